@@ -1,0 +1,196 @@
+"""Reverse-mode derivatives of the arithmetic that builds a chain's cells."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ecocapture.hmm.backend import Array
+
+Operand: TypeAlias = "Traced | float"
+Pullback: TypeAlias = Callable[[Array], Array]
+
+
+class Traced:
+    """An array that remembers how it was computed from the arrays on its ``tape``.
+
+    Without a tape it is a constant, and remembers nothing. It supports ``+ - * / **`` and
+    NumPy's ``exp``, ``log``, ``log1p``, ``expm1``, ``sqrt``, ``sin``, ``cos``, ``tanh``,
+    ``minimum`` and ``maximum``, whatever library holds the numbers.
+    """
+
+    __slots__ = ("gradient", "parents", "tape", "value", "xp")
+
+    def __init__(self, xp: Any, value: Array, tape: "list[Traced] | None" = None) -> None:
+        self.xp, self.value, self.tape = xp, value, tape
+        self.parents: Sequence[tuple[Traced, Pullback]] = ()
+        self.gradient: Array | None = None
+
+    def derive(self, value: Array, *parents: tuple[Operand, Pullback]) -> "Traced":
+        """A result, with the rule that carries its derivative back to each operand."""
+        result = Traced(self.xp, value)
+        live = [(p, rule) for p, rule in parents if isinstance(p, Traced) and p.tape is not None]
+        if live:
+            result.parents = live
+            result.tape = tape = live[0][0].tape
+            assert tape is not None
+            tape.append(result)
+        return result
+
+    def backward(self, gradient: Array) -> None:
+        """Give every input its ``gradient``, given this array's."""
+        self.seed(gradient)
+        self.unwind()
+
+    def seed(self, gradient: Array) -> None:
+        self.gradient = gradient if self.gradient is None else self.gradient + gradient
+
+    def unwind(self) -> None:
+        """Carry all seeded gradients back to the inputs, emptying the tape."""
+        while self.tape:
+            node = self.tape.pop()
+            incoming, parents, node.gradient, node.parents = node.gradient, node.parents, None, ()
+            if incoming is not None:
+                for parent, rule in parents:
+                    parent.seed(rule(incoming))
+
+    def _sum_to(self, operand: Any) -> Pullback:
+        return lambda g: sum_like(self.xp, g, operand.value.shape)
+
+    def __add__(self, other: Operand) -> "Traced":
+        if isinstance(other, int) and other == 0:
+            return self
+        value = self.value + value_of(other)
+        return self.derive(value, (self, self._sum_to(self)), (other, self._sum_to(other)))
+
+    def __sub__(self, other: Operand) -> "Traced":
+        reduce = self._sum_to(other)
+        value = self.value - value_of(other)
+        return self.derive(value, (self, self._sum_to(self)), (other, lambda g: -reduce(g)))
+
+    def __rsub__(self, other: float) -> "Traced":
+        return self.derive(other - self.value, (self, operator.neg))
+
+    def __neg__(self) -> "Traced":
+        return self.derive(-self.value, (self, operator.neg))
+
+    def __mul__(self, other: Operand) -> "Traced":
+        if isinstance(other, int) and other == 1:
+            return self
+        xp, a, b = self.xp, self.value, value_of(other)
+        return self.derive(
+            a * b,
+            (self, lambda g: product_like(xp, g, b, a.shape)),
+            (other, lambda g: product_like(xp, g, a, b.shape)),
+        )
+
+    def __truediv__(self, other: Operand) -> "Traced":
+        xp, a, b = self.xp, self.value, value_of(other)
+        ratio = a / b
+        return self.derive(
+            ratio,
+            (self, lambda g: sum_like(xp, g / b, a.shape)),
+            (other, lambda g: -product_like(xp, g, ratio, b.shape) / b),
+        )
+
+    def __rtruediv__(self, other: float) -> "Traced":
+        ratio = other / self.value
+        return self.derive(ratio, (self, lambda g: -g * ratio / self.value))
+
+    def __pow__(self, other: Operand) -> "Traced":
+        xp, a, b = self.xp, self.value, value_of(other)
+        power = a**b
+
+        def to_base(g: Array) -> Array:
+            slope = b * a ** (b - 1)
+            # A root's slope at 0 is infinite; a base is exactly 0 only where it is fixed.
+            return product_like(xp, g, xp.where(xp.isinf(slope), 0.0, slope), a.shape)
+
+        def to_exponent(g: Array) -> Array:
+            return product_like(xp, g, power * xp.log(xp.where(a == 0, 1.0, a)), b.shape)
+
+        return self.derive(power, (self, to_base), (other, to_exponent))
+
+    def __rpow__(self, other: float) -> "Traced":
+        return (self * math.log(other)).apply("exp")
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __bool__(self) -> bool:
+        raise TypeError("A parameter is an array of values: use arithmetic on it, not `if`.")
+
+    def apply(self, name: str) -> "Traced":
+        """One of the elementwise functions in `_SLOPES`."""
+        xp, x = self.xp, self.value
+        y = getattr(xp, name)(x)
+        return self.derive(y, (self, lambda g: g * _SLOPES[name](xp, x, y)))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        name = ufunc.__name__
+        operands = [x if isinstance(x, Traced) else float(x) for x in inputs]
+        if method == "__call__" and not kwargs:
+            if name in _SLOPES:
+                return self.apply(name)
+            if name in _OPERATORS:
+                return _OPERATORS[name](*operands)
+        raise TypeError(
+            f"np.{name} cannot be applied to a parameter; use + - * / ** or one of "
+            f"{sorted([*_SLOPES, 'minimum', 'maximum', 'sqrt'])}."
+        )
+
+
+def value_of(operand: Operand) -> Array:
+    """The bare array or number."""
+    return operand.value if isinstance(operand, Traced) else operand
+
+
+def where(condition: Array, a: Operand, b: Operand) -> Traced:
+    """``a`` where a bare boolean array holds, else ``b``. One of the two must be traced."""
+    traced = a if isinstance(a, Traced) else b
+    assert isinstance(traced, Traced)
+    xp, first, second = traced.xp, value_of(a), value_of(b)
+    return traced.derive(
+        xp.where(condition, first, second),
+        (a, lambda g: sum_like(xp, xp.where(condition, g, 0.0), first.shape)),
+        (b, lambda g: sum_like(xp, xp.where(condition, 0.0, g), second.shape)),
+    )
+
+
+def sum_like(xp: Any, array: Array, shape: tuple[int, ...]) -> Array:
+    """Undo broadcasting: sum over the axes on which ``shape`` has length 1."""
+    if array.shape == shape:
+        return array
+    axes = tuple(k for k, length in enumerate(shape) if length == 1 and array.shape[k] != 1)
+    return xp.sum(array, axis=axes, keepdims=True)
+
+
+def product_like(xp: Any, a: Array, b: Array, shape: tuple[int, ...]) -> Array:
+    """``sum_like(a * b, shape)``, without forming the product where rows are summed."""
+    if shape[-1] == 1 and not isinstance(b, int | float) and a.shape[-1] == b.shape[-1] > 1:
+        return sum_like(xp, xp.vecdot(a, b)[..., None], shape)
+    return sum_like(xp, a * b, shape)
+
+
+_SLOPES: dict[str, Callable[[Any, Array, Array], Array]] = {
+    "exp": lambda xp, x, y: y,
+    "expm1": lambda xp, x, y: y + 1,
+    "log": lambda xp, x, y: 1 / x,
+    "log1p": lambda xp, x, y: 1 / (1 + x),
+    "sin": lambda xp, x, y: xp.cos(x),
+    "cos": lambda xp, x, y: -xp.sin(x),
+    "tanh": lambda xp, x, y: 1 - y * y,
+}
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "negative": operator.neg,
+    "sqrt": lambda a: a**0.5,
+    "minimum": lambda a, b: where(value_of(a) <= value_of(b), a, b),
+    "maximum": lambda a, b: where(value_of(a) >= value_of(b), a, b),
+}

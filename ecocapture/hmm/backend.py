@@ -1,0 +1,89 @@
+"""Where arrays live: a namespace, a device, and the way to and from the host."""
+
+import importlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+
+Array: TypeAlias = Any
+
+_MODULES = {"numpy": "numpy", "cupy": "array_api_compat.cupy", "jax": "jax.numpy"}
+_INSTALL = {"cupy": 'pip install ".[gpu]"', "jax": "pip install jax"}
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An array namespace and a device on it. All numbers are float64."""
+
+    xp: Any = np
+    device: Any = None
+
+    @classmethod
+    def named(cls, name: str) -> "Backend":
+        """The backend of a library, on its default device."""
+        if name not in _MODULES:
+            raise ValueError(f"backend={name!r} is not known; use None or one of {list(_MODULES)}.")
+        try:
+            return cls(importlib.import_module(_MODULES[name]))
+        except ImportError as error:
+            raise ImportError(
+                f"backend={name!r} needs {name}, which is not installed. "
+                f"In the ecocapture folder, run: {_INSTALL[name]}"
+            ) from error
+
+    @classmethod
+    def of(cls, data: object) -> "Backend":
+        """The backend that holds ``data``; NumPy for anything that is not an array."""
+        if isinstance(data, np.ndarray) or not array_api_compat.is_array_api_obj(data):
+            return cls()
+        return cls(array_api_compat.array_namespace(data), array_api_compat.device(data))
+
+    @property
+    def is_jax(self) -> bool:
+        return array_api_compat.is_jax_namespace(self.xp)
+
+    @property
+    def vector_length(self) -> int:
+        """How many numbers one operation should cover: a CPU's cache, or a whole device."""
+        return 8192 if self.xp is np else 1 << 20
+
+    def asarray(self, values: np.ndarray) -> Array:
+        """Send a host array to the device."""
+        if self.xp is np:
+            return np.ascontiguousarray(values)
+        with self.scope():
+            return self.xp.asarray(np.ascontiguousarray(values), device=self.device)
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Compute in float64 on this device, leaving global settings as they were.
+
+        Overflow is silent here because it is checked for: it ends as a log-likelihood of -inf.
+        """
+        with ExitStack() as stack:
+            stack.enter_context(np.errstate(all="ignore"))
+            if self.is_jax:
+                stack.enter_context(importlib.import_module("jax").enable_x64(True))
+            elif self.device is not None and array_api_compat.is_cupy_namespace(self.xp):
+                stack.enter_context(self.device)
+            yield
+
+    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Compile a function of arrays where the library can."""
+        return importlib.import_module("jax").jit(function) if self.is_jax else function
+
+
+def to_host(array: Array) -> np.ndarray:
+    """Copy an array from any device to NumPy."""
+    if isinstance(array, np.ndarray) or array_api_compat.is_jax_array(array):
+        return np.asarray(array)
+    if array_api_compat.is_cupy_array(array):
+        return array.get()
+    xp = array_api_compat.array_namespace(array)
+    strict = array_api_compat.is_array_api_strict_namespace(xp)
+    host = xp.__array_namespace_info__().default_device() if strict else "cpu"
+    return np.from_dlpack(array_api_compat.to_device(array, host))

@@ -1,0 +1,68 @@
+"""The time loop, written once so that JAX can replace it with ``lax.scan``."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import array_api_compat
+
+from ecocapture.hmm.backend import Array
+
+# One value per step: an array over occasions, a list that `scan` returned, or a constant.
+Series: TypeAlias = Any
+Step: TypeAlias = Callable[[list[Array], Sequence[Array]], tuple[list[Array], list[Array]]]
+
+
+def scan(
+    xp: Any,
+    step: Step,
+    carry: list[Array],
+    inputs: Sequence[Series],
+    length: int,
+    reverse: bool = False,
+) -> tuple[list[Array], list[Series]]:
+    """Run ``carry, outputs = step(carry, inputs at t)`` for ``length`` steps (at least one).
+
+    Slices keep their occasion axis. The outputs come back in time order, one series each,
+    ready for another scan; `join` makes an array of one.
+    """
+    if array_api_compat.is_jax_namespace(xp):
+        return _compiled_scan(step, carry, inputs, length, reverse)
+    slices = list(zip(*(_split(series, length) for series in inputs), strict=True))
+    outputs = []
+    for values in reversed(slices) if reverse else slices:
+        carry, output = step(carry, values)
+        outputs.append(output)
+    if reverse:
+        outputs.reverse()
+    return carry, [list(series) for series in zip(*outputs, strict=True)]
+
+
+def join(xp: Any, *pieces: Series) -> Array:
+    """Concatenate arrays and series along the occasion axis."""
+    return xp.concat([a for p in pieces for a in (p if isinstance(p, list) else [p])], axis=0)
+
+
+def _is_constant(series: Series) -> bool:
+    return isinstance(series, int | float) or series.shape[0] == 1
+
+
+def _split(series: Series, length: int) -> list[Array]:
+    if isinstance(series, list):
+        return series
+    if _is_constant(series):
+        return [series] * length
+    return [series[t : t + 1, ...] for t in range(length)]
+
+
+def _compiled_scan(
+    step: Step, carry: list[Array], inputs: Sequence[Series], length: int, reverse: bool
+) -> tuple[list[Array], list[Series]]:
+    from jax import lax
+
+    varying = {k: series[:, None] for k, series in enumerate(inputs) if not _is_constant(series)}
+
+    def body(carry: list[Array], slices: dict[int, Array]) -> tuple[list[Array], list[Array]]:
+        return step(carry, [slices.get(k, series) for k, series in enumerate(inputs)])
+
+    carry, outputs = lax.scan(body, carry, varying, length=length, reverse=reverse)
+    return carry, [series[:, 0] for series in outputs]
