@@ -1,0 +1,177 @@
+"""Abundance in a superpopulation model, projected from the model's own cells."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.base.declaration import Cells
+from ecocapture.base.evidence import possible_states
+from ecocapture.base.likelihood import Block, Likelihood
+from ecocapture.base.rows import Rows
+from ecocapture.base.structure import Structure
+from ecocapture.base.superpopulation import NOT_ENTERED, SeenAtLeastOnce
+from ecocapture.histories.core import distinct_rows
+from ecocapture.hmm.autodiff import Operand, value_of
+from ecocapture.hmm.backend import Backend
+from ecocapture.inference.intervals import Quantity
+
+# A count that the data let drift is on its boundary when it is this near, in animals.
+_NEAR = 0.01
+
+
+@dataclass(frozen=True)
+class _Losses:
+    """``counts`` by occasion and unit of animals removed with ``event``, in one of ``states``."""
+
+    states: list[int]
+    event: int
+    counts: np.ndarray
+
+
+class Abundance:
+    """Numbers present and entering, summed over the units: the distinct never-seen rows.
+
+    Which animals happen to be seen adds variance beyond that of the coefficients. It is carried
+    by ``n_noise`` further coordinates, independent and standard normal, so that the delta method
+    and profiles include it in any function of the abundances.
+    """
+
+    def __init__(self, structure: Structure, rows: Rows, point: np.ndarray) -> None:
+        assert isinstance(structure.scheme, SeenAtLeastOnce)
+        self.structure, self.scheme, self.rows = structure, structure.scheme, rows
+        states = structure.declaration.states
+        self.outside = states.index(NOT_ENTERED)
+        gone = (NOT_ENTERED, *structure.model._dead)
+        self.living = [k for k, state in enumerate(states) if state not in gone]
+        units = np.flatnonzero(rows.never_seen)
+        self.seen, self.group = rows.unit_weight[units], rows.group[units]
+        unseen = Rows(rows.histories.take(units), rows.start[units], rows.groups, np.zeros(0, int))
+        self.likelihood = Likelihood(structure, unseen, Backend())
+        self.shape = (len(rows.group_labels), 2, len(self.living), len(structure.occasions))
+        self.losses = list(self._find_losses())
+        with np.errstate(all="ignore"):
+            self.noise = self._sampling_noise(point)
+        self.n_noise = len(self.noise)
+
+    def _find_losses(self) -> Iterator[_Losses]:
+        rows, histories = self.rows, self.rows.histories
+        assert rows.unit is not None
+        if not len(lost := np.flatnonzero(histories.lost)):
+            return
+        when = histories.last[lost]
+        possible = possible_states(self.structure.declaration, rows, lost, False)
+        possible = possible[:, when, np.arange(len(lost))]
+        event = histories.codes[lost, when]
+        examples, kind = distinct_rows([event, *possible])
+        for k, example in enumerate(examples):
+            counts, these = np.zeros((histories.n_occasions, len(self.seen))), kind == k
+            np.add.at(counts, (when[these], rows.unit[lost[these]]), histories.weight[lost[these]])
+            yield _Losses(np.flatnonzero(possible[:, example]).tolist(), event[example], counts)
+
+    def _project(
+        self, cells: Cells, sizes: np.ndarray, units: np.ndarray, losses: list[_Losses]
+    ) -> np.ndarray:
+        """``(present or entering, living state, occasion, point, unit)`` from each unit's size."""
+        found = np.zeros((*self.shape[1:], *sizes.shape))
+        counts = np.zeros((len(self.structure.declaration.states), *sizes.shape))
+        for (state, _), cell in cells.initial.items():
+            counts[state] = sizes * _at(cell, 0)
+        found[:, :, 0] = counts[self.living]
+        for t in range(self.shape[-1] - 1):
+            before, counts = self._after_losses(counts, cells, t, units, losses), 0 * counts
+            for (source, target), cell in cells.transition.items():
+                counts[target] += (moving := before[source] * _at(cell, t))
+                if source == self.outside and target in self.living:
+                    found[1, self.living.index(target), t + 1] = moving
+            found[0, :, t + 1] = counts[self.living]
+        return found
+
+    def _after_losses(
+        self, counts: np.ndarray, cells: Cells, t: int, units: np.ndarray, losses: list[_Losses]
+    ) -> np.ndarray:
+        """Animals of uncertain state are shared out as such captures are expected to be."""
+        left = counts.copy()
+        for loss in losses:
+            if (removed := loss.counts[t, units]).any():
+                expected = np.ones((1, *counts.shape[1:]))
+                if len(loss.states) > 1:
+                    chances = [_at(cells.events[s, loss.event], t) for s in loss.states]
+                    expected = np.array(
+                        [c * n for c, n in zip(chances, counts[loss.states], strict=True)]
+                    )
+                share = expected / expected.sum(axis=0)
+                left[loss.states] -= np.where(removed > 0, removed * share, 0)
+        return left
+
+    def _sampling_noise(self, point: np.ndarray) -> np.ndarray:
+        """A square root of the covariance that the sums have for known coefficients."""
+        roots = [np.zeros((0, np.prod(self.shape[1:])))] * self.shape[0]
+        for block in self.likelihood.blocks:
+            units = block.window.rows
+            logliks = block.row_logliks(point[None])
+            spread = np.sqrt(self.scheme.size_variance(self.seen[units], logliks))
+            found = self._project(block.cells(point[None]), spread, units, [])
+            found = np.nan_to_num(found.reshape(-1, len(units)).T, posinf=0)
+            for g in np.unique(self.group[units]):
+                stacked = np.concatenate([roots[g], found[self.group[units] == g]])
+                _, sizes, axes = np.linalg.svd(stacked, full_matrices=False)
+                roots[g] = (sizes[:, None] * axes)[sizes > max(1e-7 * sizes[0], 1e-30)]
+        noise = np.zeros((sum(map(len, roots)), *self.shape))
+        owner = np.repeat(np.arange(len(roots)), [len(root) for root in roots])
+        noise[np.arange(len(noise)), owner] = np.concatenate(roots).reshape(-1, *self.shape[1:])
+        return noise
+
+    def _block_sums(self, block: Block, points: np.ndarray) -> np.ndarray:
+        units, own = block.window.rows, points[:, self.structure.own]
+        own = own[:, self.group[units]] if own.size else own
+        sizes = self.scheme.unit_sizes(self.seen[units], block.row_logliks(points), own)
+        found = self._project(block.cells(points), sizes, units, self.losses)
+        member = self.group[units, None] == np.arange(self.shape[0])
+        return (found @ member.astype(float)).transpose(3, 4, 0, 1, 2)
+
+    def sums(self, points: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """``(point, group, present or entering, living state, occasion)``."""
+        distinct, which = np.unique(points, axis=0, return_inverse=True)
+        sums = np.zeros((len(distinct), *self.shape))
+        for block in self.likelihood.blocks:
+            for part in self.likelihood.batches(block, len(distinct)):
+                sums[part] += self._block_sums(block, distinct[part])
+        return sums[which] + np.tensordot(noise, self.noise, 1)
+
+    def labels(self) -> dict[str, pd.DataFrame]:
+        groups, times = (
+            self.rows.group_labels,
+            pd.DataFrame({"time": self.structure.occasions.times}),
+        )
+        by_group = groups.merge(times, how="cross") if groups.shape[1] else times
+        return {
+            "N": by_group,
+            "B": by_group,
+            "N_super": groups,
+            "N_total": times,
+            "B_total": times,
+            "N_super_total": pd.DataFrame(index=[0]),
+        }
+
+    def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
+        sums, seen = self.sums(points, noise).sum(axis=3), self.rows.group_weight
+        present, entering = sums[:, :, 0], sums[:, :, 1]
+
+        def count(values: np.ndarray, lowest: np.ndarray | float = 0.0) -> Quantity:
+            return Quantity(values.reshape(len(points), -1), lowest, near=_NEAR)
+
+        return {
+            "N": count(present),
+            "B": count(entering),
+            "N_super": count(entering.sum(axis=2), seen),
+            "N_total": count(present.sum(axis=1)),
+            "B_total": count(entering.sum(axis=1)),
+            "N_super_total": count(entering.sum(axis=(1, 2)), seen.sum()),
+        }
+
+
+def _at(cell: Operand, t: int) -> np.ndarray | float:
+    value = value_of(cell)
+    return value if isinstance(value, int | float) else value[t if len(value) > 1 else 0]

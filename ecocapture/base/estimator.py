@@ -1,0 +1,384 @@
+"""The scikit-learn interface that every model shares."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, DensityMixin, clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from ecocapture.base import export, scenario, states, tables
+from ecocapture.base.fitting import Fit, fit_model
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.report import COEFFICIENTS, Derived
+from ecocapture.base.rows import Rows
+from ecocapture.base.schemes import Scheme
+from ecocapture.base.shared_docs import fill_docstring
+from ecocapture.base.structure import Structure
+from ecocapture.base.summary import Summary, summarise
+from ecocapture.design.kinds import Probability
+from ecocapture.histories.parsing import parse_histories
+from ecocapture.hmm.backend import Backend
+from ecocapture.inference.optimum import SAME_OPTIMUM
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass_transform(eq_default=False)
+class _Declarative:
+    """A subclass's annotated attributes become its constructor's arguments."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        doc = cls.__doc__
+        dataclass(cls, repr=False, eq=False, match_args=False)  # type: ignore[call-overload]
+        cls.__doc__ = doc and fill_docstring(doc)
+        super().__init_subclass__(**kwargs)
+
+
+class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
+    """A hidden Markov model of encounter histories, made from its subclass's declaration."""
+
+    _: KW_ONLY
+    times: Sequence[float] | None = None
+    occasion_data: Any = None
+    groups: str | Sequence[str] | None = None
+    on_missing: str = "raise"
+    effective_sample_size: float | None = None
+    n_starts: int = 1
+    max_iter: int = 1000
+    backend: str | None = None
+    random_state: Any = 0
+
+    _parameters: ClassVar[Mapping[str, Probability]] = {}
+    # Codes that are read as other codes.
+    _synonyms: ClassVar[Mapping[str, str]] = {}
+    # The states that count towards no abundance.
+    _dead: ClassVar[Sequence[Any]] = ("dead",)
+
+    def _declare(self, codes: Sequence[str]) -> Mapping[str, Probability]:
+        """The parameters, which may depend on the event codes, other than 0, in the data."""
+        return self._parameters
+
+    def _scheme(self) -> Scheme:
+        return Scheme()
+
+    def _derive(self, structure: Structure, rows: Rows, point: np.ndarray) -> Derived | None:
+        return None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.positive_only = True
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        X : DataFrame, list of str, or 2-D array
+            One row per animal. A DataFrame has a text column ``ch`` (or ``y1 ... yT``), an
+            optional ``freq``, and any covariates. 0 is not seen; ".", "-" or NaN is not
+            surveyed; a negative ``freq`` is not released after the last capture.
+        y : ignored
+        sample_weight : array-like, optional
+            Multiplies ``freq``.
+
+        Returns
+        -------
+        self
+        """
+        self._check_options()
+        histories = parse_histories(X, sample_weight)
+        structure = Structure(clone(self), histories)
+        rows = structure.rows(histories, fitting=True)
+        fit = fit_model(structure, rows, self._backend_for(X), _generator(self.random_state))
+        self.estimates_, self.coef_table_, self.cov_ = tables.result_tables(fit)
+        self.coef_ = self.coef_table_["estimate"].rename("coef")
+        self._fit = fit
+        self.n_occasions_ = histories.n_occasions
+        self.n_features_in_ = X.shape[1] if getattr(X, "ndim", 1) == 2 else 1
+        self._set_criteria(fit)
+        self._set_convergence(fit)
+        return self
+
+    def _check_options(self) -> None:
+        if self.on_missing not in ("raise", "unsurveyed"):
+            raise ValueError(f'on_missing={self.on_missing!r} is not "raise" or "unsurveyed".')
+        for name in ("n_starts", "max_iter"):
+            if not isinstance(value := getattr(self, name), Integral) or int(value) < 1:
+                raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from 1.")
+        size = self.effective_sample_size
+        if size is not None and not (isinstance(size, Real) and size > 0):
+            raise ValueError(f"effective_sample_size={size!r} is not None or a positive number.")
+
+    def _backend_for(self, X: Any) -> Backend:
+        if self.backend is not None:
+            return Backend.named(self.backend)
+        return Backend.of(X.data if hasattr(X, "coords") else X)
+
+    def _set_criteria(self, fit: Fit) -> None:
+        structure, k = fit.structure, fit.n_params
+        n = self.effective_sample_size or structure.scheme.sample_size(fit.rows.observed)
+        self.loglik_, self.n_params_, self.effective_sample_size_ = -fit.optimum.value, k, float(n)
+        self.aic_ = -2 * self.loglik_ + 2 * k
+        self.aicc_ = self.aic_ + (2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.inf)
+        saturated = 0.0
+        if not structure.has_individual_covariates:
+            saturated = structure.scheme.saturated(
+                fit.rows, structure.declaration.given_first_event
+            )
+        self.deviance_ = 2 * (saturated - self.loglik_)
+
+    def _set_convergence(self, fit: Fit) -> None:
+        optimum, starts = fit.optimum, fit.optimum.starts
+        self.converged_, self.n_iter_ = optimum.converged, optimum.n_iter
+        best = starts.values <= optimum.value + SAME_OPTIMUM
+        self.starts_ = pd.DataFrame(
+            {
+                "loglik": -starts.values,
+                "converged": starts.converged,
+                "n_iter": starts.n_iter,
+                "best": best,
+            }
+        )
+        self.starts_agree_ = bool(best.all() or len(best) == 1)
+        if not self.converged_:
+            advice = "Raise max_iter, try" if self.n_iter_ >= self.max_iter else "Try"
+            warnings.warn(
+                f"{type(self).__name__} did not converge in {self.n_iter_} iterations, so its "
+                f"estimates cannot be trusted. {advice} n_starts=10, or simplify the model: sparse "
+                "data may not support a value for every occasion.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        elif best.sum() == 1 < len(best):
+            warnings.warn(
+                f"Only 1 of {len(best)} starts reached the best likelihood (see starts_), so a "
+                "better optimum may exist. Raise n_starts.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+    def _likelihood_of(self, X: Any, sample_weight: Any = None) -> Likelihood:
+        check_is_fitted(self)
+        rows = self._fit.structure.rows(parse_histories(X, sample_weight))
+        return Likelihood(self._fit.structure, rows, self._backend_for(X))
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log-probability of each row's history, for one animal.
+
+        It is conditional on what put the row in the data: its first capture or, in a
+        Jolly-Seber model under either likelihood, being seen at least once.
+
+        Parameters
+        ----------
+        X : DataFrame, list of str, or 2-D array
+            Histories, as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        likelihood = self._likelihood_of(X)
+        assert likelihood.rows.histories.source is not None
+        became = likelihood.rows.histories.source[1]
+        return likelihood.conditional_logliks(self._fit.point[None])[0, became]
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean of `score_samples`, weighted by the absolute ``freq``.
+
+        Parameters
+        ----------
+        X : DataFrame, list of str, or 2-D array
+            Histories, as in `fit`.
+        y : ignored
+        sample_weight : array-like, optional
+            Multiplies ``freq``.
+
+        Returns
+        -------
+        float
+        """
+        likelihood = self._likelihood_of(X, sample_weight)
+        weight = likelihood.rows.observed.weight
+        if not weight.any():
+            raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
+        logliks = likelihood.conditional_logliks(self._fit.point[None])[0]
+        return float(np.average(logliks[weight > 0], weights=weight[weight > 0]))
+
+    def predict_proba(self, X: Any) -> "xr.DataArray":
+        """The probability of each hidden state on each occasion, given the whole history.
+
+        Parameters
+        ----------
+        X : DataFrame, list of str, or 2-D array
+            Histories, as in `fit`.
+
+        Returns
+        -------
+        xarray.DataArray with dimensions (row, time, state)
+            Beside the model's states are "not marked", if the model starts at first capture,
+            and "removed", if X has losses on capture.
+        """
+        return states.state_probabilities(self._likelihood_of(X), self._fit.point)
+
+    def predict(self, X: Any) -> "xr.DataArray":
+        """The likeliest path of hidden states for each history (Viterbi).
+
+        Parameters
+        ----------
+        X : DataFrame, list of str, or 2-D array
+            Histories, as in `fit`.
+
+        Returns
+        -------
+        xarray.DataArray with dimensions (row, time)
+            State labels, as in `predict_proba`.
+        """
+        return states.likeliest_states(self._likelihood_of(X), self._fit.point)
+
+    def predict_parameter(
+        self, name: str, newdata: Any = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A parameter at new covariate values, with the transforms learned in `fit`.
+
+        Parameters
+        ----------
+        name : str
+            The parameter, such as "phi".
+        newdata : DataFrame or dict, optional
+            The covariates that its formula uses. Each row is repeated over any built-in
+            variable, such as ``time``, that is left out. By default, the rows of ``estimates_``.
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of ``estimates_[name]``, and the index of ``newdata``.
+        """
+        check_is_fitted(self)
+        return tables.predict_parameter(self._fit, name, newdata, level)
+
+    def profile_interval(
+        self, name: str, where: str | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Profile-likelihood intervals, which also hold on and near a boundary.
+
+        Parameters
+        ----------
+        name : str
+            A key of ``estimates_``, or "coef" for the coefficients.
+        where : str, optional
+            A condition that chooses rows, such as ``"time == 3"``.
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            The rows of ``estimates_[name]``, with ``lower`` and ``upper`` from the profile.
+
+        References
+        ----------
+        Venzon, D. J. and Moolgavkar, S. H. (1988). A method for computing
+        profile-likelihood-based confidence intervals. Applied Statistics 37, 87-94.
+        """
+        check_is_fitted(self)
+        known = {**self.estimates_, COEFFICIENTS: self.coef_table_}
+        tables.check_name(name, list(known))
+        return tables.profile_table(self._fit, known[name], name, where, level)
+
+    def simulate(
+        self,
+        X: Any = None,
+        *,
+        n: int | Sequence[int] | None = None,
+        n_occasions: int | None = None,
+        values: Mapping[str, Any] | None = None,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Draw histories: from the fit and its design, or from stated values and a stated design.
+
+        Parameters
+        ----------
+        X : DataFrame, optional
+            The design. Histories give their releases (or, in a Jolly-Seber model, the
+            population that they imply), surveys, covariates and rates of loss on capture.
+            A table without histories lists the animals: their covariates, ``freq`` and,
+            optionally, the ``cohort`` in which they are released.
+        n : int or list of int, optional
+            In place of X: the number of animals (in a Jolly-Seber model, the superpopulation),
+            or the number first released on each occasion.
+        n_occasions : int, optional
+            Needed unless a fit, histories, ``times`` or a list ``n`` gives it.
+        values : dict, optional
+            True values by parameter: a number, an array over its axes, or a dict of its
+            formula's coefficients. Others come from the fit, or from fixed values.
+        random_state : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            An X with one row for each animal seen.
+        """
+        fit, rng = getattr(self, "_fit", None), _generator(random_state)
+        return scenario.simulate(self, fit, X, n, n_occasions, values or {}, rng)
+
+    def design_table(self, X: Any, name: str) -> pd.DataFrame:
+        """The rows that a parameter's formula and conditions see. Needs no fit.
+
+        Parameters
+        ----------
+        X : DataFrame, list of str, or 2-D array
+            Histories, as in `fit`.
+        name : str
+            The parameter.
+
+        Returns
+        -------
+        DataFrame
+            The distinct combinations of the built-in variables, ``occasion_data``, the groups
+            and the covariates in use; then ``fixed``, the fixed value or NaN.
+        """
+        histories = parse_histories(X)
+        structure = Structure(clone(self), histories)
+        tables.check_name(name, list(structure.ties))
+        return tables.design_table(structure, histories, name)
+
+    def summary(self) -> Summary:
+        """The fit's criteria and estimates.
+
+        Returns
+        -------
+        str
+            Print it; a notebook shows it as tables.
+        """
+        check_is_fitted(self)
+        return summarise(self)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The estimates, coefficients and criteria; ``.to_netcdf(path)`` stores them.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each quantity, variables such as ``phi``, ``phi_se``, ``phi_lower``,
+            ``phi_upper`` and ``phi_status``. The attribute ``format_version`` names the layout.
+        """
+        check_is_fitted(self)
+        return export.to_dataset(self)
+
+
+def _generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31)
+    return np.random.default_rng(random_state)

@@ -1,0 +1,102 @@
+"""A fit as an xarray Dataset that writes to netCDF, and as one flat table."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture._version import __version__
+from ecocapture.inference.intervals import RESULT_COLUMNS
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ecocapture.base.estimator import HistoryModel
+
+FORMAT_VERSION = 1
+
+
+def to_dataset(model: "HistoryModel") -> "xr.Dataset":
+    import xarray as xr
+
+    structure, coefficients = model._fit.structure, model.coef_table_
+    taken = {"coef", "coefficient", "other_coefficient", *model.estimates_}
+    parts = [_table_as_dataset(name, table, taken) for name, table in model.estimates_.items()]
+    dataset = xr.merge(parts, join="outer")
+    for name in model.estimates_:
+        status = dataset[f"{name}_status"]
+        dataset[f"{name}_status"] = status.where(status.notnull(), "").astype(str)
+    if len(coefficients):
+        terms = [f"{parameter}:{term}" for parameter, term in coefficients.index]
+        dataset = dataset.assign_coords(coefficient=terms, other_coefficient=terms)
+        for column in RESULT_COLUMNS:
+            dataset[_variable("coef", column)] = ("coefficient", _plain(coefficients[column]))
+        dataset["coef_cov"] = (("coefficient", "other_coefficient"), model.cov_.to_numpy())
+    dataset.attrs = {
+        "format_version": FORMAT_VERSION,
+        "ecocapture_version": __version__,
+        "model": type(model).__name__,
+        "likelihood": structure.scheme.description,
+        **{f"{name}_setting": str(getattr(structure.model, name)) for name in structure.ties},
+        "loglik": model.loglik_,
+        "n_params": model.n_params_,
+        "aic": model.aic_,
+        "aicc": model.aicc_,
+        "deviance": model.deviance_,
+        "effective_sample_size": model.effective_sample_size_,
+        "converged": int(model.converged_),
+        "notes": " ".join(structure.notes),
+    }
+    return dataset
+
+
+def _variable(name: str, column: str) -> str:
+    return name if column == "estimate" else f"{name}_{column}"
+
+
+def _plain(column: Any) -> np.ndarray:
+    """As numbers or fixed-width text, which every netCDF library stores."""
+    values = np.asarray(column)
+    return values if values.dtype.kind in "iuf" else values.astype(str)
+
+
+def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Dataset":
+    """Labels that the others determine become variables, or the array would be mostly empty."""
+    import xarray as xr
+
+    dims = [column for column in table.columns if column not in RESULT_COLUMNS]
+    for column in list(dims):
+        rest = [other for other in dims if other != column]
+        if (
+            column != "time"
+            and rest
+            and table[column].nunique() > 1
+            and not table.duplicated(rest).any()
+        ):
+            dims = rest
+    positions, coords = [], {}
+    for column in dims:
+        position, levels = pd.factorize(table[column])
+        positions.append(position)
+        coords[f"{column}_" if column in taken else column] = _plain(levels)
+    variables = {}
+    for column in table.columns.difference(dims, sort=False):
+        values = _plain(table[column])
+        shape = [len(levels) for levels in coords.values()]
+        array = (
+            np.full(shape, "", values.dtype) if values.dtype.kind == "U" else np.full(shape, np.nan)
+        )
+        array[tuple(positions)] = values if dims else values[0]
+        variables[_variable(name, column)] = (list(coords), array)
+    return xr.Dataset(variables, coords)
+
+
+def to_frame(model: "HistoryModel") -> pd.DataFrame:
+    """All the estimates in one table, with their names in the column ``quantity``."""
+    tables = [
+        table.astype(dict.fromkeys(table.columns.difference(RESULT_COLUMNS), object))
+        for table in model.estimates_.values()
+    ]
+    frame = pd.concat(tables, keys=list(model.estimates_), names=["quantity"])
+    labels = [column for column in frame.columns if column not in RESULT_COLUMNS]
+    return frame[[*labels, *RESULT_COLUMNS]].reset_index("quantity").reset_index(drop=True)

@@ -1,0 +1,119 @@
+"""Maximum likelihood: from histories to an optimum and what the data determine about it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.report import Report
+from ecocapture.base.rows import Rows
+from ecocapture.base.simulation import draw_histories
+from ecocapture.base.structure import Structure
+from ecocapture.hmm.backend import Backend
+from ecocapture.inference.intervals import Uncertainty
+from ecocapture.inference.objective import Objective
+from ecocapture.inference.optimum import Optimum, find_optimum, scatter
+from ecocapture.inference.redundancy import redundant_directions
+
+_START_SPREAD = 1.5
+_ROWS_PER_JACOBIAN = 20_000
+
+
+@dataclass(frozen=True)
+class Fit:
+    """``redundant`` spans the structurally redundant directions at the point ``elsewhere``."""
+
+    structure: Structure
+    rows: Rows
+    optimum: Optimum
+    elsewhere: np.ndarray
+    redundant: np.ndarray
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "report"}
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.optimum.point
+
+    @property
+    def n_params(self) -> int:
+        return len(self.point) - self.redundant.shape[1]
+
+    @cached_property
+    def report(self) -> Report:
+        return Report(self.structure, self.rows, self.point)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """In the report's extended coordinates."""
+        unseen, noise = self.report.unseen, self.report.noise
+        n_unseen, n_noise = unseen.stop - unseen.start, noise.stop - noise.start
+
+        def extend(directions: np.ndarray, with_unseen: bool, with_noise: bool) -> np.ndarray:
+            return linalg.block_diag(
+                directions,
+                np.eye(n_unseen, n_unseen * with_unseen),
+                np.eye(n_noise, n_noise * with_noise),
+            )
+
+        zeros = np.zeros(n_unseen + n_noise)
+        return Uncertainty(
+            np.append(self.point, zeros),
+            extend(self.optimum.root, False, True),
+            extend(self.optimum.flat, True, False),
+            np.append(self.elsewhere, zeros),
+            extend(self.redundant, True, False),
+        )
+
+
+def fit_model(structure: Structure, rows: Rows, backend: Backend, rng: np.random.Generator) -> Fit:
+    structure.scheme.check_fit(rows)
+    likelihood = Likelihood(structure, rows, backend, learn=True)
+    objective, model = likelihood.objective(), structure.model
+    # Its own stream: what counts as a parameter must not depend on random_state.
+    probe = np.random.default_rng(0)
+    elsewhere = scatter(objective, 1, 0.4, probe)[0]
+    _refuse_impossible(likelihood, objective, elsewhere)
+    others = (
+        scatter(objective, model.n_starts - 1, _START_SPREAD, rng) if model.n_starts > 1 else []
+    )
+    optimum = find_optimum(objective, np.array([objective.centre, *others]), model.max_iter)
+    redundant = np.zeros((len(elsewhere), 0))
+    if optimum.flat.size or optimum.normals.size:
+        summaries = _summaries(likelihood.on_host, elsewhere, probe)
+        redundant = redundant_directions(summaries, elsewhere)
+    return Fit(structure, rows, optimum, elsewhere, redundant)
+
+
+def _refuse_impossible(likelihood: Likelihood, objective: Objective, elsewhere: np.ndarray) -> None:
+    logliks = likelihood.row_logliks(np.array([objective.centre, elsewhere]))
+    likelihood.rows.histories.refuse(
+        ~np.isfinite(logliks).any(axis=0),
+        "has a history that is impossible under this model",
+        "Correct it, or free the values fixed at 0 or 1 that rule it out.",
+    )
+
+
+def _summaries(
+    likelihood: Likelihood, point: np.ndarray, rng: np.random.Generator
+) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    """Log-probabilities of the histories observed, and of others that this design could give."""
+    structure, rows = likelihood.structure, likelihood.rows
+    scheme, own = structure.scheme, structure.own
+    if len(point[own]):
+        yield lambda x: scheme.own_summary(rows, likelihood.row_logliks(x), x[:, own])
+
+    population = scheme.population(rows, likelihood.row_logliks(point[None]), point[None, own])
+    population = population.collapse(structure.columns, keep_empty=True)
+    each = max(300, 30 * len(point)) / len(population)
+    population = replace(population, weight=np.full(len(population), each), source=None)
+    histories = rows.observed.append(draw_histories(structure, population, point, rng)[0])
+    histories = replace(histories, source=None).collapse(structure.columns)
+    for part in np.array_split(np.arange(len(histories)), -(-len(histories) // _ROWS_PER_JACOBIAN)):
+        part_rows = scheme.rows(histories.take(part), structure.groups)
+        yield Likelihood(structure, part_rows, Backend()).conditional_logliks

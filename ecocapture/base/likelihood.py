@@ -1,0 +1,220 @@
+"""The log-likelihood of a set of rows and its gradient, block by block on one backend."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
+
+import numpy as np
+
+from ecocapture.base.declaration import Cells
+from ecocapture.base.evidence import Evidence
+from ecocapture.base.rows import Rows
+from ecocapture.base.structure import Structure
+from ecocapture.design.bound import BoundParameter
+from ecocapture.design.predictor import Window
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.backend import Array, Backend, to_host
+from ecocapture.hmm.blocks import block_length, plan_blocks
+from ecocapture.hmm.operations import TracedChain
+from ecocapture.inference.objective import Objective
+
+# A call on a block costs about as much as this many rows do.
+_CALL_OVERHEAD = 1000
+
+
+class Block:
+    """Some rows, with everything on the device that their likelihood needs."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        rows: Rows,
+        window: Window,
+        parameters: Mapping[str, BoundParameter],
+        backend: Backend,
+    ) -> None:
+        self.structure, self.window, self.xp = structure, window, backend.xp
+        self._slices, self._own = structure.slices, structure.own
+        self.parameters = {name: bound.on(backend) for name, bound in parameters.items()}
+        scheme = structure.scheme
+        self.evidence = Evidence.build(
+            structure.declaration, rows, window, scheme.starts_at_capture, backend
+        )
+        arrays = scheme.row_arrays(rows, window.rows)
+        self.arrays = {name: backend.asarray(array) for name, array in arrays.items()}
+        self.loglik_and_gradient = backend.compile(self._loglik_and_gradient)
+        self.row_logliks = backend.compile(self._row_logliks)
+
+    def _inputs(self, points: Array, tape: list[Traced] | None = None) -> dict[str, Traced]:
+        return {name: Traced(self.xp, points[:, s], tape) for name, s in self._slices.items()}
+
+    def _cells(self, inputs: Mapping[str, Traced]) -> Cells:
+        declaration = self.structure.declaration
+        values = {
+            name: declaration.by_cell(name, bound.per_interval(bound.values(inputs[name])))
+            for name, bound in self.parameters.items()
+        }
+        return declaration.cells({name: values[tie] for name, tie in self.structure.ties.items()})
+
+    def cells(self, points: Array) -> Cells:
+        return self._cells(self._inputs(points))
+
+    def chain(self, points: Array) -> TracedChain:
+        return self.evidence.chain(self.cells(points))
+
+    def _row_logliks(self, points: Array) -> Array:
+        loglik = self.chain(points).loglik().value[0, ...]
+        return self.xp.broadcast_to(loglik, (points.shape[0], len(self.window.rows)))
+
+    def _loglik_and_gradient(self, points: Array) -> Array:
+        """For each point, the log-likelihood followed by its gradient."""
+        xp, inputs = self.xp, self._inputs(points, tape=[])
+        loglik = self.evidence.chain(self._cells(inputs)).loglik()
+        terms, slope, own_slope = self.structure.scheme.block_term(
+            xp, loglik.value, self.arrays, points[:, self._own]
+        )
+        if loglik.value.shape[2] == 1:
+            slope = xp.sum(slope, axis=2, keepdims=True)
+        loglik.backward(slope)
+        value = xp.broadcast_to(xp.sum(terms, axis=2)[0, :, None], (points.shape[0], 1))
+        return xp.concat([value, *map(_gradient_of, inputs.values()), own_slope], axis=1)
+
+    def margins(self, points: np.ndarray) -> tuple[list[Traced], dict[str, Traced]]:
+        """How far inside its bounds each value is, where its link does not see to that."""
+        inputs, found = self._inputs(points, tape=[]), []
+        for name, bound in self.parameters.items():
+            if self.structure.designs[name].can_leave_bounds:
+                lowest, highest = bound.kind.bounds
+                for value, cell in zip(bound.values(inputs[name]), bound.cells, strict=True):
+                    room = [value - lowest] * (bound.link.span[0] < lowest)
+                    room += [highest - value] * (bound.link.span[1] > highest)
+                    needed = Traced(np, 1.0 * cell.needed)
+                    found += [r * needed + (1 - needed) for r in room if cell.parts]
+        return found, inputs
+
+
+def _gradient_of(node: Traced) -> Array:
+    return node.xp.zeros_like(node.value) if node.gradient is None else node.gradient
+
+
+class Likelihood:
+    """With ``learn``, the structure's designs first learn their columns from these rows."""
+
+    def __init__(
+        self, structure: Structure, rows: Rows, backend: Backend, learn: bool = False
+    ) -> None:
+        self.structure, self.rows, self.backend = structure, rows, backend
+        n_occasions = len(structure.occasions)
+        self._length = block_length(backend.vector_length, n_occasions)
+        # Every block spans an interval, so that no parameter's array is empty.
+        latest = max(n_occasions - 2, 0)
+        windows = [
+            Window(which, min(int(rows.start[which].min()), latest))
+            for which in plan_blocks(self._strata(), self._length)
+        ]
+        bound = {}
+        for name, design in structure.designs.items():
+            grid = structure.grid(name, rows.histories, rows.start)
+            bound[name] = design.learn(grid, windows) if learn else design.bind(grid, windows)
+        self.blocks = [
+            Block(structure, rows, window, {name: b[k] for name, b in bound.items()}, backend)
+            for k, window in enumerate(windows)
+        ]
+
+    def _strata(self) -> np.ndarray:
+        """Rows in one stratum share their start and their ages, so more of their cells do too."""
+        rows = self.rows
+        stratum = np.where(rows.never_seen, len(self.structure.occasions), rows.start)
+        if "age" in rows.histories.covariates.columns:
+            ages, levels = rows.histories.covariates["age"].factorize()
+            stratum = stratum * (len(levels) + 1) + ages
+        return stratum
+
+    def batches(self, block: Block, n_points: int) -> Iterator[slice]:
+        """Slices of a batch, each small enough to run on ``block`` at once."""
+        size = max(1, self._length // len(block.window.rows))
+        size = -(-n_points // -(-n_points // size))
+        return (slice(k, min(k + size, n_points)) for k in range(0, n_points, size))
+
+    def _over_batch(self, function: Callable[[Array], Array], block: Block, points: Array) -> Array:
+        found = [function(points[part, :]) for part in self.batches(block, points.shape[0])]
+        return found[0] if len(found) == 1 else self.backend.xp.concat(found, axis=0)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and its gradient at each of a batch of points."""
+        own = self.structure.own
+        with self.backend.scope():
+            sent = self.backend.asarray(points)
+            parts = (self._over_batch(b.loglik_and_gradient, b, sent) for b in self.blocks)
+            total = to_host(sum(parts, next(parts))).copy()
+            value, slope = self.structure.scheme.own_term(self.rows, points[:, own])
+            total[:, 1:][:, own] += slope
+            return total[:, 0] + value, total[:, 1:]
+
+    def row_logliks(self, points: np.ndarray) -> np.ndarray:
+        """``(point, row)`` log-probabilities, straight from the kernel."""
+        logliks = np.empty((len(points), len(self.rows)))
+        with self.backend.scope():
+            sent = self.backend.asarray(points)
+            for block in self.blocks:
+                found = self._over_batch(block.row_logliks, block, sent)
+                logliks[:, block.window.rows] = to_host(found)
+        return logliks
+
+    def conditional_logliks(self, points: np.ndarray) -> np.ndarray:
+        """The observed rows' log-probabilities under the sampling scheme."""
+        with np.errstate(all="ignore"):
+            return self.structure.scheme.conditional(self.rows, self.row_logliks(points))
+
+    @cached_property
+    def on_host(self) -> "Likelihood":
+        return self if self.backend.xp is np else Likelihood(self.structure, self.rows, Backend())
+
+    def margins(self, points: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """See `ecocapture.inference.objective.Margins`."""
+        with np.errstate(all="ignore"):
+            found = [block.margins(points) for block in self.on_host.blocks]
+        flat = [m.value.swapaxes(0, 1).reshape(len(points), -1) for ms, _ in found for m in ms]
+        return np.concatenate(flat, axis=1), partial(self._margin_gradient, points, found)
+
+    def _margin_gradient(
+        self,
+        points: np.ndarray,
+        found: list[tuple[list[Traced], dict[str, Traced]]],
+        weights: np.ndarray,
+    ) -> np.ndarray:
+        gradient, offset = np.zeros_like(points), 0
+        for margins, inputs in found:
+            for margin in margins:
+                n_times, _, n_rows = margin.value.shape
+                part = weights[:, offset : (offset := offset + n_times * n_rows)]
+                margin.seed(part.reshape(-1, n_times, n_rows).swapaxes(0, 1))
+            for name, node in inputs.items():
+                node.unwind()
+                gradient[:, self.structure.slices[name]] += _gradient_of(node)
+        return gradient
+
+    def objective(self) -> Objective:
+        """The negative log-likelihood, with what the optimiser should know about it."""
+        structure, designs = self.structure, self.structure.designs.values()
+        intervals = structure.occasions.intervals
+        centre = np.concatenate(
+            [d.start(intervals.mean() if len(intervals) else 1) for d in designs]
+        )
+        if n_own := len(structure.scheme.own_names(self.rows)):
+            logliks = self.row_logliks(centre[None])
+            centre = np.append(centre, structure.scheme.own_start(self.rows, logliks))
+        size = float(self.rows.histories.weight.sum())
+        spread = np.concatenate([*(design.basis.spread for design in designs), np.ones(n_own)])
+
+        def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, gradients = self(points)
+            return -values, -gradients
+
+        return Objective(
+            function,
+            centre,
+            size,
+            curvature=0.25 * size * spread**2,
+            batch_cost=len(self.rows) / (len(self.rows) + _CALL_OVERHEAD * len(self.blocks)),
+            margins=self.margins if any(design.can_leave_bounds for design in designs) else None,
+        )

@@ -1,0 +1,120 @@
+"""Everything that a fit reports, as functions of the coordinates."""
+
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.base.rows import Rows
+from ecocapture.base.structure import Structure
+from ecocapture.design.grid import HISTORY_NAMES, PointGrid
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.design.predictor import Window
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.inference.intervals import Quantity
+
+COEFFICIENTS = "coef"
+
+
+class Derived(Protocol):
+    """Tables beyond the parameters' own. See `Abundance` for ``n_noise``."""
+
+    n_noise: int
+
+    def labels(self) -> dict[str, pd.DataFrame]: ...
+
+    def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]: ...
+
+
+class ParameterAt:
+    """A parameter at the rows of a table, as a function of its extended coordinates."""
+
+    def __init__(self, design: ParameterDesign, occasions: Occasions, table: pd.DataFrame) -> None:
+        self.design, self.n_rows = design, len(table)
+        grid = PointGrid(design.name, design.kind, occasions, table)
+        self.cell, self.time = grid.picks
+        self.shape = (grid.n_times, self.n_rows)
+        (self.bound,) = design.bind(grid, [Window(np.arange(self.n_rows))], extended=True)
+        self.free = np.isnan(grid.pick(design.fixed(grid)))
+
+    def _pick(self, cells: list[Traced], n_points: int) -> np.ndarray:
+        picked = np.empty((n_points, self.n_rows))
+        for k, cell in enumerate(cells):
+            rows = np.flatnonzero(self.cell == k)
+            whole = np.broadcast_to(cell.value, (self.shape[0], n_points, self.n_rows))
+            picked[:, rows] = whole[self.time[rows], :, rows].T
+        return picked
+
+    def __call__(self, coordinates: np.ndarray) -> Quantity:
+        design, traced = self.design, Traced(np, coordinates)
+        values = self._pick(self.bound.values(traced), len(coordinates))
+        if not design.link.monotone or design.can_leave_bounds:
+            return Quantity(values, *design.kind.bounds)
+        predictor = self._pick(self.bound.predictors(traced), len(coordinates))
+        return Quantity(values, *design.kind.bounds, design.link, np.where(self.free, predictor, 0))
+
+
+class Report:
+    """Extended coordinates are the fitted ones, then each design's unseen ones, then noise.
+
+    Attributes
+    ----------
+    positions
+        For each design, where its fitted and unseen coordinates lie among the extended ones.
+    """
+
+    def __init__(self, structure: Structure, rows: Rows, point: np.ndarray) -> None:
+        self.structure, self.n_fitted = structure, len(point)
+        self.positions: dict[str, np.ndarray] = {}
+        self.labels: dict[str, pd.DataFrame] = {}
+        self._parameters: dict[str, ParameterAt] = {}
+        end = len(point)
+        for name, design in structure.designs.items():
+            unseen = np.arange(end, end := end + len(design.basis.aliased))
+            self.positions[name] = np.append(np.arange(len(point))[structure.slices[name]], unseen)
+            table = design.labels(structure.grid(name, rows.histories, rows.start))
+            self.labels[name] = table
+            self._parameters[name] = ParameterAt(design, structure.occasions, table)
+        self.labels = {name: self.labels[tie] for name, tie in structure.ties.items()}
+        self.derived: Derived | None = structure.model._derive(structure, rows, point)
+        self.unseen = slice(len(point), end)
+        self.noise = slice(end, end + (self.derived.n_noise if self.derived else 0))
+        if self.derived:
+            self.labels |= self.derived.labels()
+        self.coefficient_labels, self.coefficient_map = self._coefficients(rows)
+
+    def _coefficients(self, rows: Rows) -> tuple[pd.MultiIndex, np.ndarray]:
+        names, blocks = [], []
+        for name, design in self.structure.designs.items():
+            formula, basis = design.formula, design.basis
+            # Built-in variables repeat each other by construction, as age and time do in the
+            # first cohort. That is no fault of the data, so such columns are simply left out.
+            built_in = {*design.kind.axes, "time", "Time", *HISTORY_NAMES}
+            idle = np.array([formula.column_variables[k] <= built_in for k in basis.aliased], bool)
+            shown = np.setdiff1d(np.arange(len(formula.columns)), basis.aliased[idle])
+            block = np.zeros((len(shown), self.noise.stop))
+            block[:, self.positions[name]] = np.hstack([basis.matrix, basis.unseen * ~idle])[shown]
+            names += [(name, formula.columns[k]) for k in shown]
+            blocks.append(block)
+        own = np.eye(self.noise.stop)[: self.n_fitted][self.structure.own]
+        names += self.structure.scheme.own_names(rows)
+        labels = pd.MultiIndex.from_tuples(names, names=["parameter", "term"])
+        return labels, np.concatenate([*blocks, own])
+
+    def quantity(self, name: str, points: np.ndarray) -> Quantity:
+        if name == COEFFICIENTS:
+            return Quantity(points @ self.coefficient_map.T)
+        if name in self.structure.ties:
+            tie = self.structure.ties[name]
+            return self._parameters[tie](points[:, self.positions[tie]])
+        return self._derived(points)[name]
+
+    def _derived(self, points: np.ndarray) -> dict[str, Quantity]:
+        if self.derived is None:
+            return {}
+        return self.derived.quantities(points[:, : self.n_fitted], points[:, self.noise])
+
+    def __call__(self, points: np.ndarray) -> dict[str, Quantity]:
+        names = [COEFFICIENTS, *self.structure.ties]
+        return {name: self.quantity(name, points) for name in names} | self._derived(points)

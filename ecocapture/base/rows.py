@@ -1,0 +1,86 @@
+"""The rows that go through the kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.grid import EVERYWHERE
+from ecocapture.design.variables import Source, Variable, combine
+from ecocapture.histories.core import Histories
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The distinct histories, then any never-seen histories that the likelihood needs.
+
+    Attributes
+    ----------
+    start
+        The occasion on which each row's chain starts.
+    unit
+        For each observed row, which of the never-seen rows shares its covariates and surveys.
+    """
+
+    histories: Histories
+    start: np.ndarray
+    groups: Sequence[str]
+    unit: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.histories)
+
+    @property
+    def n_observed(self) -> int:
+        return len(self if self.unit is None else self.unit)
+
+    @cached_property
+    def observed(self) -> Histories:
+        return (
+            self.histories if self.unit is None else self.histories.take(np.arange(self.n_observed))
+        )
+
+    @cached_property
+    def never_seen(self) -> np.ndarray:
+        return np.arange(len(self)) >= self.n_observed
+
+    @cached_property
+    def unit_weight(self) -> np.ndarray:
+        """On each never-seen row, the number of animals seen that are like it; else 0."""
+        if self.unit is None:
+            return np.zeros(len(self))
+        return np.bincount(self.unit + self.n_observed, self.observed.weight, len(self))
+
+    @cached_property
+    def _grouping(self) -> tuple[pd.DataFrame, np.ndarray]:
+        columns = self.histories.covariates
+        variables = {g: Variable.of(columns[g], (1, 1, -1), Source.INDIVIDUAL) for g in self.groups}
+        labels, position = combine(variables, EVERYWHERE)
+        return labels, np.broadcast_to(position[0, 0], len(self))
+
+    @property
+    def group_labels(self) -> pd.DataFrame:
+        return self._grouping[0]
+
+    @property
+    def group(self) -> np.ndarray:
+        """Each row's position in `group_labels`; -1 if its group is missing."""
+        return self._grouping[1]
+
+    @cached_property
+    def group_weight(self) -> np.ndarray:
+        """The number of animals seen in each group."""
+        return np.bincount(self.group + 1, self.histories.weight, len(self.group_labels) + 1)[1:]
+
+    def loss_rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Captures and losses on capture, by group and occasion. The last group is "missing"."""
+        histories = self.histories
+        shape = (len(self.group_labels) + 1, histories.n_occasions)
+        caught, lost = np.zeros(shape), np.zeros(shape)
+        for t, seen in enumerate(histories.seen.T):
+            caught[:, t] = np.bincount(self.group % shape[0], histories.weight * seen, shape[0])
+        rows = histories.lost
+        np.add.at(lost, (self.group[rows], histories.last[rows]), histories.weight[rows])
+        return caught, lost

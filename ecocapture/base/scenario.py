@@ -1,0 +1,189 @@
+"""Simulation of a stated design, or from stated true values."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from ecocapture.base.fitting import Fit
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.rows import Rows
+from ecocapture.base.simulation import draw_histories, simulate_like
+from ecocapture.base.structure import Structure
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.histories.core import Histories
+from ecocapture.histories.messages import suggest
+from ecocapture.histories.parsing import as_table, parse_histories
+from ecocapture.histories.runs import find_run
+from ecocapture.hmm.backend import Backend
+
+if TYPE_CHECKING:
+    from ecocapture.base.estimator import HistoryModel
+
+
+def simulate(
+    model: "HistoryModel",
+    fit: Fit | None,
+    X: Any,
+    n: Any,
+    n_occasions: int | None,
+    values: Mapping[str, Any],
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """See `HistoryModel.simulate`."""
+    if fit is not None:
+        model = fit.structure.model
+        if n_occasions not in (None, len(fit.structure.occasions)):
+            raise ValueError(
+                f"n_occasions={n_occasions} but the fit has {len(fit.structure.occasions)}. For "
+                "other occasions, simulate from an unfitted estimator with values=."
+            )
+        n_occasions = len(fit.structure.occasions)
+    if X is not None and n is not None:
+        raise ValueError("Give the design as X or as n, not both; X takes counts in freq.")
+    table = None if X is None else as_table(X)
+    if fit is not None and table is None and n is None:
+        rows = fit.rows
+        structure, point = _true_values(model, fit, rows.observed, values)
+        return _as_x(simulate_like(structure, rows, point, rng))
+    if table is not None and ("ch" in table.columns or find_run(table.columns, "y")):
+        histories = parse_histories(table)
+        structure, point = _true_values(model, fit, histories, values)
+        return _as_x(simulate_like(structure, structure.rows(histories), point, rng))
+    population = _stated_population(model, fit, table, n, n_occasions)
+    structure, point = _true_values(model, fit, population, values, stated=True)
+    return _as_x(draw_histories(structure, population, point, rng)[0])
+
+
+def _as_x(histories: Histories) -> pd.DataFrame:
+    table = pd.DataFrame({"ch": histories.text(), "freq": np.where(histories.lost, -1, 1)})
+    return pd.concat([table, histories.covariates], axis=1)
+
+
+def _count_occasions(model: "HistoryModel", n: Any) -> int:
+    if model.times is not None:
+        return len(model.times)
+    if model.occasion_data is not None:
+        return len(pd.DataFrame(model.occasion_data))
+    if np.ndim(n) == 1:
+        return len(n) + 1
+    raise ValueError("State the number of occasions with n_occasions=, or the estimator's times=.")
+
+
+def _stated_population(
+    model: "HistoryModel",
+    fit: Fit | None,
+    table: pd.DataFrame | None,
+    n: Any,
+    n_occasions: int | None,
+) -> Histories:
+    """Animals with no events yet but, where the model starts at one, their first capture."""
+    if table is None and n is None:
+        raise ValueError(
+            "There is no design to simulate. Fit the estimator first, or give the number of "
+            "animals as n=, or a table of them as X."
+        )
+    n_occasions = n_occasions or _count_occasions(model, n)
+    at_capture = model._scheme().starts_at_capture
+    if table is None:
+        counts = np.asarray(n)
+        per_occasion = at_capture and counts.ndim == 1 and len(counts) <= n_occasions
+        if counts.dtype.kind not in "iuf" or not (counts.ndim == 0 or per_occasion):
+            hint = ", or a list with the number released on each occasion" * at_capture
+            raise ValueError(f"n={n!r} cannot be used. Give the number of animals{hint}.")
+        if (counts < 0).any() or (counts % 1).any() or not counts.any():
+            raise ValueError(f"n={n!r} cannot be used. Give positive whole numbers.")
+        table = pd.DataFrame({"freq": counts.ravel()})
+        cohort = np.arange(counts.size) if per_occasion else None
+    else:
+        cohort = None
+    people = parse_histories(table.assign(ch="0" * n_occasions))
+    people.refuse(people.lost, "has a negative freq", "Give numbers of animals.")
+    structure = fit.structure if fit else Structure(clone(model), _without(people, "cohort"))
+    declaration = structure.declaration
+    people = replace(people, alphabet=declaration.alphabet)
+    if not at_capture:
+        return people
+    if "cohort" in table.columns:
+        cohort = pd.Index(structure.occasions.times).get_indexer(table["cohort"])
+        people.refuse(
+            cohort < 0,
+            lambda row: f"has cohort {table['cohort'].iloc[row]}",
+            f"Give the time of first release, one of {structure.occasions.times.tolist()}.",
+        )
+    # Whatever is not stated is dealt out in turn: occasions but the last, and first events.
+    origin = np.repeat(np.arange(len(people)), np.rint(people.weight).astype(int))
+    turn, cycle = np.arange(len(origin)), n_occasions - 1 if cohort is None else 1
+    events = np.array(list(dict.fromkeys(event for _, event in declaration.trial.initial)))
+    animals = replace(_without(people, "cohort").take(origin), weight=np.ones(len(origin)))
+    when = turn % cycle if cohort is None else cohort[origin]
+    animals.codes[turn, when] = events[turn // cycle % len(events)]
+    return animals
+
+
+def _without(histories: Histories, column: str) -> Histories:
+    return replace(histories, covariates=histories.covariates.drop(columns=column, errors="ignore"))
+
+
+def _true_values(
+    model: "HistoryModel",
+    fit: Fit | None,
+    histories: Histories,
+    values: Mapping[str, Any],
+    stated: bool = False,
+) -> tuple[Structure, np.ndarray]:
+    """A structure and its coordinates: as in ``values``, else fitted, else fixed in ``model``."""
+    if fit is not None and not values:
+        return fit.structure, fit.point
+    parameters = model._declare(histories.alphabet[1:])
+    for name in values:
+        if name not in parameters:
+            raise ValueError(
+                f'values has "{name}", which is not a parameter.{suggest(name, parameters)} '
+                f"The parameters are {list(parameters)}."
+            )
+    by_term = {name: v for name, v in values.items() if isinstance(v, Mapping)}
+    by_term |= {
+        name: v.to_dict()
+        for name, v in values.items()
+        if isinstance(v, pd.Series) and pd.api.types.is_string_dtype(v.index)
+    }
+    model = clone(model).set_params(**{k: v for k, v in values.items() if k not in by_term})
+    if fit is not None:
+        model.set_params(groups=fit.structure.groups or None)
+    structure = Structure(model, histories)
+    if fit is None:
+        start = structure.scheme.start(histories)
+        rows = Rows(histories, start, structure.groups) if stated else structure.rows(histories)
+        Likelihood(structure, rows, Backend(), learn=True)
+    point = []
+    for name, design in structure.designs.items():
+        if fit is not None and (name in by_term or name not in values):
+            design = structure.designs[name] = fit.structure.designs[name]
+        if name in by_term:
+            point.append(_coordinates(design, by_term[name]))
+        elif fit is not None and name not in values:
+            point.append(fit.point[fit.structure.slices[name]])
+        elif design.n_coordinates:
+            raise ValueError(
+                f"{name} has no true value to simulate from. Fit the estimator first, or give "
+                f'values={{"{name}": ...}}: a number, an array over its axes, or a dict with the '
+                f"coefficients {design.formula.columns}."
+            )
+    own = fit.point[fit.structure.own] if fit is not None else np.zeros(0)
+    return structure, np.concatenate([*point, own])
+
+
+def _coordinates(design: ParameterDesign, coefficients: Mapping[str, float]) -> np.ndarray:
+    columns, basis = design.formula.columns, design.basis
+    required = [c for k, c in enumerate(columns) if k not in basis.aliased]
+    if not set(required) <= set(coefficients) <= set(columns):
+        raise ValueError(
+            f"values gives {design.name} the coefficients {list(coefficients)}, but its formula "
+            f"has {required}. Give each of these, on the link scale."
+        )
+    stated = np.array([coefficients.get(column, 0.0) for column in columns], float)
+    return np.linalg.solve(basis.extended, stated)[: design.n_coordinates]

@@ -1,0 +1,128 @@
+"""Sampling schemes: what a likelihood conditions on, and all that follows from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from ecocapture.base.declaration import Declared, Hooks, Values
+from ecocapture.base.rows import Rows
+from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.histories.core import UNSURVEYED, Histories, distinct_rows, pack
+from ecocapture.hmm.backend import Array
+
+
+class Scheme:
+    """The likelihood is conditional on each animal's first capture. Subclasses change that."""
+
+    description = "conditional on first capture"
+    starts_at_capture = True
+
+    def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
+        """The initial, transition and event cells, keyed by labels."""
+        return hooks("_release", values), hooks("_transition", values), hooks("_events", values)
+
+    def check_histories(self, histories: Histories) -> None:
+        if histories.n_occasions < 2:
+            raise ValueError(
+                "The histories have 1 occasion, and this model needs at least 2. Give one code "
+                "for each occasion."
+            )
+        histories.refuse(
+            ~histories.ever_seen,
+            "has no capture",
+            "Remove such rows: animals that were never seen are not part of the data.",
+        )
+
+    def check_design(
+        self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]
+    ) -> None:
+        """Refuse variables that this likelihood cannot use."""
+
+    def check_fit(self, rows: Rows) -> None:
+        """Refuse, or warn of, data that can be scored but not fitted as they are."""
+
+    def start(self, histories: Histories) -> np.ndarray:
+        """The occasion on which each row's chain starts."""
+        return histories.first
+
+    def rows(self, histories: Histories, groups: Sequence[str]) -> Rows:
+        return Rows(histories, self.start(histories), groups)
+
+    def row_arrays(self, rows: Rows, which: np.ndarray) -> dict[str, np.ndarray]:
+        """What `block_term` needs to know of a block's rows."""
+        return {"weight": rows.histories.weight[which].reshape(1, 1, -1)}
+
+    def block_term(
+        self, xp: Any, loglik: Array, arrays: Mapping[str, Array], own: Array
+    ) -> tuple[Array, Array, Array]:
+        """Each row's part of the log-likelihood, and the derivatives for ``loglik`` and ``own``.
+
+        ``own`` are the scheme's own coordinates.
+        """
+        return loglik * arrays["weight"], arrays["weight"], xp.zeros_like(own)
+
+    def own_names(self, rows: Rows) -> list[tuple[str, str]]:
+        """The labels of the coefficients that belong to no declared parameter."""
+        return []
+
+    def own_start(self, rows: Rows, logliks: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def own_term(self, rows: Rows, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the log-likelihood that needs no kernel, and its gradient."""
+        return np.zeros(len(own)), np.zeros_like(own)
+
+    def own_summary(self, rows: Rows, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """What the data determine beyond the probabilities of histories."""
+        return own
+
+    def conditional(self, rows: Rows, logliks: np.ndarray) -> np.ndarray:
+        """The observed rows' log-probabilities, given what the likelihood conditions on."""
+        return logliks
+
+    def sample_size(self, histories: Histories) -> float:
+        """The effective sample size for AICc: releases before the last occasion."""
+        before_last = np.arange(histories.n_occasions) < histories.end[:, None]
+        return float((histories.seen & before_last).sum(axis=1) @ histories.weight)
+
+    def saturated(self, rows: Rows, given_first_event: bool) -> float:
+        """The log-likelihood with one probability for each history in each cohort and group."""
+        histories, n = rows.observed, rows.n_observed
+        stratum = [rows.group[:n], rows.start[:n], *pack(unsurveyed(histories, rows.group[:n]))]
+        if self.starts_at_capture and given_first_event:
+            stratum.append(histories.code_at(histories.first))
+        cells = [*stratum, *pack(histories.codes), histories.lost]
+        totals, counts = (
+            np.bincount(distinct_rows(keys)[1], histories.weight) for keys in (stratum, cells)
+        )
+        # The fitted likelihood has no terms for losses on capture, so this one must not either.
+        caught, lost = rows.loss_rates()
+        kept = np.maximum(caught - lost, 0)
+        losses = (xlogy(lost, lost) + xlogy(kept, kept) - xlogy(caught, caught)).sum()
+        return float(xlogy(counts, counts).sum() - xlogy(totals, totals).sum() - losses)
+
+    def population(self, rows: Rows, logliks: np.ndarray | None, own: np.ndarray) -> Histories:
+        """The animals whose histories a simulation of this design draws."""
+        histories = rows.histories
+        first = np.arange(histories.n_occasions) == histories.first[:, None]
+        blank = np.where(unsurveyed(histories, rows.group), UNSURVEYED, 0)
+        codes = np.where(first, histories.codes, blank).astype(histories.codes.dtype)
+        return replace(histories, codes=codes, lost=np.zeros(len(histories), bool))
+
+
+def unsurveyed(histories: Histories, group: np.ndarray) -> np.ndarray:
+    """Which occasions had no survey for each row.
+
+    What stands after a loss on capture says nothing, so the row's group decides there.
+    """
+    missing = histories.codes == UNSURVEYED
+    if not (missing.any() and histories.lost.any()):
+        return missing
+    present = np.arange(histories.n_occasions) <= histories.end[:, None]
+    surveyed = np.zeros((group.max() + 2, histories.n_occasions), bool)
+    np.logical_or.at(surveyed, group, present & ~missing)
+    return np.where(present, missing, ~surveyed[group])

@@ -1,0 +1,131 @@
+"""Drawing histories from a structure and its coordinates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ecocapture.base.declaration import Cells
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.rows import Rows
+from ecocapture.base.structure import Structure
+from ecocapture.histories.core import UNSURVEYED, Histories
+from ecocapture.hmm.autodiff import Operand, value_of
+from ecocapture.hmm.backend import Array, Backend
+from ecocapture.hmm.sampling import Dynamics, draw, sample
+
+_MOST_ANIMALS = 50_000_000
+
+
+def simulate_like(
+    structure: Structure, rows: Rows, point: np.ndarray, rng: np.random.Generator
+) -> Histories:
+    """The same design again: its releases or numbers, surveys and rates of loss on capture."""
+    logliks = None
+    if rows.unit is not None:
+        logliks = Likelihood(structure, rows, Backend()).row_logliks(point[None])
+    with np.errstate(divide="ignore"):
+        population = structure.scheme.population(rows, logliks, point[None, structure.own])
+    drawn, origin = draw_histories(structure, population, point, rng)
+    caught, lost = rows.loss_rates()
+    if not lost.any():
+        return drawn
+    group = rows.group[len(rows) - len(population) :][origin]
+    removed = drawn.seen & (rng.random(drawn.codes.shape) * caught[group] < lost[group])
+    afterwards = np.cumsum(removed, axis=1) > removed
+    codes = np.where(afterwards, np.minimum(drawn.codes, 0), drawn.codes)
+    return replace(drawn, codes=codes, lost=removed.any(axis=1))
+
+
+def draw_histories(
+    structure: Structure, population: Histories, point: np.ndarray, rng: np.random.Generator
+) -> tuple[Histories, np.ndarray]:
+    """One row for each animal that enters the data, and the row of ``population`` it came from.
+
+    A fractional weight is rounded up or down at random.
+    """
+    if not population.weight.sum() <= _MOST_ANIMALS:
+        raise ValueError(
+            f"The population to simulate has {population.weight.sum():.3g} animals, and the limit "
+            f"is {_MOST_ANIMALS:,}. If it comes from a fit, its abundance may not be estimable."
+        )
+    counts = np.floor(population.weight + rng.random(len(population))).astype(np.int64)
+    origin = np.repeat(np.arange(len(population)), counts)
+    animals = replace(population.take(origin), weight=np.ones(len(origin)))
+    codes, start = animals.codes.copy(), structure.scheme.start(population)
+    offsets = np.cumsum(counts) - counts
+    likelihoods = [
+        Likelihood(structure, Rows(variant, start, structure.groups), Backend())
+        for variant in _trap_response_variants(structure, population, start)
+    ]
+    with np.errstate(all="ignore"):
+        for blocks in zip(*(likelihood.blocks for likelihood in likelihoods), strict=True):
+            cells, window = [block.cells(point[None]) for block in blocks], blocks[0].window
+            for t in np.unique(start[window.rows]):
+                inside = np.flatnonzero(start[window.rows] == t)
+                n = counts[window.rows[inside]]
+                shift = offsets[window.rows[inside]] - (np.cumsum(n) - n)
+                which = np.repeat(shift, n) + np.arange(n.sum())
+                cohort = [_select(c, t - window.start, np.repeat(inside, n)) for c in cells]
+                codes[which, t:] = _draw_cohort(structure, cohort, codes[which, t:], rng)
+    animals = replace(animals, codes=codes)
+    kept = np.flatnonzero(animals.ever_seen)
+    return animals.take(kept), origin[kept]
+
+
+def _trap_response_variants(
+    structure: Structure, population: Histories, start: np.ndarray
+) -> list[Histories]:
+    """The population never seen again and, if a formula asks, seen on every occasion."""
+    if not any("seen_last" in design.variables for design in structure.designs.values()):
+        return [population]
+    started = np.arange(population.n_occasions) >= start[:, None]
+    return [
+        population,
+        replace(population, codes=population.codes + (started & (population.codes == 0))),
+    ]
+
+
+def _select(cells: Cells, offset: int, columns: np.ndarray) -> Cells:
+    """The cells from an occasion on, for some of a block's rows."""
+
+    def cut(cell: Operand) -> Array:
+        value = value_of(cell)
+        if isinstance(value, int | float):
+            return value
+        if not ((value > -1e-8) & (value < 1 + 1e-8)).all():
+            raise ValueError("The values to simulate from give probabilities outside 0 to 1.")
+        value = value[offset:] if len(value) > 1 else value
+        return value[..., columns] if value.shape[2] > 1 else value
+
+    parts = (cells.initial, cells.transition, cells.events)
+    return Cells(*({key: cut(cell) for key, cell in part.items()} for part in parts))
+
+
+def _draw_cohort(
+    structure: Structure, regimes: list[Cells], design: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """``design`` holds the codes to be replaced: first events and missing surveys."""
+    n_animals, n_occasions = design.shape
+    uniforms, cells = rng.random((2, n_occasions, 1, n_animals)), regimes[0]
+
+    def on_first(cell: Array) -> Array:
+        return cell if isinstance(cell, int | float) else cell[:1]
+
+    at_capture = structure.scheme.starts_at_capture
+    given = at_capture and structure.declaration.given_first_event
+    options = {
+        (event if given and event else 0, k): on_first(cell)
+        for k, ((_, event), cell) in enumerate(cells.initial.items())
+    }
+    chosen = draw(np, options, design[None, None, :, 0] * given, uniforms[0, :1]).astype(int)
+    state = np.array([float(state) for state, _ in cells.initial])[chosen]
+    if at_capture:
+        event = np.array([event for _, event in cells.initial], float)[chosen]
+    else:
+        first_events = {key: on_first(cell) for key, cell in cells.events.items()}
+        event = draw(np, first_events, state, uniforms[1, :1])
+    dynamics = [Dynamics(regime.transition, regime.events) for regime in regimes]
+    recorded = (design != UNSURVEYED).T[:, None]
+    later = (uniforms[0, 1:], uniforms[1, 1:])
+    events = sample(np, state, event, dynamics[0], dynamics[-1], recorded, later)[1]
+    return np.where(recorded, events, UNSURVEYED)[:, 0].T

@@ -1,0 +1,167 @@
+"""A declaration joined to a user's settings: everything about a model but its coefficients."""
+
+import re
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ecocapture.base.declaration import Declaration
+from ecocapture.base.rows import Rows
+from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.design.variables import is_categorical
+from ecocapture.histories.core import UNSURVEYED, Histories
+from ecocapture.histories.messages import suggest
+
+if TYPE_CHECKING:
+    from ecocapture.base.estimator import HistoryModel
+
+
+class Structure:
+    """``model`` is a private copy of the estimator, so later changes to it do not reach here.
+
+    Attributes
+    ----------
+    designs
+        The design of each parameter that is not tied to another.
+    ties
+        For each parameter, the name of the design that gives its values.
+    notes
+        What was done to the data that the summary must say.
+    """
+
+    def __init__(self, model: "HistoryModel", histories: Histories) -> None:
+        self.model, self.scheme = model, model._scheme()
+        parameters = model._declare(histories.alphabet[1:])
+        self.declaration = Declaration(model, parameters, self.scheme.compose)
+        self.occasions = Occasions.parse(histories.n_occasions, model.times, model.occasion_data)
+        self.ties = {name: self._tied_to(name) for name in parameters}
+        self.notes: list[str] = []
+
+        stated = _stated_groups(model.groups, histories)
+        start = self.scheme.start(histories)
+        grids = {
+            name: self.grid(name, histories, start) for name in dict.fromkeys(self.ties.values())
+        }
+        self.designs = {
+            name: ParameterDesign(getattr(model, name), grid, stated or [])
+            for name, grid in grids.items()
+        }
+        self.groups = self._categorical_columns(histories) if stated is None else stated
+        used = [column for design in self.designs.values() for column in design.x_columns]
+        self.has_individual_covariates = any(column not in self.groups for column in used)
+        self.columns = list(dict.fromkeys([*self.groups, *used]))
+        for name, design in self.designs.items():
+            self.scheme.check_design(design, grids[name], self.groups)
+
+    def _tied_to(self, name: str) -> str:
+        parameters, setting = self.declaration.parameters, getattr(self.model, name)
+        if not (isinstance(setting, str) and setting in parameters):
+            return name
+        own, other, onward = parameters[name], parameters[setting], getattr(self.model, setting)
+        if isinstance(onward, str) and onward in parameters:
+            raise ValueError(f"{name} is tied to {setting}, which is tied too. Give one a formula.")
+        if (type(own), own.over, own.cells) != (type(other), other.over, other.cells):
+            raise ValueError(
+                f"{name} cannot be tied to {setting}: they do not apply at the same times, or "
+                "have different axes. Give each its own formula."
+            )
+        return setting
+
+    def _categorical_columns(self, histories: Histories) -> list[str]:
+        found = []
+        for design in self.designs.values():
+            as_labels = {
+                name
+                for expression, factor in design.formula.factors.items()
+                for name in factor.variables
+                if re.match(r"C\(|index$", expression)
+            }
+            for column in design.x_columns:
+                if column in design.variables and column not in ("age", *design.kind.axes):
+                    found += [column] * (
+                        column in as_labels or is_categorical(histories.covariates[column])
+                    )
+        return list(dict.fromkeys(found))
+
+    def grid(self, name: str, histories: Histories, start: np.ndarray) -> HistoryGrid:
+        kind = self.declaration.parameters[name]
+        return HistoryGrid(name, kind, self.occasions, histories, start)
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each design's coordinates lie. The scheme's own come after them all."""
+        ends = np.cumsum([0, *(design.n_coordinates for design in self.designs.values())])
+        return {name: slice(int(ends[k]), int(ends[k + 1])) for k, name in enumerate(self.designs)}
+
+    @property
+    def own(self) -> slice:
+        return slice(sum(design.n_coordinates for design in self.designs.values()), None)
+
+    def rows(self, histories: Histories, fitting: bool = False) -> Rows:
+        """Check histories against the model and collapse them."""
+        if histories.n_occasions != len(self.occasions):
+            raise ValueError(
+                f"X has {histories.n_occasions} occasions but the model was fitted to "
+                f'{len(self.occasions)}. Give the same occasions, with "." where not surveyed.'
+            )
+        for column in self.columns:
+            if column not in histories.covariates.columns:
+                raise ValueError(
+                    f'X has no column "{column}", which the fit used.'
+                    f"{suggest(column, histories.covariates.columns)} Add it."
+                )
+        notes: list[str] = []
+        synonyms = self.model._synonyms
+        if pooled := [code for code in histories.alphabet if code in synonyms]:
+            read_as = (f"{code} as {synonyms[code]}" for code in pooled)
+            notes.append(f"Codes were read as follows: {', '.join(read_as)}.")
+        histories = histories.recode(self.declaration.alphabet, synonyms)
+        self.scheme.check_histories(histories)
+        if self.model.on_missing == "unsurveyed":
+            histories = self._without_lacking_surveys(histories, notes)
+            self.scheme.check_histories(histories)
+        if self.model.groups is not None:
+            for column in self.groups:
+                histories.refuse(
+                    histories.covariates[column].isna().to_numpy(),
+                    f'has no value (NaN) for its group "{column}"',
+                    'Fill it in, with a label such as "unknown" if need be.',
+                )
+        if fitting and not histories.weight.any():
+            raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
+        rows = self.scheme.rows(histories.collapse(self.columns, not fitting), self.groups)
+        if fitting:
+            self.notes = notes
+        return rows
+
+    def _without_lacking_surveys(self, histories: Histories, notes: list[str]) -> Histories:
+        lacking, start = np.zeros(histories.codes.shape, bool), self.scheme.start(histories)
+        for name, design in self.designs.items():
+            if design.kind.over in ("occasions", "recaptures"):
+                lacking |= design.lacking(self.grid(name, histories, start)).any(axis=0).T
+        if lacking.any():
+            surveys, seen = (
+                histories.weight @ m.sum(axis=1) for m in (lacking, lacking & histories.seen)
+            )
+            notes.append(
+                f"{surveys:g} surveys that lacked a covariate, {seen:g} of them with a detection, "
+                "were treated as not made."
+            )
+        codes = np.where(lacking, UNSURVEYED, histories.codes).astype(histories.codes.dtype)
+        return replace(histories, codes=codes)
+
+
+def _stated_groups(groups: Any, histories: Histories) -> list[str] | None:
+    if groups is None:
+        return None
+    names = [groups] if isinstance(groups, str) else list(groups)
+    for name in names:
+        if name not in histories.covariates.columns:
+            raise ValueError(
+                f'groups names "{name}", which is not a column of X.'
+                f"{suggest(name, histories.covariates.columns)} Give the names of X's columns."
+            )
+    return names

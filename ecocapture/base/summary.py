@@ -1,0 +1,116 @@
+"""A fit's summary, as text and as notebook HTML."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from ecocapture.base.estimator import HistoryModel
+
+_EXPLANATIONS = {
+    "confounded": "confounded: the data cannot tell this value from others, so none is shown. "
+    "Fix or constrain a value that it is confounded with.",
+    "boundary": "boundary: the estimate is at its limit and has no standard error; the other "
+    "standard errors take it as known. profile_interval gives its interval.",
+}
+
+
+class Summary(str):
+    """The summary as text. A notebook shows it as tables."""
+
+    html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def summarise(model: "HistoryModel") -> Summary:
+    title, facts, notes = type(model).__name__, _facts(model), _notes(model)
+    tables = {
+        name: _formatted(table)
+        for name, table in model.estimates_.items()
+        if not table.equals(model.estimates_.get(name.removesuffix("_total")))
+        or "_total" not in name
+    }
+    tables["Coefficients (link scale)"] = _formatted(model.coef_table_.reset_index())
+    tables = {name: table for name, table in tables.items() if len(table)}
+
+    width = max(map(len, facts))
+    text = [title, "\n".join(f"  {name:<{width}}  {value}" for name, value in facts.items())]
+    text += [f"{name}\n{_indented(table)}" for name, table in tables.items()]
+    summary = Summary("\n\n".join([*text, *(textwrap.fill(note, 96) for note in notes)]))
+
+    markup = [f"<h3>{html.escape(title)}</h3>", pd.Series(facts).to_frame().to_html(header=False)]
+    markup += [
+        f"<h4>{html.escape(n)}</h4>{table.to_html(index=False)}" for n, table in tables.items()
+    ]
+    summary.html = "\n".join([*markup, *(f"<p>{html.escape(note)}</p>" for note in notes)])
+    return summary
+
+
+def _indented(table: pd.DataFrame) -> str:
+    lines = table.to_string(
+        index=False, col_space={"estimate": 10, "se": 9, "lower": 9, "upper": 9}
+    )
+    return "\n".join(f"  {line}".rstrip() for line in lines.splitlines())
+
+
+def _facts(model: "HistoryModel") -> dict[str, str]:
+    structure, histories = model._fit.structure, model._fit.rows.histories
+    data = f"{histories.weight.sum():,.10g} animals, {histories.n_occasions} occasions"
+    if lost := histories.weight[histories.lost].sum():
+        data += f", {lost:,.10g} lost on capture"
+    settings = {name: getattr(structure.model, name) for name in structure.ties}
+    facts = {
+        "data": data,
+        "likelihood": structure.scheme.description,
+        **{name: " ".join(str(setting).split()) for name, setting in settings.items()},
+        "-2 log L": f"{-2 * model.loglik_:.3f}",
+        "parameters": str(model.n_params_),
+        "AIC": f"{model.aic_:.3f}",
+        "AICc": f"{model.aicc_:.3f} (n = {model.effective_sample_size_:,.10g})",
+        "deviance": f"{model.deviance_:.3f}",
+        "converged": f"yes, in {model.n_iter_} iterations" if model.converged_ else "NO",
+    }
+    if len(model.starts_) > 1:
+        facts["starts"] = (
+            f"{model.starts_['best'].sum()} of {len(model.starts_)} reached this optimum"
+        )
+    return facts
+
+
+def _notes(model: "HistoryModel") -> list[str]:
+    present = {status for table in model.estimates_.values() for status in table["status"]}
+    present |= set(model.coef_table_["status"])
+    notes = ["lower and upper bound 95% intervals.", *model._fit.structure.notes]
+    if not model.converged_:
+        notes.append("The fit did not converge: do not use these estimates.")
+    if np.isinf(model.aicc_):
+        notes.append("AICc is infinite because n is too small for this many parameters.")
+    return notes + [text for status, text in _EXPLANATIONS.items() if status in present]
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    numbers = table[["estimate", "se", "lower", "upper"]].copy()
+    numbers[table["status"] == "confounded"] = np.nan
+    largest = numbers["estimate"].abs().max()
+    mixed = "term" in table.columns
+    style = (
+        "{:.5g}"
+        if mixed
+        else "{:,.0f}"
+        if largest >= 1000
+        else "{:.1f}"
+        if largest > 10
+        else "{:.4f}"
+    )
+    shown = numbers.map(lambda value: "-" if np.isnan(value) else style.format(value))
+    labels = table.drop(columns=[*numbers.columns, "status"])
+    labels = labels.map(lambda value: f"{value:.7g}" if isinstance(value, float) else str(value))
+    return pd.concat([labels, shown, table["status"].replace("estimated", "")], axis=1)

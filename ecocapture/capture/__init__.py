@@ -1,0 +1,1 @@
+"""Models of marked animals, one to a file."""

@@ -1,0 +1,9 @@
+"""The event codes of the single-state models."""
+
+from ecocapture.histories.core import UNSEEN
+
+__all__ = ["SEEN", "SEXED_AS_SEEN", "UNSEEN"]
+
+SEEN = "1"
+# Histories that record sex at each capture, as unknown, female or male, can be pooled as they are.
+SEXED_AS_SEEN = dict.fromkeys("UFM", SEEN)

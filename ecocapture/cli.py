@@ -1,0 +1,160 @@
+"""The ``ecocapture`` command."""
+
+import argparse
+import inspect
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import ecocapture
+from ecocapture.base.estimator import HistoryModel
+from ecocapture.base.export import to_frame
+
+MODELS = {
+    name: model
+    for name in ecocapture.__all__
+    if inspect.isclass(model := getattr(ecocapture, name))
+    and issubclass(model, HistoryModel)
+    and model.__module__.startswith("ecocapture.capture")
+}
+_NOT_CONVERGED = 3
+
+
+def _number(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _list(text: str) -> list[Any]:
+    return [_number(item.strip()) for item in text.split(",")]
+
+
+def _names(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",")]
+
+
+def _positional(model: type) -> list[str]:
+    arguments = inspect.signature(model).parameters.values()
+    return [a.name for a in arguments if a.kind is a.POSITIONAL_OR_KEYWORD]
+
+
+_PARAMETERS = list(dict.fromkeys(name for model in MODELS.values() for name in _positional(model)))
+_OPTIONS: dict[str, tuple[Any, str]] = {
+    "times": (_list, "the time of each occasion, such as 1981,1982,1984"),
+    "occasion_data": (pd.read_csv, "a CSV file of covariates with one row per occasion"),
+    "groups": (_names, "the columns for which abundance is estimated"),
+    "likelihood": (str, "conditional or full, for Jolly-Seber models"),
+    "on_missing": (str, "raise or unsurveyed"),
+    "n_starts": (int, "the number of starts"),
+    "max_iter": (int, "the most iterations from each start"),
+    "backend": (str, "numpy, cupy or jax"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("ecocapture", description=ecocapture.__doc__)
+    parser.add_argument("--version", action="version", version=ecocapture.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser("fit", help="fit a model and print its summary", allow_abbrev=False)
+    fit.add_argument("file", help="histories, as CSV or MARK .inp")
+    fit.add_argument("--model", required=True, choices=list(MODELS))
+    for name in _PARAMETERS:
+        fit.add_argument(
+            _flag(name), type=_number, metavar="FORMULA", help="a formula, or a number"
+        )
+    fit.add_argument(
+        "--fix",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("NAME", "CONDITION", "VALUE"),
+        help='fix part of a parameter, as in --fix p "time == 3" 0; may be repeated',
+    )
+    fit.add_argument("--link", nargs=2, action="append", default=[], metavar=("NAME", "LINK"))
+    for name, (kind, text) in _OPTIONS.items():
+        fit.add_argument(_flag(name), type=kind, help=text)
+    fit.add_argument(
+        "--inp-groups",
+        nargs=2,
+        action="append",
+        metavar=("NAME", "LABELS"),
+        help="name an .inp file's frequency columns, as in --inp-groups sex Male,Female",
+    )
+    fit.add_argument("--inp-covariates", type=_names, metavar="NAMES", help="name its covariates")
+    fit.add_argument("--encoding", help="the file's encoding, if it is not UTF-8")
+    fit.add_argument("-o", "--output", type=Path, help="save the estimates as .csv or .nc (netCDF)")
+    return parser
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _estimator(args: argparse.Namespace) -> HistoryModel:
+    model = MODELS[args.model]()
+    given = {n: v for n in [*_PARAMETERS, *_OPTIONS] if (v := getattr(args, n)) is not None}
+    refined = dict.fromkeys(name for name, *_ in [*args.fix, *args.link])
+    for name in given:
+        if name not in model.get_params():
+            raise ValueError(f"{args.model} has no {_flag(name)}. Leave it out.")
+    model.set_params(**given)
+    for name in refined:
+        if name not in _positional(type(model)) or not isinstance(getattr(model, name), str):
+            raise ValueError(
+                f"--fix and --link need a parameter with a formula, and {name} is not one."
+            )
+        fixed = {condition: _number(value) for n, condition, value in args.fix if n == name}
+        param = ecocapture.Param(
+            getattr(model, name), link=dict(args.link).get(name), fixed=fixed or None
+        )
+        model.set_params(**{name: param})
+    return model
+
+
+def _check_output(output: Path, source: Path) -> None:
+    if output.suffix.lower() not in (".csv", ".nc"):
+        raise ValueError(f"--output {output} must end in .csv or .nc.")
+    if not output.parent.is_dir():
+        raise ValueError(f"--output {output} is in a folder that does not exist. Create it.")
+    if output.exists() and output.samefile(source):
+        raise ValueError(f"--output {output} would overwrite the data. Choose another name.")
+
+
+def _fit(args: argparse.Namespace) -> int:
+    if args.output:
+        _check_output(args.output, Path(args.file))
+    model = _estimator(args)
+    groups = args.inp_groups and {name: _names(labels) for name, labels in args.inp_groups}
+    X = ecocapture.read_histories(
+        args.file, groups=groups, covariates=args.inp_covariates, encoding=args.encoding
+    )
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        model.fit(X)
+    print(model.summary())
+    for warning in caught:
+        print(f"ecocapture: warning: {warning.message}", file=sys.stderr)
+    if args.output and args.output.suffix.lower() == ".nc":
+        model.to_xarray().to_netcdf(args.output)
+    elif args.output:
+        to_frame(model).to_csv(args.output, index=False)
+    return 0 if model.converged_ else _NOT_CONVERGED
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command; return 0, 2 for bad input, or 3 if the fit did not converge."""
+    try:
+        return _fit(_parser().parse_args(argv))
+    except (ValueError, OSError, ImportError, LookupError) as error:
+        message = str(error)
+        if "groups={" in message:
+            message += " On the command line: --inp-groups sex Male,Female --inp-covariates mass."
+        print(f"ecocapture: error: {message}", file=sys.stderr)
+        return 2

@@ -1,0 +1,140 @@
+"""A parameter bound to one block of rows: from coordinates to real values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ecocapture.design.kinds import Multinomial, Probability
+from ecocapture.design.links import Link
+from ecocapture.design.predictor import Part, squeeze
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.backend import Array, Backend
+from ecocapture.hmm.operations import linear, sum_over_time
+
+
+@dataclass(frozen=True)
+class BoundCell:
+    """One cell's arrays, each ``(time, 1, row)``, or None where it would change nothing.
+
+    Attributes
+    ----------
+    parts
+        The linear predictor; empty if the cell has none.
+    fixed, free
+        The fixed values (0 where free), and 1 where the value is not fixed.
+    active
+        0 on a reference entry, whose predictor is 0.
+    needed
+        1 where the value matters and is estimated.
+    """
+
+    parts: list[Part]
+    fixed: Array | None
+    free: Array | None
+    active: Array | None
+    needed: Array
+
+    @classmethod
+    def build(
+        cls, parts: list[Part], fixed: np.ndarray, reference: np.ndarray, needed: np.ndarray
+    ) -> "BoundCell":
+        """From ``(time, row)`` arrays."""
+        free = np.isnan(fixed)
+
+        def shaped(array: np.ndarray) -> np.ndarray:
+            return squeeze(array)[:, None].astype(float)
+
+        return cls(
+            parts,
+            None if free.all() else shaped(np.nan_to_num(fixed)),
+            None if free.all() else shaped(free),
+            shaped(~reference) if reference.any() else None,
+            squeeze(needed)[:, None],
+        )
+
+
+@dataclass(frozen=True)
+class BoundParameter:
+    """``intervals`` are their lengths, unless all are 1; ``ones`` spans the block's occasions."""
+
+    kind: Probability
+    link: Link
+    cells: list[BoundCell]
+    intervals: Array | None
+    ones: Array
+
+    def rebased(self, matrix: np.ndarray) -> "BoundParameter":
+        """The same in coordinates, where ``coefficients = matrix @ coordinates``."""
+
+        def rebase(cell: BoundCell) -> BoundCell:
+            parts = [Part(np.tensordot(matrix.T, p.loading, 1), p.features) for p in cell.parts]
+            return replace(cell, parts=parts if matrix.shape[1] else [])
+
+        return replace(self, cells=[rebase(cell) for cell in self.cells])
+
+    def on(self, backend: Backend) -> "BoundParameter":
+        """A copy on the device."""
+
+        def send(array: np.ndarray | None) -> Array:
+            return None if array is None else backend.asarray(array)
+
+        cells = [
+            BoundCell(
+                [Part(send(part.loading), send(part.features)) for part in cell.parts],
+                *map(send, (cell.fixed, cell.free, cell.active, cell.needed)),
+            )
+            for cell in self.cells
+        ]
+        return replace(self, cells=cells, intervals=send(self.intervals), ones=send(self.ones))
+
+    def predictors(self, coordinates: Traced) -> list[Traced]:
+        """Each cell's linear predictor."""
+        xp, found = coordinates.xp, []
+        for cell in self.cells:
+            terms = [linear(coordinates, part.loading, part.features) for part in cell.parts]
+            eta = sum(terms[1:], terms[0]) if terms else Traced(xp, 0 * self.ones[:1, ...])
+            found.append(eta if cell.active is None else eta * Traced(xp, cell.active))
+        return found
+
+    def values(self, coordinates: Traced) -> list[Traced]:
+        """Each cell's real value; per unit time for a survival rate."""
+        xp = coordinates.xp
+        values = [self.link.inverse(eta) for eta in self.predictors(coordinates)]
+        values = [
+            value if cell.free is None else value * Traced(xp, cell.free)
+            for value, cell in zip(values, self.cells, strict=True)
+        ]
+        if isinstance(self.kind, Multinomial):
+            for members in self.kind.sets:
+                self._normalise(values, members)
+        return [
+            value if cell.fixed is None else value + Traced(xp, cell.fixed)
+            for value, cell in zip(values, self.cells, strict=True)
+        ]
+
+    def per_interval(self, values: list[Traced]) -> list[Traced]:
+        if self.intervals is None:
+            return values
+        return [value ** Traced(value.xp, self.intervals) for value in values]
+
+    def _normalise(self, odds: list[Traced], members: list[int]) -> None:
+        """Share what the fixed values leave among the free cells, in proportion to their odds."""
+        xp = odds[0].xp
+        over_time: Callable[[Traced], Traced] = (
+            (lambda x: sum_over_time(x * Traced(xp, self.ones)))
+            if "time" in self.kind.shared_axes
+            else (lambda x: x)
+        )
+        total = over_time(sum((odds[k] for k in members[1:]), odds[members[0]]))
+        fixed = [
+            Traced(xp, self.cells[k].fixed) for k in members if self.cells[k].fixed is not None
+        ]
+        left: Traced | float = 1.0
+        if fixed:
+            taken = over_time(sum(fixed[1:], fixed[0])).value
+            left = Traced(xp, xp.where(taken < 1, 1 - taken, 0.0))
+            total = total + Traced(xp, xp.astype(total.value == 0, xp.float64))
+        share = left / total
+        for k in members:
+            odds[k] = odds[k] * share

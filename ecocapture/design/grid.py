@@ -1,0 +1,163 @@
+"""The space that a parameter varies over, ``(cell, time, row)``, and the variables on it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.kinds import Multinomial, Probability
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.variables import Source, Variable, combine
+from ecocapture.histories.messages import refuse_rows
+
+HISTORY_NAMES = ("cohort", "age", "Age", "seen_last")
+EVERYWHERE = np.ones((1, 1, 1), bool)
+
+
+class Grid(ABC):
+    """The variables that do not depend on the rows. Subclasses add those that do."""
+
+    def __init__(self, name: str, kind: Probability, occasions: Occasions) -> None:
+        self.name, self.kind, self.occasions = name, kind, occasions
+        self.n_times = len(occasions) - (kind.over == "intervals")
+        self._variables: dict[str, Variable] = {}
+
+    @property
+    @abstractmethod
+    def needed(self) -> np.ndarray:
+        """Where the parameter's value matters."""
+
+    @property
+    def weight(self) -> np.ndarray | None:
+        """How many animals each row stands for, if rows are animals."""
+        return None
+
+    @abstractmethod
+    def _find(self, name: str) -> Variable: ...
+
+    @abstractmethod
+    def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
+        """Raise a ValueError that names the rows where ``bad`` holds, if any."""
+
+    @cached_property
+    def exists(self) -> np.ndarray:
+        """The times at which the parameter has a value."""
+        earliest = 1 if self.kind.over == "recaptures" else 0
+        return (np.arange(self.n_times) >= earliest).reshape(1, -1, 1)
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        """The entries that take a multinomial's remainder."""
+        if not isinstance(self.kind, Multinomial):
+            return ~EVERYWHERE
+        cells = np.isin(np.arange(len(self.kind.cells)), self.kind.references).reshape(-1, 1, 1)
+        if "time" not in self.kind.shared_axes:
+            return cells
+        return cells & (np.arange(self.n_times) == 0).reshape(1, -1, 1)
+
+    def variable(self, name: str) -> Variable:
+        if name not in self._variables:
+            self._variables[name] = self._find(name)
+        return self._variables[name]
+
+    def combinations(
+        self, names: Iterable[str], mask: np.ndarray
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """See `combine`."""
+        return combine({name: self.variable(name) for name in names}, mask)
+
+    def refuse_entries(
+        self, bad: np.ndarray, table: pd.DataFrame, position: np.ndarray, problem: str, cure: str
+    ) -> None:
+        """Refuse the entries whose row of ``table`` is ``bad``, quoting their values."""
+        entries = np.append(bad, False)[position] & self.needed
+        position = np.broadcast_to(position, entries.shape)
+
+        def said(row: int) -> str:
+            found = table.iloc[[position[..., row][entries[..., row]][0]]].to_dict("records")[0]
+            values = ", ".join(f'{name} "{value}"' for name, value in found.items())
+            return f"has {values}, {problem}"
+
+        self.refuse(entries.any(axis=(0, 1)), said, cure)
+
+    def _along_axes(self, name: str) -> Variable | None:
+        """A model axis, a time or an occasion covariate; None for any other name."""
+        if name in self.kind.axes:
+            levels, k = list(self.kind.axes[name]), list(self.kind.axes).index(name)
+            index = np.array([levels.index(cell[k]) for cell in self.kind.cells])
+            return Variable(pd.Index(levels), index.reshape(-1, 1, 1), True, Source.AXIS)
+        times, shape = self.occasions.times[: self.n_times], (1, -1, 1)
+        if name in ("time", "Time"):
+            values = times if name == "time" else tidy(times - self.occasions.times[0])
+            index = np.arange(self.n_times).reshape(shape)
+            variable = Variable(pd.Index(values), index, name == "time", Source.TIME)
+        elif name in self.occasions.data.columns:
+            column = self.occasions.data[name].iloc[: self.n_times]
+            variable = Variable.of(column, shape, Source.OCCASION)
+        else:
+            return None
+        return variable.only_where(self.exists)
+
+
+class PointGrid(Grid):
+    """A grid whose rows are stated combinations of values, such as the rows of a result table.
+
+    Each row still spans the cells and, where probabilities sum to 1 over time, the occasions.
+    """
+
+    def __init__(
+        self, name: str, kind: Probability, occasions: Occasions, points: pd.DataFrame
+    ) -> None:
+        super().__init__(name, kind, occasions)
+        self.points = points
+        self.spans_time = "time" in kind.shared_axes
+        if not self.spans_time:
+            self.n_times = 1
+            self.exists = EVERYWHERE
+
+    @cached_property
+    def picks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cell and the time that each point asks for."""
+        fits = np.ones((len(self.kind.cells), len(self.points)), bool)
+        for axis in self.kind.axes:
+            if axis in self.points.columns:
+                variable = self.variable(axis)
+                fits &= variable.index[:, 0] == variable.levels.get_indexer(self.points[axis])
+        time = np.zeros(len(self.points), int)
+        if self.spans_time:
+            time = pd.Index(self.occasions.times).get_indexer(self.points["time"])
+        asked = [c for c in [*self.kind.axes, "time"] if c in self.points.columns]
+        self.refuse(
+            ~fits.any(axis=0) | (time < 0),
+            lambda row: f"has {self.points[asked].iloc[row].to_dict()}, where there is no value",
+            f"See design_table for the rows that {self.name} has.",
+        )
+        return fits.argmax(axis=0), time
+
+    def pick(self, array: np.ndarray) -> np.ndarray:
+        """Each point's entry of an array over the grid."""
+        whole = np.broadcast_to(array, (len(self.kind.cells), self.n_times, len(self.points)))
+        return whole[(*self.picks, np.arange(len(self.points)))]
+
+    @cached_property
+    def needed(self) -> np.ndarray:
+        if isinstance(self.kind, Multinomial):
+            return np.ones((1, 1, len(self.points)), bool)
+        return np.arange(len(self.kind.cells)).reshape(-1, 1, 1) == self.picks[0]
+
+    def _find(self, name: str) -> Variable:
+        if (self.spans_time or name in self.kind.axes) and (found := self._along_axes(name)):
+            return found
+        categorical = True if name in ("time", "cohort", "age") else None
+        return Variable.of(self.points[name], (1, 1, -1), Source.INDIVIDUAL, categorical)
+
+    def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
+        if len(rows := np.flatnonzero(bad)):
+            refuse_rows(self.points.index[rows], None, problem(rows[0]), cure)
+
+
+def tidy(differences: np.ndarray) -> np.ndarray:
+    """Differences of times, without the rounding error that would tell equal ones apart."""
+    return np.round(differences, 9) if differences.dtype.kind == "f" else differences

@@ -1,0 +1,186 @@
+"""The grid whose rows are histories: covariates of X, cohort, age and trap response."""
+
+from collections.abc import Callable, Collection
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.grid import HISTORY_NAMES, Grid, tidy
+from ecocapture.design.kinds import Probability
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable
+from ecocapture.histories.core import UNSURVEYED, Histories
+from ecocapture.histories.messages import suggest
+from ecocapture.histories.runs import find_run, run_stems
+
+
+class HistoryGrid(Grid):
+    """``start`` is the occasion on which each row's chain starts.
+
+    ``first_values`` names the built-in variables for which a column of X gives the value at
+    first capture.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        kind: Probability,
+        occasions: Occasions,
+        histories: Histories,
+        start: np.ndarray,
+        first_values: Collection[str] = ("age",),
+    ) -> None:
+        super().__init__(name, kind, occasions)
+        self.histories, self.start, self.first_values = histories, start, first_values
+        self.built_in = [*kind.axes, "time", "Time", *HISTORY_NAMES]
+
+    @cached_property
+    def known(self) -> list[str]:
+        """Every name that a formula may use."""
+        columns = [str(column) for column in self.histories.covariates.columns]
+        names = [*self.built_in, *map(str, self.occasions.data.columns), *run_stems(columns)]
+        return list(dict.fromkeys([*names, *columns]))
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.histories.weight
+
+    @cached_property
+    def needed(self) -> np.ndarray:
+        t, start, end = np.arange(self.n_times)[:, None], self.start, self.histories.end
+        if self.kind.over == "entries":
+            return np.ones((1, self.n_times, len(start)), bool)
+        if self.kind.over == "intervals":
+            return ((start <= t) & (t < end))[None]
+        if self.kind.over == "releases":
+            return (start == t)[None]
+        begun = start < t if self.kind.over == "recaptures" else start <= t
+        return (begun & (t <= end) & (self.histories.codes.T != UNSURVEYED))[None]
+
+    def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
+        self.histories.refuse(bad, problem, cure)
+
+    def columns_behind(self, name: str) -> list[str]:
+        """The columns of X that a variable is read from. Refuses unknown and clashing names."""
+        columns = self.histories.covariates.columns
+        in_x = [name] if name in columns else list(find_run(columns, name).values())
+        in_occasions = name in self.occasions.data.columns
+        if name in self.built_in:
+            if in_occasions or (in_x and not (name in self.first_values and in_x == [name])):
+                raise ValueError(
+                    f'{self.name} uses "{name}", which is built in, but '
+                    f"{'occasion_data' if in_occasions else 'X'} has a column "
+                    f'"{name if in_occasions else in_x[0]}" too. Rename that column.'
+                )
+            return ["age"] if name in ("age", "Age") and "age" in columns else in_x
+        if in_x and in_occasions:
+            raise ValueError(f'Both X and occasion_data have a column "{name}". Rename one.')
+        if not in_x and not in_occasions:
+            shown = ", ".join(self.known[:25]) + (", ..." if len(self.known) > 25 else "")
+            raise ValueError(
+                f'{self.name} uses "{name}", which is not a column of X or occasion_data, nor '
+                f"built in.{suggest(name, self.known)} Correct the name or add the column; "
+                f"{self.name} can use: {shown}."
+            )
+        return in_x
+
+    def refuse_missing(self, name: str, where: np.ndarray) -> None:
+        """Refuse a variable that has no value somewhere in ``where``."""
+        variable = self.variable(name)
+        missing = ((variable.index < 0) & where).any(axis=0)
+        if not missing.any():
+            return
+        times = self.occasions.times
+        cure = "Fill in the value"
+        if self.kind.over in ("occasions", "recaptures"):
+            cure += ', or set on_missing="unsurveyed" to treat such surveys as not made'
+        if variable.source is Source.OCCASION:
+            t = missing.any(axis=1).argmax()
+            raise ValueError(
+                f'row {t} of occasion_data (time {times[t]}) has NaN for "{name}", which '
+                f"{self.name} needs there. {cure}."
+            )
+
+        def problem(row: int) -> str:
+            when = f" at time {times[missing[:, row].argmax()]}"
+            varies = variable.index.shape[1] > 1
+            return f'has no value (NaN) for "{name}"{when * varies}, which {self.name} needs'
+
+        self.refuse(missing.any(axis=0), problem, f"{cure}; or remove the row.")
+
+    def _find(self, name: str) -> Variable:
+        columns = self.columns_behind(name)
+        if found := self._along_axes(name):
+            return found
+        if name == "cohort":
+            cohorts = self.histories.first.reshape(1, 1, -1)
+            variable = Variable(pd.Index(self.occasions.times), cohorts, True, Source.COHORT)
+        elif name in ("age", "Age"):
+            variable = self._age(categorical=name == "age")
+        elif name == "seen_last":
+            variable = self._seen_last()
+        elif columns == [name]:
+            variable = Variable.of(self._checked(name), (1, 1, -1), Source.INDIVIDUAL)
+        else:
+            variable = self._time_varying(name)
+        return variable.only_where(self.needed)
+
+    def _checked(self, column: str) -> pd.Series:
+        """A column of X, unless it is a measurement that some text has turned into categories."""
+        values = self.histories.covariates[column]
+        if pd.api.types.is_string_dtype(values.dtype) and values.nunique() > MOST_VALUES_LISTED:
+            numeric = pd.to_numeric(values, errors="coerce").notna().to_numpy()
+            if numeric.mean() > 0.5:
+                self.refuse(
+                    ~numeric & values.notna().to_numpy(),
+                    lambda row: f'has "{values.iloc[row]}" among the numbers of "{column}"',
+                    'Correct it and make the column numeric; or use .astype("category") if the '
+                    "values are labels.",
+                )
+        return values
+
+    def _age(self, categorical: bool) -> Variable:
+        times, first = self.occasions.times, self.histories.first
+        offset = -times[first]
+        if "age" in self.histories.covariates.columns:
+            given = self.histories.covariates["age"]
+            initial = pd.to_numeric(given.astype(object), errors="coerce")
+            self.refuse(
+                (initial.isna() & given.notna()).to_numpy(),
+                lambda row: f'has age "{given.iloc[row]}"',
+                'A column "age" is the age at first capture, as a number in the unit of times. '
+                "Recode it, or rename it to use it as a group.",
+            )
+            offset = offset + initial.to_numpy()
+        kinds, row_kind = np.unique(offset, return_inverse=True)
+        ages = tidy(times[: self.n_times, None] + kinds)
+        by_kind = Variable.of(ages.ravel(), (1, *ages.shape), Source.HISTORY, categorical)
+        return Variable(by_kind.levels, by_kind.index[..., row_kind], categorical, Source.HISTORY)
+
+    def _seen_last(self) -> Variable:
+        before = self.histories.seen.T[:-1]
+        if self.kind.over != "intervals":
+            before = np.concatenate([np.zeros((1, before.shape[1]), bool), before])
+        return Variable(pd.Index([0, 1]), before[None].astype(np.int8), False, Source.HISTORY)
+
+    def _time_varying(self, name: str) -> Variable:
+        run, times = find_run(self.histories.covariates.columns, name), self.occasions.times
+        labels = {time: t for t, time in enumerate(times.tolist())}
+        numbers = {t + 1: t for t in range(len(times))}
+        readings = [
+            {r[k]: run[k] for k in run} for r in (labels, numbers) if run.keys() <= r.keys()
+        ]
+        if not readings or readings[0] != readings[-1]:
+            raise ValueError(
+                f"The columns {list(run.values())} match "
+                f"{'both' if readings else 'neither'} the times {times.tolist()} "
+                f"{'and' if readings else 'nor'} the occasion numbers 1 to {len(times)}. Give one "
+                f"column for each occasion, {name}1 to {name}{len(times)}, with NaN where unknown."
+            )
+        present = [t for t in readings[0] if t < self.n_times]
+        values = pd.concat([self._checked(readings[0][t]) for t in present], ignore_index=True)
+        stacked = Variable.of(values, (len(present), -1), Source.INDIVIDUAL)
+        index = np.full((1, self.n_times, len(self.histories)), -1, np.int32)
+        index[0, present] = stacked.index
+        return Variable(stacked.levels, index, stacked.categorical, Source.INDIVIDUAL)

@@ -1,0 +1,52 @@
+"""Arrays that users give over a parameter's axes: index matrices and fixed values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.grid import EVERYWHERE, Grid
+
+
+def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> pd.Series:
+    """The matrix as a Series indexed by the variables that it runs over; NaN for None."""
+    times = grid.occasions.times[: grid.n_times][grid.exists.ravel()].tolist()
+    if _is_triangular(matrix, len(times)):
+        cohorts = grid.occasions.times.tolist()
+        keys = [(cohorts[c], time) for c in range(len(times)) for time in times[c:]]
+        labels = pd.MultiIndex.from_tuples(keys, names=["cohort", "time"])
+        return pd.Series([value for row in matrix for value in row], labels, float)
+
+    axes: dict[str, list[Any]] = {name: list(levels) for name, levels in grid.kind.axes.items()}
+    try:
+        array = np.array(matrix, float)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != len(axes) or not axes:
+        axes["time"] = times
+    if array.ndim == len(axes) + len(groups):
+        levels = {g: grid.combinations([g], EVERYWHERE)[0][g].tolist() for g in groups}
+        axes = levels | axes
+    if grid.kind.shared_axes == ("time",) and array.shape[-1:] == (len(times) - 1,):
+        axes["time"] = times[1:]
+    shape = tuple(len(levels) for levels in axes.values())
+    if array.ndim != len(shape) or any(
+        n not in (1, m) for n, m in zip(array.shape, shape, strict=True)
+    ):
+        wanted = " by ".join(f"{name} {levels}" for name, levels in axes.items())
+        raise ValueError(
+            f"The {what} of {grid.name} must be numbers in the shape {shape}, for {wanted}; it is "
+            f"{matrix!r}. For one row per group, name the grouping column in groups=."
+        )
+    varying = {name: v for (name, v), n in zip(axes.items(), array.shape, strict=True) if n > 1}
+    varying = varying or dict([list(axes.items())[-1]])
+    labels = pd.MultiIndex.from_product(list(varying.values()), names=list(varying))
+    return pd.Series(np.broadcast_to(array.ravel(), len(labels)), labels)
+
+
+def _is_triangular(matrix: Any, n_times: int) -> bool:
+    if not isinstance(matrix, list | tuple) or n_times < 2:
+        return False
+    lengths = [len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in matrix]
+    return lengths == list(range(n_times, 0, -1))

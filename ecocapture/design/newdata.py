@@ -1,0 +1,61 @@
+"""Completing the table at which a user asks for a parameter."""
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.grid import HISTORY_NAMES, tidy
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.histories.messages import refuse_rows, suggest
+
+
+def complete(
+    design: ParameterDesign, occasions: Occasions, fitted: pd.DataFrame, newdata: pd.DataFrame
+) -> pd.DataFrame:
+    """``newdata`` with every variable that the design uses, and no other column.
+
+    Covariates of X must be given. Variables of the occasions follow from ``time`` if that is
+    given; any still missing, and the model's axes, take each combination in ``fitted``.
+    """
+    if not len(newdata):
+        raise ValueError("newdata has no rows. Give at least one.")
+    by_time = occasions.data.assign(Time=tidy(occasions.times - occasions.times[0]))
+    given = {name: newdata[name] for name in design.variables if name in newdata.columns}
+    if "time" in design.kind.shared_axes and (clash := [n for n in given if n in by_time]):
+        raise ValueError(
+            f'{design.name} sums to 1 over the occasions, so "{clash[0]}" cannot be set for one '
+            'of them. Leave it out of newdata, and give "time" to choose occasions.'
+        )
+    for name, twin in (("age", "Age"), ("Age", "age")):
+        if name in design.variables and name not in given and twin in newdata.columns:
+            given[name] = newdata[twin]
+    lacking = [name for name in design.variables if name not in given]
+    if "time" in newdata.columns and (timed := [name for name in lacking if name in by_time]):
+        t = pd.Index(occasions.times).get_indexer(newdata["time"])
+        _refuse(newdata, t < 0, "time", f"Give one of {occasions.times.tolist()}.")
+        given |= {name: by_time[name].take(t).set_axis(newdata.index) for name in timed}
+        lacking = [name for name in lacking if name not in timed]
+    table = pd.DataFrame(given, index=newdata.index)
+    for name in given:
+        _refuse(table, table[name].isna().to_numpy(), name, "Fill in the value.")
+
+    built_in = (*design.kind.axes, "time", *HISTORY_NAMES, *by_time.columns)
+    for name in lacking:
+        if name not in built_in:
+            raise ValueError(
+                f'newdata has no column "{name}", which {design.name} uses.'
+                f"{suggest(name, newdata.columns)} Add it."
+            )
+    if not lacking:
+        return table
+    others = fitted[lacking].drop_duplicates()
+    table = table.take(np.repeat(np.arange(len(table)), len(others)))
+    return table.assign(
+        **{name: np.tile(others[name].to_numpy(), len(newdata)) for name in lacking}
+    )
+
+
+def _refuse(table: pd.DataFrame, bad: np.ndarray, name: str, cure: str) -> None:
+    if len(rows := np.flatnonzero(bad)):
+        problem = f'of newdata has {name} "{table[name].iloc[rows[0]]}"'
+        refuse_rows(table.index[rows], None, problem, cure)

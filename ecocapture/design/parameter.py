@@ -1,0 +1,207 @@
+"""One parameter's design: what the user stated, and what fitting learned about its columns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.basis import Basis, find_basis
+from ecocapture.design.bound import BoundCell, BoundParameter
+from ecocapture.design.factors import look_up
+from ecocapture.design.fixing import Condition, Rule, Stated, fixed_values
+from ecocapture.design.formula import Formula
+from ecocapture.design.grid import Grid
+from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.kinds import Multinomial
+from ecocapture.design.links import LINKS, Link
+from ecocapture.design.matrices import label_matrix
+from ecocapture.design.param import Param, Setting
+from ecocapture.design.predictor import Window, build_parts
+from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable, any_like, combine
+from ecocapture.histories.core import UNSURVEYED
+from ecocapture.histories.messages import suggest
+
+
+class ParameterDesign:
+    """Made from a user's setting; `learn` then fixes its columns, and `bind` applies them."""
+
+    def __init__(self, setting: Setting, grid: HistoryGrid, groups: Sequence[str]) -> None:
+        self.name, self.kind = grid.name, grid.kind
+        self.rules: list[Rule] = []
+        self.otherwise: float | None = None
+        self.formula = Formula([], [])
+        self.basis = Basis.identity(0)
+        param = Param(setting) if isinstance(setting, str) else setting
+        if isinstance(param, Param):
+            self._read(param, grid, groups)
+        elif isinstance(param, Real) and not np.isnan(float(param)):
+            self.otherwise = float(param)
+        elif isinstance(param, list | tuple | np.ndarray | pd.Series):
+            stated = label_matrix(param, "array of fixed values", grid, groups)
+            self.rules.append(Stated(stated))
+        else:
+            raise ValueError(
+                f'{self.name}={setting!r} cannot be used. Give a formula such as "~ time", '
+                "a fixed number, or a Param."
+            )
+        self.link = self._choose_link(param.link if isinstance(param, Param) else None)
+        named = [*self.formula.variables, *(v for rule in self.rules for v in rule.variables)]
+        if isinstance(self.kind, Multinomial):
+            named += [*self.kind.axes, *self.kind.shared_axes]
+        self.variables = list(dict.fromkeys(named))
+        self.x_columns = [column for name in named for column in grid.columns_behind(name)]
+
+    def _read(self, param: Param, grid: HistoryGrid, groups: Sequence[str]) -> None:
+        if param.index is None:
+            self.formula = Formula.parse(param.formula or "~ 1", self.name, grid.known)
+        elif param.formula is None:
+            numbers = label_matrix(param.index, "index", grid, groups)
+            self._check_reference_numbers(numbers, grid)
+            self.formula = Formula.of_index(numbers)
+        else:
+            raise ValueError(f"{self.name} has both a formula and an index. Give one of them.")
+        if not isinstance(param.fixed, dict | None):
+            raise ValueError(
+                f"fixed={param.fixed!r} for {self.name} is not a dict. Write it like "
+                f'{{"time == 3": 0}}, or fix every value with {self.name}=<number>.'
+            )
+        for text, value in (param.fixed or {}).items():
+            self.rules.append(Condition.parse(text, value, self.name, grid.known))
+
+    def _check_reference_numbers(self, numbers: pd.Series, grid: Grid) -> None:
+        table, position = grid.combinations(numbers.index.names, grid.exists)
+        found, reference = np.broadcast_arrays(
+            np.append(look_up(numbers, table), np.nan)[position], grid.reference
+        )
+        if len(shared := np.intersect1d(found[reference], found[~reference])):
+            raise ValueError(
+                f"The index of {self.name} gives the number {shared[0]:g} to a reference cell, "
+                "which takes the remainder and cannot share a value. Write None there."
+            )
+
+    def _choose_link(self, name: str | None) -> Link:
+        name = self.kind.link if name is None else name
+        multinomial = isinstance(self.kind, Multinomial)
+        usable = [link for link in LINKS if (link == "mlogit") == multinomial]
+        if name not in usable:
+            raise ValueError(
+                f"link={name!r} cannot be used for {self.name}.{suggest(name, usable)} "
+                f"Choose from {usable}."
+            )
+        return LINKS[name]
+
+    @property
+    def n_coordinates(self) -> int:
+        return self.basis.matrix.shape[1]
+
+    @property
+    def can_leave_bounds(self) -> bool:
+        """Whether the link alone does not keep the values inside the parameter's bounds."""
+        (lowest, highest), (low, high) = self.kind.bounds, self.link.span
+        return self.n_coordinates > 0 and (low < lowest or high > highest)
+
+    def start(self, mean_interval: float) -> np.ndarray:
+        """The coordinates from which fitting starts."""
+        value = self.kind.start ** (1 / mean_interval if self.kind.per_unit_time else 1)
+        return self.basis.constant * self.link.forward(np.float64(value))
+
+    def fixed(self, grid: Grid) -> np.ndarray:
+        return fixed_values(grid, self.rules, self.otherwise)
+
+    def lacking(self, grid: HistoryGrid) -> np.ndarray:
+        """Where an estimated value is needed but one of its variables is missing."""
+        missing = np.zeros((1, 1, 1), bool)
+        for name in self.formula.variables:
+            missing = missing | (grid.variable(name).index < 0)
+        return missing & np.isnan(self.fixed(grid)) & ~grid.reference & grid.needed
+
+    def learn(self, grid: HistoryGrid, windows: list[Window]) -> list[BoundParameter]:
+        """Learn levels, transforms and coordinates from the data, and bind to its blocks."""
+        fixed_values(grid, self.rules, self.otherwise, check=True)
+        if self.kind.detection and "time" in self.formula.variables:
+            self._fix_unsurveyed(grid)
+        bound = self._bind(grid, windows, learn=True)
+        cells = [(cell.parts, cell.needed[:, 0]) for b in bound for cell in b.cells if cell.parts]
+        self.basis = find_basis(cells, len(self.formula.columns), self.link.unit)
+        return [block.rebased(self.basis.matrix) for block in bound]
+
+    def bind(
+        self, grid: Grid, windows: list[Window], extended: bool = False
+    ) -> list[BoundParameter]:
+        """Bind to other rows. ``extended`` adds the coordinates that the data did not see."""
+        matrix = self.basis.extended if extended else self.basis.matrix
+        return [block.rebased(matrix) for block in self._bind(grid, windows, learn=False)]
+
+    def _fix_unsurveyed(self, grid: HistoryGrid) -> None:
+        """An occasion without a survey has no detection probability to estimate."""
+        skipped = (grid.histories.codes == UNSURVEYED).any(axis=0) & ~grid.needed.any(axis=(0, 2))
+        skipped &= np.isnan(self.fixed(grid)).all(axis=(0, 2))
+        if skipped.any():
+            times = pd.MultiIndex.from_arrays([grid.occasions.times[skipped]], names=["time"])
+            self.rules.append(Stated(pd.Series(0.0, times)))
+
+    def _bind(self, grid: Grid, windows: list[Window], learn: bool) -> list[BoundParameter]:
+        fixed = self.fixed(grid)
+        estimated = np.isnan(fixed) & ~grid.reference & grid.exists
+        needed = estimated & grid.needed
+        if isinstance(grid, HistoryGrid):
+            for rule in self.rules:
+                for name in rule.variables:
+                    grid.refuse_missing(name, grid.needed)
+            for name in self.formula.variables:
+                grid.refuse_missing(name, needed)
+        if self.rules and isinstance(self.rules[0], Stated) and not self.formula.factors:
+            self._refuse_unstated(needed)
+        terms = self.formula.encode(grid, estimated, learn)
+        bound = []
+        for window in windows:
+            cells = []
+            for k in range(len(self.kind.cells)):
+                parts = build_parts(terms, window, k) if window.cut(estimated, k).any() else []
+                arrays = (window.cut(array, k) for array in (fixed, grid.reference, needed))
+                cells.append(BoundCell.build(parts if terms else [], *arrays))
+            intervals = grid.occasions.intervals[window.start :].reshape(-1, 1, 1)
+            scaled = self.kind.per_unit_time and (intervals != 1).any()
+            ones = np.ones((max(grid.n_times - window.start, 1), 1, 1))
+            bound.append(
+                BoundParameter(self.kind, self.link, cells, intervals if scaled else None, ones)
+            )
+        return bound
+
+    def _refuse_unstated(self, needed: np.ndarray) -> None:
+        if needed.any():
+            raise ValueError(
+                f"The fixed values of {self.name} have a gap. Give a number for every cell, or "
+                "use Param(fixed=...) to fix only some."
+            )
+
+    def labels(self, grid: HistoryGrid) -> pd.DataFrame:
+        """The rows of the parameter's result table."""
+        variables = {name: grid.variable(name) for name in self.variables}
+        as_categories = {
+            name for f in self.formula.factors.values() if f.categorical for name in f.variables
+        }
+        for name, variable in variables.items():
+            measured = variable.source is Source.INDIVIDUAL and not variable.categorical
+            if measured and name not in as_categories:
+                variables[name] = _held_at_mean(variable, grid.weight)
+        return distinct_labels(variables, grid)
+
+
+def distinct_labels(variables: dict[str, Variable], grid: Grid) -> pd.DataFrame:
+    """The combinations of ``variables`` that can occur, sorted, in the order of their sources."""
+    ordered = dict(sorted(variables.items(), key=lambda item: item[1].source))
+    since_capture = any(v.source in (Source.COHORT, Source.HISTORY) for v in variables.values())
+    return combine(ordered, grid.needed if since_capture else grid.exists)[0]
+
+
+def _held_at_mean(variable: Variable, weight: np.ndarray) -> Variable:
+    known = variable.index >= 0
+    present = np.bincount(variable.index[known], np.broadcast_to(weight, known.shape)[known])
+    if np.count_nonzero(present) <= MOST_VALUES_LISTED:
+        return variable
+    mean = np.average(variable.levels[: len(present)], weights=present)
+    index = any_like(known, (1, 1, 1)).astype(np.int32) - 1
+    return replace(variable, levels=pd.Index([mean]), index=index)

@@ -1,0 +1,119 @@
+"""A variable that a formula or condition can use, held as levels and positions."""
+
+import ast
+import builtins
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MOST_VALUES_LISTED = 10
+
+
+class Source(IntEnum):
+    """Where a variable comes from, in the order that tables show and sort them."""
+
+    INDIVIDUAL = 0
+    AXIS = 1
+    COHORT = 2
+    OCCASION = 3
+    TIME = 4
+    HISTORY = 5
+
+
+@dataclass(frozen=True)
+class Variable:
+    """``index`` is ``(cell, time, row)``, of length 1 where constant, and -1 where missing."""
+
+    levels: pd.Index
+    index: np.ndarray
+    categorical: bool
+    source: Source
+
+    @classmethod
+    def of(
+        cls, values: Any, shape: tuple[int, ...], source: Source, categorical: bool | None = None
+    ) -> "Variable":
+        """From flat values. Text and booleans are categorical unless told otherwise."""
+        series = pd.Series(values).infer_objects()
+        if categorical is None:
+            categorical = is_categorical(series)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            index, levels = series.cat.codes.to_numpy(), series.cat.categories
+        else:
+            index, levels = pd.factorize(series, sort=True)
+            if not categorical:
+                levels = pd.Index(np.asarray(levels.tolist() if levels.dtype == "O" else levels))
+        return cls(levels, index.astype(np.int32).reshape(shape), categorical, source)
+
+    def only_where(self, mask: np.ndarray) -> "Variable":
+        index = np.where(any_like(mask, self.index.shape), self.index, -1)
+        return Variable(self.levels, index, self.categorical, self.source)
+
+
+def is_categorical(column: pd.Series) -> bool:
+    column = column.infer_objects()
+    return pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column)
+
+
+def any_like(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Reduce a mask along the axes on which ``shape`` has length 1."""
+    axes = tuple(k for k, length in enumerate(shape) if length == 1 and mask.shape[k] != 1)
+    return mask.any(axis=axes, keepdims=True) if axes else mask
+
+
+def combine(variables: dict[str, Variable], mask: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    """The sorted, distinct combinations of values inside ``mask``, and each entry's row in them.
+
+    Entries outside the mask, or with a missing value, get -1.
+    """
+    indices = [variable.index for variable in variables.values()]
+    shape = np.broadcast_shapes((1, 1, 1), *(index.shape for index in indices))
+    valid = np.broadcast_to(any_like(mask, shape), shape)
+    for index in indices:
+        valid = valid & (index >= 0)
+    columns = [np.broadcast_to(index, shape)[valid] for index in indices]
+    key, n_keys = np.zeros(valid.sum(), np.int64), int(valid.any())
+    for column, variable in zip(columns, variables.values(), strict=True):
+        key, n_keys = _rank(key * len(variable.levels) + column, n_keys * len(variable.levels))
+    example = np.zeros(n_keys, np.int64)
+    example[key] = np.arange(len(key))
+    position = np.full(shape, -1, np.int32)
+    position[valid] = key
+    table = {
+        name: variable.levels.take(column[example])
+        for (name, variable), column in zip(variables.items(), columns, strict=True)
+    }
+    return pd.DataFrame(table, index=pd.RangeIndex(n_keys)), position
+
+
+def _rank(keys: np.ndarray, n_possible: int) -> tuple[np.ndarray, int]:
+    if n_possible > 4 * len(keys) + 1000:
+        distinct, ranks = np.unique(keys, return_inverse=True)
+        return ranks, len(distinct)
+    present = np.bincount(keys, minlength=n_possible) > 0
+    return (np.cumsum(present) - 1)[keys], int(present.sum())
+
+
+def names_in(expression: str, known: Collection[str]) -> list[str]:
+    """The variables in a Python expression, in which backticks may quote a name.
+
+    Names of functions and modules are left out, unless ``known`` has a variable of that name.
+    """
+    from formulaic.transforms import TRANSFORMS
+
+    quoted = re.findall(r"`([^`]*)`", expression)
+    tree = ast.parse(re.sub(r"`[^`]*`", "(0)", expression).strip(), mode="eval")
+    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    names = [
+        node.id
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Name)
+        and id(node) not in called
+        and (node.id in known or not (node.id in TRANSFORMS or hasattr(builtins, node.id)))
+    ]
+    return list(dict.fromkeys([*quoted, *names]))

@@ -1,0 +1,28 @@
+"""The wording shared by errors about bad input."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import NoReturn
+
+_MOST_ROWS_LISTED = 10
+_LONGEST_HISTORY_SHOWN = 60
+
+
+def refuse_rows(labels: Sequence[object], ch: object, problem: str, cure: str) -> NoReturn:
+    """Raise a ValueError about the rows ``labels``, quoting the first one's history."""
+    text = str(ch)
+    if len(text) > _LONGEST_HISTORY_SHOWN:
+        text = text[:_LONGEST_HISTORY_SHOWN] + "..."
+    message = f"row {labels[0]} " + ("" if ch is None else f'(ch "{text}") ') + problem
+    if others := len(labels) - 1:
+        listed = ", ".join(map(str, labels[1 : 1 + _MOST_ROWS_LISTED]))
+        count = "1 more row does" if others == 1 else f"{others} more rows do"
+        message += f"; {count} too: {listed}" + (", ..." if others > _MOST_ROWS_LISTED else "")
+    raise ValueError(f"{message}. {cure}")
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """`` Did you mean "x"?`` for the known name nearest to ``name``, or nothing."""
+    by_lower = {str(option).lower(): option for option in known}
+    near = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f' Did you mean "{by_lower[near[0]]}"?' if near else ""

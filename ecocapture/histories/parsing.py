@@ -1,0 +1,202 @@
+"""From anything that users pass as X to `Histories`."""
+
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ecocapture.histories.core import UNSEEN, UNSURVEYED, Histories
+from ecocapture.histories.messages import refuse_rows, suggest
+from ecocapture.histories.runs import find_run
+from ecocapture.hmm.backend import to_host
+
+NOT_SURVEYED_CODES = (".", "-")
+_FORMS = (
+    'X is a DataFrame with a text column "ch" (or columns y1, y2, ...), a list of strings, '
+    "or a 2-D array of whole numbers with one column per occasion."
+)
+
+
+def as_table(X: Any) -> pd.DataFrame:
+    """X as a DataFrame, on the host. A DataFrame is returned as it is."""
+    if isinstance(X, pd.DataFrame):
+        if X.columns.has_duplicates:
+            twice = X.columns[X.columns.duplicated()][0]
+            raise ValueError(f'X has two columns named "{twice}". Rename or remove one.')
+        return X
+    if isinstance(X, pd.Series):
+        return X.to_frame("ch")
+    if sparse.issparse(X):
+        raise ValueError(f"X is a sparse matrix: pass X.toarray(). {_FORMS}")
+    if hasattr(X, "coords") and hasattr(X, "data"):
+        along_rows = {k: v.to_numpy() for k, v in X.coords.items() if v.dims == X.dims[:1]}
+        return as_table(X.data).assign(**along_rows)
+    if array_api_compat.is_array_api_obj(X):
+        X = to_host(X)
+    elif isinstance(X, list | tuple):
+        return _table_of_list(X)
+    array = np.asarray(X)
+    if array.ndim == 1 and (array.dtype.kind in "UO" or not len(array)):
+        return pd.DataFrame({"ch": array})
+    if array.ndim != 2:
+        hint = " To read a file, use read_histories." if isinstance(X, str) else ""
+        raise ValueError(f"X is a {type(X).__name__} with {array.ndim} dimensions. {_FORMS}{hint}")
+    return pd.DataFrame(array, columns=[f"y{t + 1}" for t in range(array.shape[1])], copy=False)
+
+
+def _table_of_list(rows: list[Any] | tuple[Any, ...]) -> pd.DataFrame:
+    if not rows or not all(isinstance(row, list | tuple | np.ndarray) for row in rows):
+        return pd.DataFrame({"ch": pd.Series(rows, dtype=object)})
+    _check_lengths(np.array([len(row) for row in rows]), pd.Series(rows, dtype=object))
+    return as_table(np.array(rows))
+
+
+def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
+    """Validate X, which is never changed."""
+    table = as_table(X)
+    if not len(table):
+        raise ValueError("X has no rows. Give at least one history.")
+    if "ch" in table.columns:
+        used = ["ch"]
+        codes, alphabet = _parse_text(table["ch"])
+    else:
+        used = _history_columns(table)
+        codes, alphabet = _parse_columns(table[used])
+    covariates = table.drop(columns=[*used, "freq"], errors="ignore").reset_index(drop=True)
+    n_rows = len(table)
+    bare = Histories(
+        codes, alphabet, np.ones(n_rows), np.zeros(n_rows, bool), covariates, table.index
+    )
+    freq = _parse_freq(table, bare)
+    weight = np.abs(freq) * _parse_weights(sample_weight, bare)
+    return Histories(codes, alphabet, weight, freq < 0, covariates, table.index)
+
+
+def _history_columns(table: pd.DataFrame) -> list[str]:
+    run = find_run(table.columns, "y")
+    if not run:
+        columns = list(table.columns[:12])
+        raise ValueError(
+            f'X has no column "ch", only {columns}.{suggest("ch", table.columns)} {_FORMS}'
+        )
+    if gaps := sorted(set(range(min(run), max(run))) - set(run)):
+        raise ValueError(
+            f"The history columns run from y{min(run)} to y{max(run)} but y{gaps[0]} is missing. "
+            "Add it, filled with NaN if that occasion was not surveyed; or number the columns "
+            "1, 2, 3, ... and give their dates in times=."
+        )
+    return list(run.values())
+
+
+def _check_lengths(lengths: np.ndarray, ch: pd.Series) -> None:
+    usual = np.bincount(lengths).argmax()
+    if len(rows := np.flatnonzero(lengths != usual)):
+        refuse_rows(
+            ch.index[rows],
+            ch.iloc[rows[0]],
+            f"has {lengths[rows[0]]} occasions where most rows have {usual}",
+            'Give every history one code per occasion: restore leading zeros, and write "." '
+            "where there was no survey.",
+        )
+
+
+def _parse_text(ch: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
+    which, distinct = pd.factorize(ch.astype(object), use_na_sentinel=False)
+
+    def refuse(bad: list[bool], problem: str, cure: str) -> None:
+        if len(rows := np.flatnonzero(np.array(bad)[which])):
+            refuse_rows(ch.index[rows], ch.iloc[rows[0]], problem, cure)
+
+    refuse(
+        [not h.strip() if isinstance(h, str) else pd.isna(h) is True for h in distinct],
+        "has an empty history",
+        "Fill it in, or remove the row.",
+    )
+    refuse(
+        [not isinstance(h, str) for h in distinct],
+        "has a history that is not text",
+        "Numbers lose their leading zeros: read the file with read_histories, or with "
+        'pd.read_csv(..., dtype={"ch": str}).',
+    )
+    _check_lengths(np.array([len(h) for h in distinct])[which], ch)
+    points = np.array(list(distinct), dtype=str).view(np.uint32).reshape(len(distinct), -1)
+    present = np.flatnonzero(np.bincount(points.ravel()))
+    numbers, alphabet = _number_codes([chr(point) for point in present])
+    table = np.zeros(present[-1] + 1, numbers.dtype)
+    table[present] = numbers
+    return table[points][which], alphabet
+
+
+def _parse_columns(columns: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
+    values = columns.to_numpy()
+    which, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
+    which, texts = which.reshape(values.shape), [_code_text(value) for value in distinct]
+    bad = np.array([not text for text in texts])[which]
+    if len(rows := np.flatnonzero(bad.any(axis=1))):
+        t = bad[rows[0]].argmax()
+        refuse_rows(
+            columns.index[rows],
+            None,
+            f'has "{values[rows[0], t]}" on occasion {t + 1}',
+            "Events are whole numbers from 0, or letters; write NaN for not surveyed.",
+        )
+    numbers, alphabet = _number_codes(texts)
+    return numbers[which], alphabet
+
+
+def _code_text(value: Any) -> str:
+    """A cell as an event code; empty if it is none."""
+    if isinstance(value, str):
+        return value.strip()
+    if pd.isna(value) is True:
+        return "."
+    is_number = isinstance(value, int | float | np.integer | np.floating | np.bool_)
+    return str(int(value)) if is_number and value >= 0 and float(value).is_integer() else ""
+
+
+def _number_codes(texts: list[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+    events = set(texts) - {UNSEEN, *NOT_SURVEYED_CODES}
+    alphabet = (UNSEEN, *sorted(events, key=lambda code: (len(code), code)))
+    position = {code: k for k, code in enumerate(alphabet)}
+    dtype = np.int8 if len(alphabet) < 100 else np.int32
+    return np.array([position.get(text, UNSURVEYED) for text in texts], dtype), alphabet
+
+
+def _parse_freq(table: pd.DataFrame, histories: Histories) -> np.ndarray:
+    if "freq" not in table.columns:
+        for column in table.columns:
+            if str(column).strip().lower() in ("freq", "frequency"):
+                raise ValueError(
+                    f'X has a column "{column}" but none named "freq", so each row would count '
+                    'as one animal. Rename it "freq" if it holds counts, or something else if not.'
+                )
+        return np.ones(len(table))
+    freq = pd.to_numeric(table["freq"], errors="coerce").to_numpy(float, na_value=np.nan)
+    histories.refuse(
+        ~np.isfinite(freq),
+        lambda row: f'has freq "{table["freq"].iloc[row]}"',
+        "Give the number of animals with that history, negative if they were not released.",
+    )
+    return freq
+
+
+def _parse_weights(sample_weight: Any, histories: Histories) -> np.ndarray:
+    if sample_weight is None:
+        return histories.weight
+    if array_api_compat.is_array_api_obj(sample_weight):
+        sample_weight = to_host(sample_weight)
+    weights = np.asarray(sample_weight, float)
+    if weights.shape not in ((), (len(histories),)):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape} but X has {len(histories)} rows. "
+            "Give one weight per row."
+        )
+    weights = np.broadcast_to(weights, len(histories))
+    histories.refuse(
+        ~np.isfinite(weights) | (weights < 0),
+        lambda row: f"has sample_weight {weights[row]}",
+        "Weights are zero or more; mark a loss on capture with a negative freq.",
+    )
+    return weights

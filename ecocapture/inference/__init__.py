@@ -1,0 +1,1 @@
+"""Optimisation, curvature and intervals for a batched objective. No ecology."""

@@ -1,0 +1,63 @@
+"""Minimising where a link alone does not keep the probabilities valid (augmented Lagrangian)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ecocapture.inference.objective import Objective, difference, stencil
+from ecocapture.inference.optimizer import Minima, minimize
+
+_MOST_ROUNDS = 30
+_FEASIBLE = 1e-9
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Minima, with the function whose Hessian describes them and each margin's multiplier."""
+
+    minima: Minima
+    lagrangian: Objective
+    multipliers: np.ndarray
+
+    def normals(self, problem: int) -> np.ndarray:
+        """The gradients of the margins that hold a problem's minimum in place, one per row."""
+        point, held = self.minima.points[problem], self.multipliers[problem] > 0
+        if self.lagrangian.margins is None or not held.any():
+            return np.zeros((0, len(point)))
+        return difference(self.lagrangian.margins(stencil(point))[0][:, held])
+
+
+def solve(objective: Objective, starts: np.ndarray, max_iter: int, pull: bool = True) -> Solution:
+    """Minimise from each start, keeping any margins from going negative."""
+    margins = objective.margins
+    if margins is None:
+        minima = minimize(objective, starts, max_iter, pull)
+        return Solution(minima, objective, np.zeros((len(starts), 0)))
+
+    multipliers = np.zeros_like(margins(starts)[0])
+    stiffness = np.full((len(starts), 1), 20 * objective.size)
+
+    def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = objective.function(points, problems)
+        room, pull_back = margins(points)
+        with np.errstate(all="ignore"):
+            force = np.maximum(multipliers[problems] - stiffness[problems] * room, 0)
+            penalty = (force**2 / (2 * stiffness[problems])).sum(axis=1)
+            return values + penalty, gradients - pull_back(force)
+
+    lagrangian = replace(objective, function=function)
+    points, n_iter, last_error = starts, np.zeros(len(starts), int), np.full(len(starts), np.inf)
+    for round_ in range(_MOST_ROUNDS):
+        minima = minimize(lagrangian, points, max_iter, pull and round_ == 0)
+        points, n_iter, room = minima.points, n_iter + minima.n_iter, margins(minima.points)[0]
+        error = np.abs(np.minimum(room, multipliers / stiffness)).max(axis=1, initial=0)
+        if not (minima.converged & (error > _FEASIBLE)).any():
+            break
+        multipliers[:] = np.maximum(multipliers - stiffness * room, 0)
+        stiffness[(error > last_error / 4) & (error > _FEASIBLE)] *= 10
+        last_error = error
+    values = objective.function(points, np.arange(len(points)))[0]
+    # A point outside the margins is no candidate, however well it seems to fit.
+    values = np.where(room.min(axis=1, initial=0) > -1e-6, values, np.inf)
+    converged = minima.converged & (error <= _FEASIBLE)
+    return Solution(Minima(points, values, converged, n_iter), lagrangian, multipliers)

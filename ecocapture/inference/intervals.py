@@ -1,0 +1,158 @@
+"""Standard errors, intervals and status for any function of the coordinates (delta method)."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ecocapture.design.links import Link
+from ecocapture.inference.objective import difference, stencil
+
+RESULT_COLUMNS = ["estimate", "se", "lower", "upper", "status"]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A table's values at a batch of points, as ``(point, row)``.
+
+    Attributes
+    ----------
+    lowest, highest
+        The limits of the values. They set the interval's shape: logit between two limits,
+        log-normal above one, and symmetric without.
+    link, predictor
+        If given, intervals are taken on this scale instead.
+    near
+        How close to a limit counts as on it, for a value that the data let drift.
+    """
+
+    values: np.ndarray
+    lowest: np.ndarray | float = -math.inf
+    highest: float = math.inf
+    link: Link | None = None
+    predictor: np.ndarray | None = None
+    near: float = 1e-3
+
+    @property
+    def working(self) -> np.ndarray:
+        """The scale on which derivatives are taken."""
+        return self.values if self.predictor is None else self.predictor
+
+    def unbounded(self) -> np.ndarray:
+        """The values on a scale without limits."""
+        if self.predictor is not None or np.isinf(self.lowest).all():
+            return self.working
+        if math.isinf(self.highest):
+            return np.log(np.maximum(self.values - self.lowest, 1e-300))
+        share = (self.values - self.lowest) / (self.highest - self.lowest)
+        return special.logit(np.clip(share, 1e-15, 1 - 1e-15))
+
+    def bounded(self, unbounded: np.ndarray) -> np.ndarray:
+        """The inverse of `unbounded`."""
+        if self.link is not None:
+            return self.link.to_real(unbounded)[0]
+        if np.isinf(self.lowest).all():
+            return unbounded
+        if math.isinf(self.highest):
+            return self.lowest + np.exp(unbounded)
+        return self.lowest + (self.highest - self.lowest) * special.expit(unbounded)
+
+
+Quantities: TypeAlias = Callable[[np.ndarray], Mapping[str, Quantity]]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What the data say about the coordinates.
+
+    Attributes
+    ----------
+    root, flat
+        As in `Optimum`.
+    elsewhere
+        A random interior point.
+    redundant
+        The structurally redundant directions there.
+    """
+
+    point: np.ndarray
+    root: np.ndarray
+    flat: np.ndarray
+    elsewhere: np.ndarray
+    redundant: np.ndarray
+
+
+def normal_quantile(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level={level!r} is not between 0 and 1; for 95% give 0.95.")
+    return float(special.ndtri((1 + level) / 2))
+
+
+def tabulate(
+    quantities: Quantities, uncertainty: Uncertainty, level: float = 0.95
+) -> dict[str, pd.DataFrame]:
+    """The `RESULT_COLUMNS` of each quantity."""
+    z, here, there = normal_quantile(level), uncertainty.point, uncertainty.elsewhere
+    around = [stencil(here), *([stencil(there)] if uncertainty.redundant.size else [])]
+    with np.errstate(all="ignore"):
+        found = quantities(np.concatenate([[here, there], *around]))
+        return {name: _table(quantity, uncertainty, z) for name, quantity in found.items()}
+
+
+def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFrame:
+    n, working, estimate = len(uncertainty.point), quantity.working, quantity.values[0]
+    jacobian = difference(working[2 : 2 + 2 * n])
+    error = np.linalg.norm(jacobian @ uncertainty.root, axis=1)
+    drift = np.linalg.norm(jacobian @ uncertainty.flat, axis=1)
+    swing = np.abs(working[1] - working[0])
+
+    fixed = swing <= 1e-12 * np.abs(working[0])
+    fixed &= np.linalg.norm(jacobian, axis=1) <= 1e-9 * np.abs(working[0])
+    redundant = np.zeros(len(estimate), bool)
+    if uncertainty.redundant.size:
+        slopes = difference(working[2 + 2 * n :])
+        along = np.linalg.norm(slopes @ uncertainty.redundant, axis=1)
+        redundant = along > 1e-5 * np.linalg.norm(slopes, axis=1)
+    # A logit along a flat direction costs nothing; it must not matter beside the standard error.
+    loose = ~(drift <= 0.01 * error)
+    room = np.minimum(estimate - quantity.lowest, quantity.highest - estimate)
+    pinned = np.hypot(error, drift) <= 1e-6 * swing
+    boundary = pinned | (loose & (room < quantity.near))
+    status = np.select(
+        [fixed, redundant, boundary, loose],
+        ["fixed", "confounded", "boundary", "confounded"],
+        "estimated",
+    )
+
+    se, lower, upper = _interval(quantity, error, z)
+    known = status == "estimated"
+    # A margin holds to 1e-9, so a value held by one can lie that far outside its limit.
+    estimate = np.where(pinned, np.clip(estimate, quantity.lowest, quantity.highest), estimate)
+    columns = [
+        estimate,
+        np.where(known, se, np.where(fixed, 0.0, np.nan)),
+        *(np.where(known, end, np.where(fixed, estimate, np.nan)) for end in (lower, upper)),
+        status,
+    ]
+    return pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))
+
+
+def _interval(
+    quantity: Quantity, error: np.ndarray, z: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The standard error on the real scale, and the interval's ends."""
+    se, above = error, quantity.values[0] - quantity.lowest
+    if quantity.link is not None:
+        se, half = error * np.abs(quantity.link.to_real(quantity.working[0])[1]), error
+    elif np.isinf(quantity.lowest).all():
+        half = error
+    elif math.isinf(quantity.highest):
+        half = np.sqrt(np.log1p((error / above) ** 2))
+    else:
+        half = error / above + error / (quantity.highest - quantity.values[0])
+    centre = quantity.unbounded()[0]
+    return se, quantity.bounded(centre - z * half), quantity.bounded(centre + z * half)

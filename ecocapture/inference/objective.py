@@ -1,0 +1,63 @@
+"""What is minimised, and its second derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+# (points, the problem that each belongs to) -> (values, gradients)
+Function: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# points -> (values that must not be negative, the map from weights on them to a gradient)
+Margins: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
+
+# Balances truncation against rounding for a central difference, in units of about one logit.
+STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A negative log-likelihood, in coordinates of which one unit is about one logit.
+
+    Attributes
+    ----------
+    centre
+        A moderate point, far from every boundary.
+    size
+        The amount of data, which sets the scale of rounding errors.
+    curvature
+        A guess at the Hessian's diagonal.
+    batch_cost
+        What one more point adds to the time of a call, as a share of a call with one point.
+    precision
+        The gradient that counts as zero.
+    """
+
+    function: Function
+    centre: np.ndarray
+    size: float
+    curvature: np.ndarray
+    batch_cost: float
+    margins: Margins | None = None
+    precision: float = 1e-7
+
+    def hessians(self, points: np.ndarray, problems: np.ndarray) -> np.ndarray:
+        """Central differences of the exact gradient, with every column in one batch."""
+        n_points, n = points.shape
+        around = stencil(points).reshape(-1, n)
+        gradients = self.function(around, np.repeat(problems, 2 * n))[1].reshape(n_points, 2 * n, n)
+        with np.errstate(invalid="ignore"):
+            hessians = difference(gradients)
+        return (hessians + hessians.mT) / 2
+
+
+def stencil(points: np.ndarray) -> np.ndarray:
+    """For ``(..., n)`` points, the ``(..., 2n, n)`` points a step ahead and behind."""
+    steps = STEP * np.eye(points.shape[-1])
+    return points[..., None, :] + np.concatenate([steps, -steps])
+
+
+def difference(values: np.ndarray) -> np.ndarray:
+    """From ``(..., 2n, m)`` values on a stencil, the ``(..., m, n)`` Jacobian."""
+    n = values.shape[-2] // 2
+    return ((values[..., :n, :] - values[..., n:, :]) / (2 * STEP)).mT

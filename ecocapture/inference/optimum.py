@@ -1,0 +1,106 @@
+"""The best of several starts, checked against its curvature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ecocapture.inference.constraints import Solution, solve
+from ecocapture.inference.objective import Objective
+from ecocapture.inference.optimizer import Minima
+
+SAME_OPTIMUM = 1e-4
+_MOST_ESCAPES = 3
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A minimum and the shape of the objective around it.
+
+    Attributes
+    ----------
+    root
+        ``root @ root.T`` is the covariance in the directions that have curvature.
+    flat
+        Orthonormal directions without curvature: along a ridge, or out towards a boundary.
+    normals
+        The gradients of the margins that are at their limit.
+    starts
+        Where each start ended.
+    """
+
+    point: np.ndarray
+    value: float
+    converged: bool
+    n_iter: int
+    root: np.ndarray
+    flat: np.ndarray
+    normals: np.ndarray
+    starts: Minima
+
+
+def scatter(
+    objective: Objective, n_points: int, spread: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Random points about the centre, drawn in towards it until they are valid."""
+    offsets = rng.uniform(-spread, spread, (n_points, len(objective.centre)))
+    for _ in range(20 if objective.margins else 0):
+        assert objective.margins is not None
+        outside = (objective.margins(objective.centre + offsets)[0] <= 0).any(axis=1)
+        offsets[outside] /= 2
+        if not outside.any():
+            break
+    return objective.centre + offsets
+
+
+def find_optimum(objective: Objective, starts: np.ndarray, max_iter: int) -> Optimum:
+    """Minimise from all ``starts`` together, and step off a saddle point if the best is one."""
+    solution = solve(objective, starts, max_iter)
+    from_starts, n_iter = solution.minima, 0
+    for attempt in range(_MOST_ESCAPES + 1):
+        minima, best = solution.minima, _best(solution.minima)
+        n_iter += int(minima.n_iter[best])
+        normals = solution.normals(best)
+        curvature, axes = _curvature(solution, best, normals)
+        # Less information than this means a standard error above 100 logits, or rounding error.
+        least = 1e-4 * min(1.0, objective.size) + 1e-9 * np.abs(curvature).max(initial=0)
+        saddle = bool((curvature < -least).any())
+        if not (saddle and minima.converged[best]) or attempt == _MOST_ESCAPES:
+            break
+        sides = minima.points[best] + 0.3 * np.outer([1, -1], axes[:, 0])
+        solution = solve(objective, sides, max_iter, pull=False)
+    curved = curvature > least
+    return Optimum(
+        minima.points[best],
+        float(minima.values[best]),
+        bool(minima.converged[best]) and not saddle,
+        n_iter,
+        axes[:, curved] / np.sqrt(curvature[curved]),
+        axes[:, ~curved],
+        normals,
+        from_starts,
+    )
+
+
+def _best(minima: Minima) -> int:
+    """The lowest minimum; among equals, the first that converged."""
+    values = np.where(np.isfinite(minima.values), minima.values, np.inf)
+    settled = (values <= values.min() + SAME_OPTIMUM / 100) & minima.converged
+    return int(settled.argmax() if settled.any() else values.argmin())
+
+
+def _curvature(
+    solution: Solution, problem: int, normals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Hessian's eigenvalues and axes, within the directions that the margins allow."""
+    point = solution.minima.points[problem]
+    if not len(point):
+        return np.zeros(0), np.zeros((0, 0))
+    hessian = solution.lagrangian.hessians(point[None], np.array([problem]))[0]
+    if not np.isfinite(hessian).all():
+        hessian = np.zeros_like(hessian)
+    allowed = np.eye(len(point))
+    if len(normals):
+        allowed = linalg.null_space(np.linalg.qr(normals, mode="r"), rcond=1e-6)
+    curvature, axes = np.linalg.eigh(allowed.T @ hessian @ allowed)
+    return curvature, allowed @ axes

@@ -1,0 +1,29 @@
+"""Structural redundancy: directions in which no history's probability changes.
+
+The test is the rank of the Jacobian of the histories' log-probabilities (Catchpole and Morgan
+1997), taken at a random interior point so that boundaries and coincidences play no part.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ecocapture.inference.objective import difference, stencil
+
+# Differences are good to about 1e-10 of the largest singular value.
+_RANK_TOLERANCE = 1e-7
+
+
+def redundant_directions(
+    summaries: Iterable[Callable[[np.ndarray], np.ndarray]], point: np.ndarray
+) -> np.ndarray:
+    """An orthonormal basis of the directions that leave every summary unchanged at ``point``.
+
+    Each summary maps a batch of points to log-probabilities; they come one at a time to
+    bound memory.
+    """
+    root = np.zeros((len(point), len(point)))
+    for summary in summaries:
+        root = np.linalg.qr(np.concatenate([root, difference(summary(stencil(point)))]), mode="r")
+    _, sizes, axes = np.linalg.svd(root)
+    return axes[sizes <= _RANK_TOLERANCE * max(sizes[0], 1.0)].T
