@@ -142,7 +142,7 @@ def _fit(args: argparse.Namespace) -> int:
     for warning in caught:
         print(f"ecocapture: warning: {warning.message}", file=sys.stderr)
     if args.output and args.output.suffix.lower() == ".nc":
-        model.to_xarray().to_netcdf(args.output)
+        model.to_xarray().to_netcdf(args.output, engine="scipy")
     elif args.output:
         to_frame(model).to_csv(args.output, index=False)
     return 0 if model.converged_ else _NOT_CONVERGED

@@ -1,5 +1,6 @@
 """A block's observations, arranged so that a model's cells turn them into a chain."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from ecocapture.histories.core import UNSURVEYED
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.hmm.blocks import reachable
-from ecocapture.hmm.operations import TracedChain, on_first_occasion
+from ecocapture.hmm.operations import TracedChain, at_interval_end, on_first_occasion, select
 
 # Histories longer than this have their dead ends cut out; see `reachable`.
 _LONG = 60
@@ -45,24 +46,28 @@ def possible_states(
     return reachable(starts, trial.transition, emits)
 
 
+# The events whose cells depend on parameters and, as ``(occasion, event, row)``, where each was
+# observed. A last event None holds the rest: constant cells and missing surveys.
+Observed = tuple[list[int | None], Array]
+
+
 @dataclass(frozen=True)
 class Evidence:
-    """Masks, each ``(occasion, 1, row)``.
+    """A block's masks.
 
     Attributes
     ----------
-    observed
-        For each event cell that depends on parameters, where its event was observed.
-    settled
-        For each state, the evidence that does not: from constant cells and missing surveys.
+    opening, later
+        For each state, what was observed on the first occasion (unless that is a capture,
+        which the initial cells describe) and on the others.
     released
-        For each first event, where a row starts with it.
+        For each first event, the occasions and rows that start with it.
     """
 
     backend: Backend
-    n_occasions: int
-    observed: dict[tuple[int, int], Array]
-    settled: list[Array | None]
+    n_intervals: int
+    opening: list[Observed] | None
+    later: list[Observed]
     released: dict[int | None, Array]
     waiting: Array | None
 
@@ -77,67 +82,75 @@ class Evidence:
     ) -> "Evidence":
         which, trial = window.rows, declaration.trial
         codes = informative_codes(rows, which, starts_at_capture)[window.start :]
+        allowed = np.ones((len(declaration.states), 1, 1), bool)
+        if len(codes) > _LONG:
+            allowed = possible_states(declaration, rows, which, starts_at_capture)
+            allowed = allowed[:, window.start :]
+        masks = [
+            _masks(trial, state, codes, allowed[state], rows.never_seen[which])
+            for state in range(len(declaration.states))
+        ]
+
+        def observed(occasions: slice) -> list[Observed]:
+            found = []
+            for by_event in masks:
+                used = {e: m[occasions] for e, m in by_event.items() if m[occasions].any()}
+                used = used or {None: by_event[None][:1] * 0}
+                found.append((list(used), backend.asarray(squeeze(np.stack([*used.values()], 1)))))
+            return found
 
         def send(mask: np.ndarray) -> Array:
             return backend.asarray(squeeze(mask)[:, None])
 
-        allowed: np.ndarray | None = None
-        if len(codes) > _LONG:
-            allowed = possible_states(declaration, rows, which, starts_at_capture)[
-                :, window.start :
-            ]
-        by_event = {event: send(codes == event) for event in {e for _, e in trial.events}}
-        observed: dict[tuple[int, int], Array] = {}
-        settled = [codes == UNSURVEYED] * len(declaration.states)
-        for (state, event), cell in trial.events.items():
-            if isinstance(cell, int | float):
-                settled[state] = settled[state] + (codes == event) * (True if cell == 1 else cell)
-            elif allowed is None:
-                observed[state, event] = by_event[event]
-            else:
-                observed[state, event] = send((codes == event) & allowed[state])
-        if allowed is not None:
-            settled = [mask * allowed[state] for state, mask in enumerate(settled)]
-        if (never_seen := rows.never_seen[which]).any():
-            settled = [mask + _NEVER_QUITE_ZERO * never_seen for mask in settled]
-        traced = {state for state, _ in observed}
-
         t, start = np.arange(window.start, window.start + len(codes))[:, None], rows.start[which]
         late = (start > window.start).any()
         begins, first_event = t[: None if late else 1] == start, rows.histories.codes[which, start]
+        events = {event for _, event in trial.initial}
         return cls(
             backend,
-            len(codes),
-            observed,
-            [send(m) if m.any() or s not in traced else None for s, m in enumerate(settled)],
-            {
-                e: send(begins if e is None else begins & (first_event == e))
-                for _, e in trial.initial
-            },
+            len(codes) - 1,
+            None if starts_at_capture else observed(slice(1)),
+            observed(slice(1, None)),
+            {e: send(begins if e is None else begins & (first_event == e)) for e in events},
             send(t < start) if late else None,
         )
 
     def chain(self, cells: Cells) -> TracedChain:
-        xp, converted = self.backend.xp, {}
+        xp = self.backend.xp
 
-        def numbers(mask: Array) -> Traced:
+        def numbers(mask: Array) -> Array:
             # Masks are stored as bytes, and widened only while their block is being worked on.
-            if id(mask) not in converted:
-                converted[id(mask)] = Traced(xp, xp.astype(mask, xp.float64, copy=False))
-            return converted[id(mask)]
+            return xp.astype(mask, xp.float64, copy=False)
 
-        terms: list[list[Traced]] = [[] for _ in self.settled]
-        for (state, event), mask in self.observed.items():
-            terms[state].append(numbers(mask) * cells.events[state, event])
-        for state, mask in enumerate(self.settled):
-            if mask is not None:
-                terms[state].append(numbers(mask))
+        def evidence(state: int, observed: Observed, when: Callable[[Traced], Traced]) -> Traced:
+            found = [1 if e is None else cells.events[state, e] for e in observed[0]]
+            found = [when(cell) if isinstance(cell, Traced) else cell for cell in found]
+            return select(found, numbers(observed[1]), xp)
+
         initial: dict[int, Traced] = {}
         for (state, code), cell in cells.initial.items():
             if self.waiting is None and isinstance(cell, Traced):
                 cell = on_first_occasion(cell)
-            mass = numbers(self.released[code]) * cell
+            mass = Traced(xp, numbers(self.released[code])) * cell
+            if self.opening is not None:
+                mass = mass * evidence(state, self.opening[state], on_first_occasion)
             initial[state] = initial[state] + mass if state in initial else mass
-        evidence = [sum(found[1:], found[0]) for found in terms]
-        waiting = None if self.waiting is None else numbers(self.waiting).value
-        return TracedChain(self.n_occasions, initial, cells.transition, evidence, waiting)
+        later = [evidence(s, observed, at_interval_end) for s, observed in enumerate(self.later)]
+        waiting = None if self.waiting is None else numbers(self.waiting)
+        return TracedChain(self.n_intervals, initial, cells.transition, later, waiting)
+
+
+def _masks(
+    trial: Cells, state: int, codes: np.ndarray, allowed: np.ndarray, never_seen: np.ndarray
+) -> dict[int | None, np.ndarray]:
+    masks: dict[int | None, np.ndarray] = {}
+    settled = codes == UNSURVEYED
+    for (source, event), cell in trial.events.items():
+        if source == state and isinstance(cell, int | float):
+            settled = settled + (codes == event) * (True if cell == 1 else cell)
+        elif source == state:
+            masks[event] = (codes == event) & allowed
+    settled = settled * allowed
+    if masks and never_seen.any():
+        settled = settled + _NEVER_QUITE_ZERO * never_seen
+    return {**masks, None: settled}

@@ -11,14 +11,14 @@ from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.bound import BoundParameter
 from ecocapture.design.predictor import Window
-from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.autodiff import Node, Traced
 from ecocapture.hmm.backend import Array, Backend, to_host
 from ecocapture.hmm.blocks import block_length, plan_blocks
 from ecocapture.hmm.operations import TracedChain
 from ecocapture.inference.objective import Objective
 
 # A call on a block costs about as much as this many rows do.
-_CALL_OVERHEAD = 1000
+_CALL_OVERHEAD = 2000
 
 
 class Block:
@@ -44,8 +44,11 @@ class Block:
         self.loglik_and_gradient = backend.compile(self._loglik_and_gradient)
         self.row_logliks = backend.compile(self._row_logliks)
 
-    def _inputs(self, points: Array, tape: list[Traced] | None = None) -> dict[str, Traced]:
-        return {name: Traced(self.xp, points[:, s], tape) for name, s in self._slices.items()}
+    def _inputs(self, points: Array, tape: list[Node] | None = None) -> dict[str, Traced]:
+        return {
+            name: Traced(self.xp, points[:, part], None if tape is None else Node(tape))
+            for name, part in self._slices.items()
+        }
 
     def _cells(self, inputs: Mapping[str, Traced]) -> Cells:
         declaration = self.structure.declaration
@@ -76,7 +79,7 @@ class Block:
             slope = xp.sum(slope, axis=2, keepdims=True)
         loglik.backward(slope)
         value = xp.broadcast_to(xp.sum(terms, axis=2)[0, :, None], (points.shape[0], 1))
-        return xp.concat([value, *map(_gradient_of, inputs.values()), own_slope], axis=1)
+        return xp.concat([value, *(x.gradient for x in inputs.values()), own_slope], axis=1)
 
     def margins(self, points: np.ndarray) -> tuple[list[Traced], dict[str, Traced]]:
         """How far inside its bounds each value is, where its link does not see to that."""
@@ -92,10 +95,6 @@ class Block:
         return found, inputs
 
 
-def _gradient_of(node: Traced) -> Array:
-    return node.xp.zeros_like(node.value) if node.gradient is None else node.gradient
-
-
 class Likelihood:
     """With ``learn``, the structure's designs first learn their columns from these rows."""
 
@@ -103,6 +102,7 @@ class Likelihood:
         self, structure: Structure, rows: Rows, backend: Backend, learn: bool = False
     ) -> None:
         self.structure, self.rows, self.backend = structure, rows, backend
+        backend.warm_allocator()
         n_occasions = len(structure.occasions)
         self._length = block_length(backend.vector_length, n_occasions)
         # Every block spans an interval, so that no parameter's array is empty.
@@ -187,10 +187,11 @@ class Likelihood:
             for margin in margins:
                 n_times, _, n_rows = margin.value.shape
                 part = weights[:, offset : (offset := offset + n_times * n_rows)]
-                margin.seed(part.reshape(-1, n_times, n_rows).swapaxes(0, 1))
-            for name, node in inputs.items():
-                node.unwind()
-                gradient[:, self.structure.slices[name]] += _gradient_of(node)
+                assert margin.node
+                margin.node.seed(part.reshape(-1, n_times, n_rows).swapaxes(0, 1))
+            for name, traced in inputs.items():
+                traced.backward(np.zeros_like(traced.value))
+                gradient[:, self.structure.slices[name]] += traced.gradient
         return gradient
 
     def objective(self) -> Objective:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.autodiff import Node, Traced
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,10 @@ class Link:
 
     def to_real(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse and its slope, on the host."""
-        traced = Traced(np, predictor, tape=[])
+        traced = Traced(np, predictor, Node([]))
         with np.errstate(all="ignore"):
             real = self.inverse(traced)
             real.backward(np.ones_like(predictor))
-        assert traced.gradient is not None
         return real.value, traced.gradient
 
 

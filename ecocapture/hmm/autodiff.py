@@ -13,51 +13,64 @@ Operand: TypeAlias = "Traced | float"
 Pullback: TypeAlias = Callable[[Array], Array]
 
 
-class Traced:
-    """An array that remembers how it was computed from the arrays on its ``tape``.
+class Node:
+    """One step on a tape. It holds no value, so arrays that no rule needs are freed early."""
 
-    Without a tape it is a constant, and remembers nothing. It supports ``+ - * / **`` and
-    NumPy's ``exp``, ``log``, ``log1p``, ``expm1``, ``sqrt``, ``sin``, ``cos``, ``tanh``,
-    ``minimum`` and ``maximum``, whatever library holds the numbers.
-    """
+    __slots__ = ("gradient", "parents", "tape")
 
-    __slots__ = ("gradient", "parents", "tape", "value", "xp")
-
-    def __init__(self, xp: Any, value: Array, tape: "list[Traced] | None" = None) -> None:
-        self.xp, self.value, self.tape = xp, value, tape
-        self.parents: Sequence[tuple[Traced, Pullback]] = ()
+    def __init__(self, tape: "list[Node]", parents: "Sequence[tuple[Node, Pullback]]" = ()) -> None:
+        self.tape, self.parents = tape, parents
         self.gradient: Array | None = None
-
-    def derive(self, value: Array, *parents: tuple[Operand, Pullback]) -> "Traced":
-        """A result, with the rule that carries its derivative back to each operand."""
-        result = Traced(self.xp, value)
-        live = [(p, rule) for p, rule in parents if isinstance(p, Traced) and p.tape is not None]
-        if live:
-            result.parents = live
-            result.tape = tape = live[0][0].tape
-            assert tape is not None
-            tape.append(result)
-        return result
-
-    def backward(self, gradient: Array) -> None:
-        """Give every input its ``gradient``, given this array's."""
-        self.seed(gradient)
-        self.unwind()
+        if parents:
+            tape.append(self)
 
     def seed(self, gradient: Array) -> None:
         self.gradient = gradient if self.gradient is None else self.gradient + gradient
 
-    def unwind(self) -> None:
-        """Carry all seeded gradients back to the inputs, emptying the tape."""
-        while self.tape:
-            node = self.tape.pop()
-            incoming, parents, node.gradient, node.parents = node.gradient, node.parents, None, ()
-            if incoming is not None:
-                for parent, rule in parents:
-                    parent.seed(rule(incoming))
 
-    def _sum_to(self, operand: Any) -> Pullback:
-        return lambda g: sum_like(self.xp, g, operand.value.shape)
+def unwind(tape: list[Node]) -> None:
+    """Carry all seeded gradients back to the inputs, emptying the tape."""
+    while tape:
+        node = tape.pop()
+        incoming, parents, node.gradient, node.parents = node.gradient, node.parents, None, ()
+        if incoming is not None:
+            for parent, rule in parents:
+                parent.seed(rule(incoming))
+
+
+class Traced:
+    """An array that remembers how it was computed from the inputs on a tape.
+
+    Without a node it is a constant, and remembers nothing. It supports ``+ - * / **`` and
+    NumPy's ``exp``, ``log``, ``log1p``, ``expm1``, ``sqrt``, ``sin``, ``cos``, ``tanh``,
+    ``minimum`` and ``maximum``, whatever library holds the numbers.
+    """
+
+    __slots__ = ("node", "value", "xp")
+
+    def __init__(self, xp: Any, value: Array, node: Node | None = None) -> None:
+        self.xp, self.value, self.node = xp, value, node
+
+    def derive(self, value: Array, *parents: tuple[Operand, Pullback]) -> "Traced":
+        """A result, with the rule that carries its derivative back to each operand."""
+        live = [(p.node, rule) for p, rule in parents if isinstance(p, Traced) and p.node]
+        return Traced(self.xp, value, Node(live[0][0].tape, live) if live else None)
+
+    def backward(self, gradient: Array) -> None:
+        """Give every input its `gradient`, given this array's."""
+        if self.node:
+            self.node.seed(gradient)
+            unwind(self.node.tape)
+
+    @property
+    def gradient(self) -> Array:
+        if self.node is None or self.node.gradient is None:
+            return self.xp.zeros_like(self.value)
+        return self.node.gradient
+
+    def _sum_to(self, operand: Operand) -> Pullback:
+        xp, shape = self.xp, _shape(operand)
+        return lambda g: sum_like(xp, g, shape)
 
     def __add__(self, other: Operand) -> "Traced":
         if isinstance(other, int) and other == 0:
@@ -80,10 +93,11 @@ class Traced:
         if isinstance(other, int) and other == 1:
             return self
         xp, a, b = self.xp, self.value, value_of(other)
+        a_shape, b_shape = a.shape, _shape(other)
         return self.derive(
             a * b,
-            (self, lambda g: product_like(xp, g, b, a.shape)),
-            (other, lambda g: product_like(xp, g, a, b.shape)),
+            (self, lambda g: product_like(xp, g, b, a_shape)),
+            (other, lambda g: product_like(xp, g, a, b_shape)),
         )
 
     def __truediv__(self, other: Operand) -> "Traced":
@@ -145,6 +159,10 @@ class Traced:
 def value_of(operand: Operand) -> Array:
     """The bare array or number."""
     return operand.value if isinstance(operand, Traced) else operand
+
+
+def _shape(operand: Operand) -> tuple[int, ...]:
+    return operand.value.shape if isinstance(operand, Traced) else ()
 
 
 def where(condition: Array, a: Operand, b: Operand) -> Traced:

@@ -51,6 +51,15 @@ class Backend:
         """How many numbers one operation should cover: a CPU's cache, or a whole device."""
         return 8192 if self.xp is np else 1 << 20
 
+    def warm_allocator(self) -> None:
+        """Have the C library keep freed blocks for reuse.
+
+        glibc hands memory back to the system, and faults it in again, unless it has once freed
+        a block larger than half of what is in use. Without this, faults triple a fit's time.
+        """
+        if self.xp is np:
+            np.empty(31 << 20, np.uint8)
+
     def asarray(self, values: np.ndarray) -> Array:
         """Send a host array to the device."""
         if self.xp is np:
@@ -87,3 +96,10 @@ def to_host(array: Array) -> np.ndarray:
     strict = array_api_compat.is_array_api_strict_namespace(xp)
     host = xp.__array_namespace_info__().default_device() if strict else "cpu"
     return np.from_dlpack(array_api_compat.to_device(array, host))
+
+
+def zeros(xp: Any, shape: tuple[int, ...], beside: Array) -> Array:
+    """Zeros on the device of another array."""
+    if xp is np:
+        return np.zeros(shape)
+    return xp.zeros(shape, dtype=xp.float64, device=array_api_compat.device(beside))

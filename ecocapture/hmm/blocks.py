@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 # Below this many rows a block costs more in calls than it saves in skipped occasions.
-_SMALLEST_BLOCK = 1000
+_SMALLEST_BLOCK = 2000
 _MOST_NUMBERS_PER_ARRAY = 1 << 20
 
 

@@ -31,11 +31,15 @@ def decode(chain: Chain, ended: Array) -> Array:
         late = dict(zip(late_states, inputs[n_cells + n_states :], strict=False))
         after, origins = [], []
         for state, links in enumerate(sources):
-            options = [(scores[s] + xp.log(zeros + inputs[cell]), s) for cell, s in links]
+            options = [
+                (scores[s] if cell is None else scores[s] + xp.log(zeros + inputs[cell]), s)
+                for cell, s in links
+            ]
+            evidence = xp.log(inputs[n_cells + state])
+            options = [(score + evidence, source) for score, source in options]
             if state in late:
                 options.append((xp.log(late[state]), NOT_STARTED))
             best, origin = best_of(options)
-            best = best + xp.log(inputs[n_cells + state])
             after.append(xp.where(inputs[-1], scores[state], best))
             origins.append(xp.where(inputs[-1], float(state), origin))
         return after, origins
@@ -47,13 +51,13 @@ def decode(chain: Chain, ended: Array) -> Array:
         return [previous], [previous]
 
     scores = [
-        xp.log(zeros + first(chain.initial[s]) * first(e)) if s in chain.initial else never
-        for s, e in enumerate(chain.evidence)
+        xp.log(zeros + first(chain.initial[s])) if s in chain.initial else never
+        for s in range(n_states)
     ]
-    n_steps = chain.n_occasions - 1
+    n_steps = chain.n_intervals
     if n_steps:
-        scores, origins = scan(xp, advance, scores, [*chain.step_inputs(), ended], n_steps)
+        scores, origins = scan(xp, advance, scores, [*chain.step_inputs(), ended], n_steps, zeros)
     path = best_of([(score, state) for state, score in enumerate(scores)])[1]
     if n_steps:
-        path = join(xp, scan(xp, retrace, [path], origins, n_steps, reverse=True)[1][0], path)
+        path = join(xp, scan(xp, retrace, [path], origins, n_steps, zeros, reverse=True)[1][0], path)
     return xp.astype(path, xp.int64)

@@ -1,25 +1,25 @@
 """Traced operations that are not elementwise: along time, from coefficients, and the kernel."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from ecocapture.hmm.autodiff import Operand, Traced, sum_like, value_of
-from ecocapture.hmm.backend import Array
+from ecocapture.hmm.backend import Array, zeros
 from ecocapture.hmm.chain import Chain
-from ecocapture.hmm.forward_backward import Backward, forward
+from ecocapture.hmm.forward_backward import Wanted, backward, forward
 
 
 def _span(x: Traced, start: int, stop: int) -> Traced:
-    xp, value = x.xp, x.value
-    if value.shape[0] == 1:
+    xp, length = x.xp, x.value.shape[0]
+    if length == 1:
         return x
 
     def pad(g: Array) -> Array:
-        zeros = xp.zeros_like(value)
-        return xp.concat([zeros[:start, ...], g, zeros[stop:, ...]], axis=0)
+        before, after = (zeros(xp, (n, *g.shape[1:]), g) for n in (start, length - stop))
+        return xp.concat([before, g, after], axis=0)
 
-    return x.derive(value[start:stop, ...], (x, pad))
+    return x.derive(x.value[start:stop, ...], (x, pad))
 
 
 def on_first_occasion(x: Traced) -> Traced:
@@ -91,12 +91,37 @@ def _matmul(xp: Any, a: Array, b: Array) -> Array:
     return xp.reshape(flat, (a.shape[0], a.shape[1], b.shape[2]))
 
 
+def select(cells: Sequence[Operand], indicators: Array, xp: Any) -> Traced:
+    """The sum of each cell times its indicator. These are ``(occasion, cell, row)``."""
+    values = [value_of(cell) for cell in cells]
+    shapes = [(1, 1, 1) if isinstance(value, int | float) else value.shape for value in values]
+    n_times, n_batch, n_rows = map(max, zip(*shapes, strict=True))
+    if len(cells) == 1 or n_rows > 1:
+        terms = [Traced(xp, indicators[:, k : k + 1, :]) * cell for k, cell in enumerate(cells)]
+        return sum(terms[1:], terms[0])
+    # Cells that all rows share form a small table, and one matrix product picks from it.
+    shape = (n_times, n_batch, 1)
+    blank = zeros(xp, shape, indicators)
+    columns = [v if s == shape and v is not c else blank + v for v, s, c in zip(values, shapes, cells, strict=True)]
+    table = xp.concat(columns, axis=2)
+    rules = (partial(_column_like, xp, k, shape) for k, shape in enumerate(shapes))
+    traced = Traced(xp, table).derive(table, *zip(cells, rules, strict=True))
+    return traced.derive(table @ indicators, (traced, lambda g: g @ indicators.mT))
+
+
+def _column_like(xp: Any, k: int, shape: tuple[int, ...], table: Array) -> Array:
+    return sum_like(xp, table[..., k : k + 1], shape)
+
+
 class TracedChain:
-    """A `Chain` whose cells are traced, so that its likelihood is too."""
+    """A `Chain` whose cells are traced, so that its likelihood is too.
+
+    Each state's transitions must sum to 1 whatever the inputs are.
+    """
 
     def __init__(
         self,
-        n_occasions: int,
+        n_intervals: int,
         initial: Mapping[int, Traced],
         transition: Mapping[tuple[int, int], Operand],
         evidence: Sequence[Traced],
@@ -105,7 +130,7 @@ class TracedChain:
         self._initial, self._transition, self._evidence = initial, transition, evidence
         self.bare = Chain(
             evidence[0].xp,
-            n_occasions,
+            n_intervals,
             {state: cell.value for state, cell in initial.items()},
             {pair: value_of(cell) for pair, cell in transition.items()},
             [cell.value for cell in evidence],
@@ -114,21 +139,24 @@ class TracedChain:
 
     def loglik(self) -> Traced:
         """Each row's log-likelihood. Its derivative is one backward pass, shared by all cells."""
-        passed = forward(self.bare)
-        wanted = [state for state, cell in enumerate(self._evidence) if cell.tape is not None]
-        shared: list[Backward] = []
-
-        def pull(part: Callable[..., Array], key: tuple[int, ...], weight: Array) -> Array:
-            if not shared:
-                shared.append(Backward(self.bare, passed, weight, wanted))
-            return part(shared[0], *key)
-
-        return self._evidence[0].derive(
-            passed.loglik,
-            *((cell, partial(pull, Backward.initial, (s,))) for s, cell in self._initial.items()),
-            *(
-                (cell, partial(pull, Backward.transition, k))
-                for k, cell in self._transition.items()
-            ),
-            *((self._evidence[s], partial(pull, Backward.evidence, (s,))) for s in wanted),
+        chain, moves = self.bare, dict[int, list[int]]()
+        for (source, target), cell in self._transition.items():
+            if isinstance(cell, Traced) and cell.node:
+                moves.setdefault(source, []).append(target)
+        wanted = Wanted(
+            [state for state, cell in self._initial.items() if cell.node],
+            [(i, j, targets[-1]) for i, targets in moves.items() for j in targets[:-1]],
+            [state for state, cell in enumerate(self._evidence) if cell.node],
         )
+        cells: list[Operand] = [self._initial[state] for state in wanted.initial]
+        cells += [self._transition[i, j] for i, j, _ in wanted.transition]
+        cells += [self._evidence[state] for state in wanted.evidence]
+        passed, slopes = forward(chain, wanted), list[Array]()
+
+        def pull(k: int, weight: Array) -> Array:
+            if not slopes:
+                slopes.extend(backward(chain, wanted, passed, weight))
+            return slopes[k]
+
+        rules = ((cell, partial(pull, k)) for k, cell in enumerate(cells))
+        return self._evidence[0].derive(passed.loglik, *rules)

@@ -67,7 +67,7 @@ def sample(
 
     carry = [state, xp.where(first(recorded), event, 0.0)]
     n_steps = uniforms[0].shape[0]
-    rest = scan(xp, step, carry, inputs, n_steps)[1] if n_steps else [[], []]
+    rest = scan(xp, step, carry, inputs, n_steps, 0 * state)[1] if n_steps else [[], []]
     states, codes = (xp.astype(join(xp, a, b), xp.int64) for a, b in zip(carry, rest, strict=True))
     return states, codes
 

@@ -18,15 +18,17 @@ def scan(
     carry: list[Array],
     inputs: Sequence[Series],
     length: int,
+    zeros: Array,
     reverse: bool = False,
 ) -> tuple[list[Array], list[Series]]:
     """Run ``carry, outputs = step(carry, inputs at t)`` for ``length`` steps (at least one).
 
     Slices keep their occasion axis. The outputs come back in time order, one series each,
-    ready for another scan; `join` makes an array of one.
+    ready for another scan; `join` makes an array of one. ``zeros`` has the shape to which the
+    carry grows.
     """
     if array_api_compat.is_jax_namespace(xp):
-        return _compiled_scan(step, carry, inputs, length, reverse)
+        return _compiled_scan(step, [zeros + value for value in carry], inputs, length, reverse)
     slices = list(zip(*(_split(series, length) for series in inputs), strict=True))
     outputs = []
     for values in reversed(slices) if reverse else slices:
@@ -39,7 +41,11 @@ def scan(
 
 def join(xp: Any, *pieces: Series) -> Array:
     """Concatenate arrays and series along the occasion axis."""
-    return xp.concat([a for p in pieces for a in (p if isinstance(p, list) else [p])], axis=0)
+    arrays = [a for piece in pieces for a in (piece if isinstance(piece, list) else [piece])]
+    if len({array.shape[1:] for array in arrays}) > 1:
+        shape = tuple(max(array.shape[k] for array in arrays) for k in (1, 2))
+        arrays = [xp.broadcast_to(array, (array.shape[0], *shape)) for array in arrays]
+    return arrays[0] if len(arrays) == 1 else xp.concat(arrays, axis=0)
 
 
 def _is_constant(series: Series) -> bool:

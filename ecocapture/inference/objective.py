@@ -13,6 +13,7 @@ Margins: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarr
 
 # Balances truncation against rounding for a central difference, in units of about one logit.
 STEP = 1e-5
+_ONE_SIDED_STEP = 1e-7
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,20 @@ class Objective:
     margins: Margins | None = None
     precision: float = 1e-7
 
-    def hessians(self, points: np.ndarray, problems: np.ndarray) -> np.ndarray:
-        """Central differences of the exact gradient, with every column in one batch."""
+    def hessians(self, points: np.ndarray, problems: np.ndarray, exact: bool = True) -> np.ndarray:
+        """Differences of the exact gradient, with every column in one batch. Not symmetrised.
+
+        Central differences are good to about 1e-10 of the largest entry; without ``exact``,
+        one-sided ones to 1e-7, in half the time.
+        """
         n_points, n = points.shape
-        around = stencil(points).reshape(-1, n)
-        gradients = self.function(around, np.repeat(problems, 2 * n))[1].reshape(n_points, 2 * n, n)
+        around = stencil(points) if exact else points[:, None] + _ONE_SIDED_STEP * np.eye(n + 1, n)
+        gradients = self.function(around.reshape(-1, n), np.repeat(problems, around.shape[1]))[1]
+        gradients = gradients.reshape(n_points, -1, n)
         with np.errstate(invalid="ignore"):
-            hessians = difference(gradients)
-        return (hessians + hessians.mT) / 2
+            if exact:
+                return difference(gradients)
+            return (gradients[:, :n] - gradients[:, n:]) / _ONE_SIDED_STEP
 
 
 def stencil(points: np.ndarray) -> np.ndarray:

@@ -53,8 +53,8 @@ class _Search:
         self.n_iter = np.zeros(n_problems, int)
 
         call = 1 + objective.batch_cost * (n_problems - 1)
-        hessian_cost = (1 + objective.batch_cost * (2 * n * n_problems - 1)) / call
-        self.refresh_every = max(1, round(2 * hessian_cost) - 2)
+        hessian_cost = (1 + objective.batch_cost * ((n + 1) * n_problems - 1)) / call
+        self.refresh_every = round(hessian_cost**1.5)
         # Steps since the last true Hessian. A cheap one is worth having from the start.
         self.age = np.full(n_problems, self.refresh_every if hessian_cost < 8 else 1)
         self.stalled = ~_usable(self.values, self.gradients)
@@ -110,7 +110,10 @@ class _Search:
 
     def _refresh(self, which: np.ndarray) -> None:
         """Take the true Hessian, made positive and stiff enough to keep steps in the radius."""
-        hessians = self.objective.hessians(self.points[which], which)
+        # Only the last steps to a boundary, where curvature all but vanishes, need every digit.
+        near = np.abs(self.gradients[which]).max(axis=1).min() < 1e-5 * self.objective.size
+        hessians = self.objective.hessians(self.points[which], which, exact=near)
+        hessians = (hessians + hessians.mT) / 2
         hessians[~np.isfinite(hessians).all(axis=(1, 2))] = np.diag(self.objective.curvature)
         curvature, axes = np.linalg.eigh(hessians)
         curvature = np.abs(curvature + self.pull[which, None])

@@ -96,11 +96,15 @@ def _curvature(
     point = solution.minima.points[problem]
     if not len(point):
         return np.zeros(0), np.zeros((0, 0))
-    hessian = solution.lagrangian.hessians(point[None], np.array([problem]))[0]
-    if not np.isfinite(hessian).all():
-        hessian = np.zeros_like(hessian)
     allowed = np.eye(len(point))
     if len(normals):
         allowed = linalg.null_space(np.linalg.qr(normals, mode="r"), rcond=1e-6)
-    curvature, axes = np.linalg.eigh(allowed.T @ hessian @ allowed)
+    objective = solution.lagrangian
+    for exact in (False, True) if objective.batch_cost * len(point) > 2 else (True,):
+        hessian = objective.hessians(point[None], np.array([problem]), exact)[0]
+        hessian = allowed.T @ (hessian if np.isfinite(hessian).all() else 0 * allowed @ allowed.T) @ allowed
+        curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        # Its asymmetry measures a Hessian's error, which must be small beside every eigenvalue.
+        if np.linalg.norm(hessian - hessian.T) < 1e-3 * curvature.min(initial=np.inf):
+            break
     return curvature, allowed @ axes

@@ -1,0 +1,227 @@
+"""Properties that every model must have."""
+
+import inspect
+import itertools
+import pickle
+from dataclasses import replace
+
+import array_api_strict
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+from sklearn.base import clone
+from statsmodels.tools.numdiff import approx_fprime
+
+import ecocapture
+from ecocapture.base.estimator import HistoryModel
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.histories.parsing import parse_histories
+from ecocapture.hmm.autodiff import value_of
+from ecocapture.hmm.backend import Backend
+from tests.catalogue import CASES, fitted, roughened, simulated
+
+every_model = pytest.mark.parametrize("name", CASES)
+
+
+def likelihood_of(name, X, backend=None):
+    structure = fitted(name)._fit.structure
+    return Likelihood(structure, structure.rows(parse_histories(X)), backend or Backend())
+
+
+def random_points(name, n=1):
+    point = fitted(name)._fit.point
+    return np.clip(point, -3, 3) + np.random.default_rng(5).uniform(-0.3, 0.3, (n, len(point)))
+
+
+def with_gaps(X):
+    """Losses on capture, and an occasion without a survey."""
+    X = X[X["ch"].str[2] == "0"]
+    return roughened(X.assign(ch=X["ch"].str[:2] + "." + X["ch"].str[3:]))
+
+
+def paths_of(likelihood, point):
+    """For each row, every path of states with its joint probability, by plain multiplication."""
+    structure, rows = likelihood.structure, likelihood.rows
+    histories, n_states = rows.histories, len(structure.declaration.states)
+    for block in likelihood.blocks:
+        cells = block.cells(point[None])
+        for column, row in enumerate(block.window.rows):
+
+            def at(cell, t, column=column, start=block.window.start):
+                value = np.atleast_3d(value_of(cell))
+                return value[min(t - start, len(value) - 1), 0, min(column, value.shape[2] - 1)]
+
+            start, codes, paths = rows.start[row], histories.codes[row], {}
+            for path in itertools.product(range(n_states), repeat=histories.end[row] - start + 1):
+                if any(move not in cells.transition for move in itertools.pairwise(path)):
+                    continue
+                captured = structure.scheme.starts_at_capture
+                chance = at(cells.initial.get((path[0], codes[start] if captured else None), 0), start)
+                for t, state in enumerate(path, start):
+                    if t > start:
+                        chance *= at(cells.transition[path[t - start - 1], state], t - 1)
+                    if codes[t] >= 0 and not (captured and t == start):
+                        chance *= at(cells.events.get((state, codes[t]), 0), t)
+                paths[path] = chance
+            yield row, paths
+
+
+def all_histories(name):
+    """Every history for each kind of animal, its probability, and what it is conditional on."""
+    fit = fitted(name)._fit
+    structure, observed = fit.structure, fit.rows.observed
+    kinds = observed.covariates.drop_duplicates().index if structure.columns else [0]
+    alphabet = range(len(structure.declaration.alphabet))
+    codes = np.array(list(itertools.product(alphabet, repeat=observed.n_occasions)), np.int8)[1:]
+    histories = observed.take(np.repeat(kinds, len(codes)))
+    histories = replace(histories, codes=np.tile(codes, (len(kinds), 1)))
+    likelihood = Likelihood(structure, structure.scheme.rows(histories, structure.groups), Backend())
+    table = histories.covariates.assign(start=structure.scheme.start(histories))
+    if structure.scheme.starts_at_capture and structure.declaration.given_first_event:
+        table["first_event"] = histories.code_at(histories.first)
+    given = table.columns.tolist()
+    chance = np.exp(likelihood.conditional_logliks(fit.point[None])[0])
+    return table.assign(ch=histories.text(), chance=chance), given
+
+
+def test_every_public_estimator_is_in_the_catalogue():
+    exported = [getattr(ecocapture, name) for name in ecocapture.__all__]
+    models = {m for m in exported if inspect.isclass(m) and issubclass(m, HistoryModel)}
+    covered = {parent for case in CASES.values() for parent in type(case.estimator).__mro__}
+    assert models <= covered
+
+
+@every_model
+@pytest.mark.parametrize("damage", [lambda X: X, with_gaps], ids=["whole", "gaps"])
+def test_likelihood_equals_enumeration_of_paths(name, damage):
+    likelihood, (point,) = likelihood_of(name, damage(simulated(name))), random_points(name)
+    logliks = likelihood.row_logliks(point[None])[0]
+    for row, paths in paths_of(likelihood, point):
+        assert np.exp(logliks[row]) == pytest.approx(sum(paths.values()), rel=1e-11)
+
+
+@every_model
+def test_smoothing_and_decoding_equal_enumeration(name):
+    model, X = fitted(name), with_gaps(simulated(name)).drop_duplicates()
+    likelihood = likelihood_of(name, X)
+    smoothed, decoded = model.predict_proba(X), model.predict(X)
+    assert smoothed.dims == ("row", "time", "state")
+    np.testing.assert_allclose(smoothed.sum("state"), 1)
+    labels, became = smoothed["state"].to_numpy().tolist(), likelihood.rows.histories.source[1]
+    for row, paths in paths_of(likelihood, model._fit.point):
+        if row >= likelihood.rows.n_observed:
+            continue
+        k, span = np.argmax(became == row), np.arange(len(next(iter(paths)))) + likelihood.rows.start[row]
+        expected = np.zeros(smoothed.shape[1:])
+        for path, chance in paths.items():
+            expected[span, path] += chance / sum(paths.values())
+        np.testing.assert_allclose(smoothed[k, span], expected[span], atol=1e-12)
+        path = tuple(labels.index(state) for state in decoded.to_numpy()[k, span])
+        assert paths[path] == pytest.approx(max(paths.values()), rel=1e-10)
+
+
+@every_model
+def test_probabilities_of_all_histories_sum_to_one(name):
+    table, given = all_histories(name)
+    totals = table.groupby(given)["chance"].sum()
+    np.testing.assert_allclose(totals[totals > 0], 1, rtol=1e-11)
+    assert (totals > 0).sum() >= len(totals) / 2
+
+
+@every_model
+def test_gradient_equals_a_numerical_derivative(name):
+    fit = fitted(name)._fit
+    rows = fit.structure.rows(parse_histories(with_gaps(simulated(name))), fitting=True)
+    likelihood, points = Likelihood(fit.structure, rows, Backend()), random_points(name, 3)
+    for point, gradient in zip(points, likelihood(points)[1], strict=True):
+        expected = approx_fprime(point, lambda x: likelihood(x[None])[0][0], 1e-5, centered=True)
+        np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-5)
+
+
+@every_model
+def test_simulated_frequencies_match_the_likelihood(name):
+    table, given = all_histories(name)
+    drawn = pd.concat([fitted(name).simulate(random_state=seed) for seed in range(20)])
+    keys = [column for column in drawn if column != "freq"]
+    table = table.merge(drawn.value_counts(keys).reset_index(), how="left").fillna({"count": 0})
+    assert table["count"].sum() == len(drawn)
+    table["expected"] = table["chance"] * table.groupby(given)["count"].transform("sum")
+    assert (table.loc[table["expected"] == 0, "count"] == 0).all()
+    cells = table[table["expected"] > 5]
+    statistic = ((cells["count"] - cells["expected"]) ** 2 / cells["expected"]).sum()
+    assert stats.chi2.sf(statistic, len(cells) - cells.groupby(given).ngroups) > 0.001
+
+
+@every_model
+def test_blocks_and_batches_change_nothing(name, monkeypatch):
+    X, points = with_gaps(simulated(name)), random_points(name, 5)
+    fit = fitted(name)._fit
+    rows = fit.structure.rows(parse_histories(X), fitting=True)
+    whole = Likelihood(fit.structure, rows, Backend())(points)
+    monkeypatch.setattr("ecocapture.hmm.blocks._SMALLEST_BLOCK", 1)
+    monkeypatch.setattr(Backend, "vector_length", 3)
+    pieces = Likelihood(fit.structure, rows, Backend())
+    assert len(pieces.blocks) > 3
+    for found, expected in zip(pieces(points), whole, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
+
+
+def backend_named(library):
+    if library == "strict":
+        return Backend(array_api_strict, array_api_strict.Device("device1"))
+    pytest.importorskip(library, reason=f"{library} is not installed")
+    return Backend.named(library)
+
+
+@every_model
+@pytest.mark.parametrize("library", ["strict", "jax", "cupy"])
+def test_backends_agree_with_numpy(name, library):
+    fit, points = fitted(name)._fit, random_points(name, 2)
+    rows = fit.structure.rows(parse_histories(with_gaps(simulated(name))), fitting=True)
+    found = Likelihood(fit.structure, rows, backend_named(library))(points)
+    for part, expected in zip(found, Likelihood(fit.structure, rows, Backend())(points), strict=True):
+        np.testing.assert_allclose(part, expected, rtol=1e-10, atol=1e-9)
+
+
+@every_model
+def test_counts_weights_and_row_order_are_equivalent(name):
+    counted = simulated(name).drop(columns="freq").value_counts().reset_index(name="freq")
+    by_freq = clone(fitted(name)).fit(counted)
+    by_weight = clone(fitted(name)).fit(counted.assign(freq=0.5), sample_weight=2 * counted["freq"])
+    for model in (by_freq, by_weight):
+        assert model.loglik_ == pytest.approx(fitted(name).loglik_, abs=1e-7)
+        for quantity, table in fitted(name).estimates_.items():
+            pd.testing.assert_frame_equal(model.estimates_[quantity], table, rtol=1e-4, atol=1e-6)
+    assert by_freq.score(counted) == pytest.approx(by_freq.score_samples(simulated(name)).mean())
+
+
+@every_model
+def test_fit_leaves_x_alone_and_survives_pickling(name):
+    X = roughened(simulated(name))
+    before = X.copy(deep=True)
+    model = clone(fitted(name)).fit(X)
+    copy = pickle.loads(pickle.dumps(model))
+    pd.testing.assert_frame_equal(X, before)
+    assert model.converged_
+    assert copy.score(X) == model.score(X)
+    assert copy.summary() == model.summary()
+    pd.testing.assert_frame_equal(copy.simulate(random_state=0), model.simulate(random_state=0))
+    pd.testing.assert_frame_equal(copy.predict_parameter("p"), model.estimates_["p"])
+
+
+@every_model
+def test_netcdf_holds_every_estimate(name, tmp_path):
+    model = fitted(name)
+    model.to_xarray().to_netcdf(tmp_path / "fit.nc", engine="scipy")
+    stored = xr.load_dataset(tmp_path / "fit.nc", engine="scipy")
+    assert stored.attrs["format_version"] == 1
+    assert stored.attrs["loglik"] == model.loglik_
+    np.testing.assert_array_equal(stored["coef_cov"], model.cov_)
+    for quantity, table in model.estimates_.items():
+        for row in table.to_dict("records"):
+            cell = stored.sel({dim: row[dim] for dim in stored[quantity].dims})
+            assert cell[quantity].item() == row["estimate"]
+            assert cell[f"{quantity}_status"].item() == row["status"]
+            np.testing.assert_array_equal(cell[f"{quantity}_upper"], row["upper"])
