@@ -49,10 +49,9 @@ CASES = {
 @cache
 def simulated(name):
     case = CASES[name]
-    X = case.estimator.simulate(
+    return case.estimator.simulate(
         case.animals, n_occasions=case.n_occasions, values=case.values, random_state=1
     )
-    return X
 
 
 @cache

@@ -58,7 +58,9 @@ def paths_of(likelihood, point):
                 if any(move not in cells.transition for move in itertools.pairwise(path)):
                     continue
                 captured = structure.scheme.starts_at_capture
-                chance = at(cells.initial.get((path[0], codes[start] if captured else None), 0), start)
+                chance = at(
+                    cells.initial.get((path[0], codes[start] if captured else None), 0), start
+                )
                 for t, state in enumerate(path, start):
                     if t > start:
                         chance *= at(cells.transition[path[t - start - 1], state], t - 1)
@@ -77,7 +79,9 @@ def all_histories(name):
     codes = np.array(list(itertools.product(alphabet, repeat=observed.n_occasions)), np.int8)[1:]
     histories = observed.take(np.repeat(kinds, len(codes)))
     histories = replace(histories, codes=np.tile(codes, (len(kinds), 1)))
-    likelihood = Likelihood(structure, structure.scheme.rows(histories, structure.groups), Backend())
+    likelihood = Likelihood(
+        structure, structure.scheme.rows(histories, structure.groups), Backend()
+    )
     table = histories.covariates.assign(start=structure.scheme.start(histories))
     if structure.scheme.starts_at_capture and structure.declaration.given_first_event:
         table["first_event"] = histories.code_at(histories.first)
@@ -113,7 +117,10 @@ def test_smoothing_and_decoding_equal_enumeration(name):
     for row, paths in paths_of(likelihood, model._fit.point):
         if row >= likelihood.rows.n_observed:
             continue
-        k, span = np.argmax(became == row), np.arange(len(next(iter(paths)))) + likelihood.rows.start[row]
+        k, span = (
+            np.argmax(became == row),
+            np.arange(len(next(iter(paths)))) + likelihood.rows.start[row],
+        )
         expected = np.zeros(smoothed.shape[1:])
         for path, chance in paths.items():
             expected[span, path] += chance / sum(paths.values())
@@ -181,7 +188,9 @@ def test_backends_agree_with_numpy(name, library):
     fit, points = fitted(name)._fit, random_points(name, 2)
     rows = fit.structure.rows(parse_histories(with_gaps(simulated(name))), fitting=True)
     found = Likelihood(fit.structure, rows, backend_named(library))(points)
-    for part, expected in zip(found, Likelihood(fit.structure, rows, Backend())(points), strict=True):
+    for part, expected in zip(
+        found, Likelihood(fit.structure, rows, Backend())(points), strict=True
+    ):
         np.testing.assert_allclose(part, expected, rtol=1e-10, atol=1e-9)
 
 

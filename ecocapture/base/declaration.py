@@ -28,6 +28,13 @@ class Cells:
     transition: dict[tuple[int, int], Operand]
     events: dict[tuple[int, int], Operand]
 
+    def map(self, function: Callable[[Operand], Any]) -> "Cells":
+        return Cells(
+            {key: function(cell) for key, cell in self.initial.items()},
+            {key: function(cell) for key, cell in self.transition.items()},
+            {key: function(cell) for key, cell in self.events.items()},
+        )
+
 
 class Hooks:
     """Calls a model's methods with the parameters that their arguments name."""
@@ -77,11 +84,7 @@ class Declaration:
 
     def __getstate__(self) -> dict[str, Any]:
         # Traced values refer to their array module, which does not pickle.
-        bare = (
-            {key: value_of(cell) for key, cell in cells.items()}
-            for cells in (self.trial.initial, self.trial.transition, self.trial.events)
-        )
-        return {**self.__dict__, "trial": Cells(*bare)}
+        return {**self.__dict__, "trial": self.trial.map(value_of)}
 
     def by_cell(self, name: str, values: list[Traced]) -> Any:
         """A parameter's values as the hooks receive them: one array, or a dict over its axes."""
@@ -121,10 +124,10 @@ class Declaration:
                     f"{self.name}: a {what} cell of state {self.states[state]!r} has the wrong "
                     f"timing. {_TIMING}"
                 )
-        for number, state in enumerate(self.states):
+        for number, label in enumerate(self.states):
             if not _sums_to_one([cell for (s, _), cell in cells.items() if s == number]):
                 raise ValueError(
-                    f"{self.name}: the {what} probabilities of state {state!r} do not sum to 1. "
+                    f"{self.name}: the {what} probabilities of state {label!r} do not sum to 1. "
                     "Declare every non-zero cell, those of dead states too."
                 )
 

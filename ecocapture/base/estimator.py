@@ -37,7 +37,7 @@ class _Declarative:
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         doc = cls.__doc__
-        dataclass(cls, repr=False, eq=False, match_args=False)  # type: ignore[call-overload]
+        dataclass(cls, repr=False, eq=False, match_args=False)
         cls.__doc__ = doc and fill_docstring(doc)
         super().__init_subclass__(**kwargs)
 

@@ -79,10 +79,10 @@ def fit_model(structure: Structure, rows: Rows, backend: Backend, rng: np.random
     probe = np.random.default_rng(0)
     elsewhere = scatter(objective, 1, 0.4, probe)[0]
     _refuse_impossible(likelihood, objective, elsewhere)
-    others = (
-        scatter(objective, model.n_starts - 1, _START_SPREAD, rng) if model.n_starts > 1 else []
-    )
-    optimum = find_optimum(objective, np.array([objective.centre, *others]), model.max_iter)
+    starts = objective.centre[None]
+    if model.n_starts > 1:
+        starts = np.vstack([starts, scatter(objective, model.n_starts - 1, _START_SPREAD, rng)])
+    optimum = find_optimum(objective, starts, model.max_iter)
     redundant = np.zeros((len(elsewhere), 0))
     if optimum.flat.size or optimum.normals.size:
         summaries = _summaries(likelihood.on_host, elsewhere, probe)

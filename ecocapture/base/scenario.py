@@ -52,6 +52,8 @@ def simulate(
     if table is not None and ("ch" in table.columns or find_run(table.columns, "y")):
         histories = parse_histories(table)
         structure, point = _true_values(model, fit, histories, values)
+        # The fit's own numbers never seen belong to its data, not to these.
+        point = point[: structure.own.start]
         return _as_x(simulate_like(structure, structure.rows(histories), point, rng))
     population = _stated_population(model, fit, table, n, n_occasions)
     structure, point = _true_values(model, fit, population, values, stated=True)

@@ -97,8 +97,7 @@ def _select(cells: Cells, offset: int, columns: np.ndarray) -> Cells:
         value = value[offset:] if len(value) > 1 else value
         return value[..., columns] if value.shape[2] > 1 else value
 
-    parts = (cells.initial, cells.transition, cells.events)
-    return Cells(*({key: cut(cell) for key, cell in part.items()} for part in parts))
+    return cells.map(cut)
 
 
 def _draw_cohort(

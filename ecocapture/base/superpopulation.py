@@ -201,7 +201,7 @@ class FullLikelihood(SeenAtLeastOnce):
         return super().saturated(rows, given_first_event) + float(factorials)
 
     def unit_sizes(self, seen: np.ndarray, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return seen + np.exp(own)
+        return seen + np.exp(own) if own.size else super().unit_sizes(seen, logliks, own)
 
     def size_variance(self, seen: np.ndarray, logliks: np.ndarray) -> np.ndarray:
         return np.zeros_like(logliks)

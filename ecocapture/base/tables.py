@@ -117,11 +117,19 @@ def profile_table(
         centre=np.append(fitted.centre, np.zeros(len(extra))),
         curvature=np.append(fitted.curvature, np.ones(len(extra))),
     )
+    # A link that reaches its limits has no unbounded scale there, so the real one is used.
+    design = fit.structure.designs[fit.structure.ties[name]] if name in fit.structure.ties else None
+    as_is = design is not None and (design.can_leave_bounds or design.link.name == "sin")
+
+    def targets(points: np.ndarray) -> np.ndarray:
+        quantity = report.quantity(name, points)
+        return (quantity.values if as_is else quantity.unbounded())[:, rows]
+
     with np.errstate(all="ignore"):
-        around = report.quantity(name, stencil(uncertainty.point)).unbounded()[:, rows]
-        errors = np.linalg.norm(difference(around) @ uncertainty.root, axis=1)
-        at_optimum = report.quantity(name, uncertainty.point[None])
-        saturating = bool(np.isfinite(at_optimum.lowest).all())
+        best = report.quantity(name, uncertainty.point[None])
+        slopes = difference(targets(stencil(uncertainty.point)))
+        errors = np.linalg.norm(slopes @ uncertainty.root, axis=1)
+        saturating = bool(np.isfinite(best.lowest).all()) and not as_is
         known = (table["status"].to_numpy()[rows] == "estimated") & (
             (errors < 1) | (not saturating)
         )
@@ -129,14 +137,13 @@ def profile_table(
         limits[:, rows] = profile_limits(
             objective,
             np.append(fit.point, np.zeros(len(extra))),
-            lambda x: report.quantity(name, extend(x)).unbounded()[:, rows],
-            np.where(known, errors, 1.0),
+            lambda x: targets(extend(x)),
+            np.where(known, errors, 0.05 if as_is else 1.0),
             z,
-            fit.structure.model.max_iter,
             saturating,
         )
-        for column, limit in zip(("lower", "upper"), limits, strict=True):
-            table.iloc[rows, table.columns.get_loc(column)] = at_optimum.bounded(limit)[rows]
+        limits = np.clip(limits, best.lowest, best.highest) if as_is else best.bounded(limits)
+    table.iloc[rows, table.columns.get_indexer(["lower", "upper"])] = limits.T[rows]
     return table[chosen]
 
 

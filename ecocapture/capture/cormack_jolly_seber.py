@@ -36,7 +36,7 @@ class CormackJollySeber(HistoryModel):
     >>> model = CormackJollySeber().fit(X)
     >>> model.estimates_["phi"].round(2)
        estimate    se  lower  upper     status
-    0       0.8  0.01   0.79   0.82  estimated
+    0       0.8  0.01   0.78   0.81  estimated
     """
 
     phi: Setting = "~ 1"

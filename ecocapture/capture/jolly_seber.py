@@ -44,7 +44,7 @@ class JollySeber(SuperpopulationModel):
     >>> X = truth.simulate(n=1000, n_occasions=5, random_state=0)
     >>> JollySeber().fit(X).estimates_["N_super"].round()
        estimate    se  lower   upper     status
-    0    1000.0  36.0  938.0  1080.0  estimated
+    0    1006.0  24.0  963.0  1059.0  estimated
     """
 
     phi: Setting = "~ 1"

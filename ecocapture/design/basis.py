@@ -38,11 +38,6 @@ class Basis:
     constant: np.ndarray
     spread: np.ndarray
 
-    @classmethod
-    def identity(cls, n_columns: int) -> "Basis":
-        nothing, ones = np.zeros(0, int), np.ones(n_columns)
-        return cls(np.eye(n_columns), np.zeros((n_columns, 0)), nothing, 0 * ones, ones)
-
     @property
     def extended(self) -> np.ndarray:
         return np.concatenate([self.matrix, self.unseen], axis=1)
@@ -51,12 +46,13 @@ class Basis:
 def find_basis(cells: list[tuple[list[Part], np.ndarray]], n_columns: int, unit: float) -> Basis:
     """From each block's and cell's predictor and its ``(time, row)`` mask of needed entries."""
     cells = [(parts, mask) for parts, mask in cells if mask.any()]
-    if not n_columns:
-        return Basis.identity(0)
+    if not (n_columns and cells):
+        nothing = np.zeros((n_columns, 0))
+        return Basis(nothing, np.eye(n_columns), np.arange(n_columns), np.zeros(0), np.zeros(0))
     # A square root of X'X, with a last column of ones. X'X itself would lose half the digits.
     root = np.zeros((0, n_columns + 1))
     for parts, mask in cells:
-        root = np.linalg.qr(np.concatenate([root, _compressed_rows(parts, mask)]), mode="r")
+        root = triangle_of(root, _compressed_rows(parts, mask))
     design, ones = root[:, :-1], root[:, -1]
     kept = _independent_columns(design)
     aliased = np.setdiff1d(np.arange(n_columns), kept)
@@ -68,13 +64,20 @@ def find_basis(cells: list[tuple[list[Part], np.ndarray]], n_columns: int, unit:
     unseen = np.eye(n_columns)[:, aliased] - matrix @ (orthogonal.T @ design[:, aliased])
     negligible = np.abs(unseen) * norms[:, None] < _COLLINEAR * norms[aliased]
     unseen = np.where(negligible, 0.0, unseen)
-    unseen *= np.where(norms[aliased] > 0, np.linalg.norm(ones), 1) / np.where(
-        norms[aliased] > 0, norms[aliased], 1
-    )
+    # One unit of an unseen direction is its column's own spread, whatever its offset.
+    total = np.linalg.norm(ones)
+    centred = design[:, aliased] - np.outer(ones, ones @ design[:, aliased]) / total**2
+    scale = np.maximum(np.linalg.norm(centred, axis=0), 1e-5 * norms[aliased]) / total
+    unseen /= np.where(scale > 0, scale, 1)
 
     reach = np.max([_reach(parts, mask, matrix) for parts, mask in cells], axis=0) / unit
-    spread = 1 / (reach * unit * np.linalg.norm(ones))
+    spread = 1 / (reach * unit * total)
     return Basis(matrix / reach, unseen, aliased, (orthogonal.T @ ones) * reach, spread)
+
+
+def triangle_of(*matrices: np.ndarray) -> np.ndarray:
+    """A small matrix with the same cross-products as all the rows of ``matrices``."""
+    return np.asarray(np.linalg.qr(np.concatenate(matrices), mode="r"))
 
 
 def _compressed_rows(parts: list[Part], mask: np.ndarray) -> np.ndarray:
@@ -95,7 +98,7 @@ def _compressed_rows(parts: list[Part], mask: np.ndarray) -> np.ndarray:
 
 def _independent_columns(design: np.ndarray) -> np.ndarray:
     """The columns that are not combinations of earlier ones."""
-    span, kept = np.zeros((design.shape[1], len(design))), []
+    span, kept = np.zeros((design.shape[1], len(design))), list[int]()
     for k, column in enumerate(design.T):
         rest = column
         for _ in range(2):

@@ -19,6 +19,7 @@ class Factor(ABC):
     def __init__(self, expression: str, variables: list[str]) -> None:
         self.expression, self.variables = expression, variables
         self.categorical = False
+        self.categories: dict[str, list[Any]] = {}
         self.columns: dict[bool, list[str]] = {False: [expression], True: [expression]}
 
     @property
@@ -40,16 +41,17 @@ class Factor(ABC):
         matrix = self._matrix(table, reduced)
         checked = self._matrix(table, False) if reduced and self.categorical else matrix
         if (bad := ~np.isfinite(checked).all(axis=1)).any():
-            grid.refuse_entries(bad, table, position, *self._complaint(grid.name))
+            grid.refuse_entries(bad, table, position, *self._complaint(grid.name, table[bad]))
             matrix = np.where(bad[:, None], 0.0, matrix)
         return np.concatenate([matrix, np.zeros((1, matrix.shape[1]))])
 
-    def _complaint(self, parameter: str) -> tuple[str, str]:
-        if self.categorical:
+    def _complaint(self, parameter: str, bad: pd.DataFrame) -> tuple[str, str]:
+        new = [name for name, known in self.categories.items() if not bad[name].isin(known).all()]
+        if new or self.categorical:
+            known = self.categories[new[0]] if new else self.columns[False]
             return (
                 f"a category that the fit of {parameter} did not see",
-                f"It knows {', '.join(self.columns[False][:12])}: use one of these, or fit "
-                "again on data that include the category.",
+                f"Use one of {known[:12]}, or fit again on data that include the category.",
             )
         return (
             f"for which {self.expression} is not a finite number",
@@ -65,6 +67,7 @@ class Column(Factor):
         self.categorical = grid.variable(name).categorical
         if self.categorical:
             self.levels = pd.Index(table[name])
+            self.categories = {name: self.levels.tolist()}
             self.columns = {
                 False: [f"{name}[{level}]" for level in self.levels],
                 True: [f"{name}[T.{level}]" for level in self.levels[1:]],
@@ -81,7 +84,7 @@ class Expression(Factor):
     """Python code such as ``C(site)`` or ``scale(weight)``, which formulaic evaluates."""
 
     def learn(self, grid: Grid, table: pd.DataFrame, position: np.ndarray) -> None:
-        self._categories = {
+        self.categories = {
             name: table[name].drop_duplicates().tolist()
             if len(self.variables) == 1
             else grid.variable(name).levels.tolist()
@@ -118,7 +121,7 @@ class Expression(Factor):
 
     def _evaluate(self, spec: Any, table: pd.DataFrame) -> Any:
         frame = table.reset_index(drop=True)
-        for name, levels in self._categories.items():
+        for name, levels in self.categories.items():
             codes = pd.Index(levels).get_indexer(frame[name])
             frame[name] = pd.Categorical.from_codes(codes, levels, ordered=True)
         try:
@@ -135,7 +138,7 @@ class Expression(Factor):
         matrix = np.array(self._evaluate(self._specs[reduced], table), float)[:, int(reduced) :]
         if self.categorical and not reduced:
             matrix[~matrix.any(axis=1)] = np.nan
-        for name, levels in self._categories.items():
+        for name, levels in self.categories.items():
             matrix[~table[name].isin(levels).to_numpy()] = np.nan
         return matrix
 
@@ -155,7 +158,7 @@ class Index(Factor):
     def _matrix(self, table: pd.DataFrame, reduced: bool) -> np.ndarray:
         return _indicators(self._used.get_indexer(look_up(self._numbers, table)), len(self._used))
 
-    def _complaint(self, parameter: str) -> tuple[str, str]:
+    def _complaint(self, parameter: str, bad: pd.DataFrame) -> tuple[str, str]:
         return (
             f"for which the index of {parameter} has no number",
             "Give that cell a number, or a fixed value.",

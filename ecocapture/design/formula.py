@@ -1,7 +1,7 @@
 """A formula as terms, each a product of factors. The full model matrix is never formed."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -27,7 +27,7 @@ class Encoded:
 
 
 class Formula:
-    def __init__(self, factors: list[Factor], terms: list[Term]) -> None:
+    def __init__(self, factors: Sequence[Factor], terms: list[Term]) -> None:
         self.factors = {factor.expression: factor for factor in factors}
         self._terms = terms
         self.terms: list[CodedTerm] = []
@@ -67,9 +67,14 @@ class Formula:
             for expression, factor in self.factors.items()
         }
         if learn:
-            if not (mask & grid.needed).any():
+            if not mask.any():
                 return []
             for expression, factor in self.factors.items():
+                if not len(tables[expression][0]):
+                    raise ValueError(
+                        f'No history says how {grid.name} varies with "{expression}". '
+                        "Fix the parameter, or give it a simpler formula."
+                    )
                 factor.learn(grid, *tables[expression])
             self._choose_codings()
         encoded = {}

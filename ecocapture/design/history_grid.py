@@ -131,12 +131,17 @@ class HistoryGrid(Grid):
         values = self.histories.covariates[column]
         if pd.api.types.is_string_dtype(values.dtype) and values.nunique() > MOST_VALUES_LISTED:
             numeric = pd.to_numeric(values, errors="coerce").notna().to_numpy()
+            cure = 'make the column numeric; or use .astype("category") if the values are labels.'
             if numeric.mean() > 0.5:
                 self.refuse(
                     ~numeric & values.notna().to_numpy(),
                     lambda row: f'has "{values.iloc[row]}" among the numbers of "{column}"',
-                    'Correct it and make the column numeric; or use .astype("category") if the '
-                    "values are labels.",
+                    f"Correct it and {cure}",
+                )
+                self.refuse(
+                    np.array([isinstance(value, str) and "." in value for value in values]),
+                    lambda row: f'has the text "{values.iloc[row]}" in "{column}"',
+                    f"Use pd.to_numeric to {cure}",
                 )
         return values
 

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ecocapture.design.basis import Basis, find_basis
+from ecocapture.design.basis import find_basis
 from ecocapture.design.bound import BoundCell, BoundParameter
 from ecocapture.design.factors import look_up
 from ecocapture.design.fixing import Condition, Rule, Stated, fixed_values
@@ -32,7 +32,7 @@ class ParameterDesign:
         self.rules: list[Rule] = []
         self.otherwise: float | None = None
         self.formula = Formula([], [])
-        self.basis = Basis.identity(0)
+        self.basis = find_basis([], 0, 1.0)
         param = Param(setting) if isinstance(setting, str) else setting
         if isinstance(param, Param):
             self._read(param, grid, groups)
@@ -105,7 +105,7 @@ class ParameterDesign:
     def start(self, mean_interval: float) -> np.ndarray:
         """The coordinates from which fitting starts."""
         value = self.kind.start ** (1 / mean_interval if self.kind.per_unit_time else 1)
-        return self.basis.constant * self.link.forward(np.float64(value))
+        return self.basis.constant * self.link.forward(np.array(value))
 
     def fixed(self, grid: Grid) -> np.ndarray:
         return fixed_values(grid, self.rules, self.otherwise)

@@ -63,7 +63,7 @@ def is_categorical(column: pd.Series) -> bool:
 def any_like(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Reduce a mask along the axes on which ``shape`` has length 1."""
     axes = tuple(k for k, length in enumerate(shape) if length == 1 and mask.shape[k] != 1)
-    return mask.any(axis=axes, keepdims=True) if axes else mask
+    return np.any(mask, axis=axes, keepdims=True) if axes else mask
 
 
 def combine(variables: dict[str, Variable], mask: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:

@@ -54,7 +54,7 @@ class Histories:
 
     @cached_property
     def ever_seen(self) -> np.ndarray:
-        return self.seen.any(axis=1)
+        return np.any(self.seen, axis=1)
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -130,7 +130,7 @@ class Histories:
                 return f'has the unknown code "{code}" on occasion {t + 1}'
 
             self.refuse(
-                unknown.any(axis=1),
+                np.any(unknown, axis=1),
                 problem,
                 f'This model reads {", ".join([*alphabet, *synonyms])}, and "." or "-" for not '
                 "surveyed: recode the histories, or use a model that has these events.",

@@ -7,8 +7,11 @@ import re
 import numpy as np
 import pandas as pd
 
-_MISSING = ("", "NA", "NaN", "nan", "N/A", "#N/A")
-_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+from ecocapture.histories.inp import NUMBER
+
+_MISSING = ("", "NA", "NaN", "nan", "N/A", "n/a", "#N/A")
+# Decimal commas, thousands separators, and other ways of writing a minus or a digit.
+_ODD_NUMBER = re.compile(r"[-+\u2212\uff0d(]?\d+([,. '\uff0e]\d+)*[-)]?")
 
 
 def parse_delimited(text: str) -> tuple[pd.DataFrame, np.ndarray]:
@@ -33,11 +36,13 @@ def parse_delimited(text: str) -> tuple[pd.DataFrame, np.ndarray]:
                 f"{len(header)}. The header must come first, and each row must fill every column."
             )
     columns = {}
-    for k, (name, cells) in enumerate(zip(header, zip(*rows[1:], strict=True), strict=True)):
+    for k, (name, column) in enumerate(zip(header, zip(*rows[1:], strict=True), strict=True)):
         if name in columns:
             raise ValueError(f'the header names two columns "{name}". Rename or remove one.')
-        if name or any(cells):
-            columns[name or f"column {k + 1}"] = _typed(name, pd.Series(cells), np.array(lines[1:]))
+        if name or any(column):
+            columns[name or f"column {k + 1}"] = _typed(
+                name, pd.Series(column), np.array(lines[1:])
+            )
     return pd.DataFrame(columns), np.array(lines[1:])
 
 
@@ -52,12 +57,12 @@ def _typed(name: str, cells: pd.Series, lines: np.ndarray) -> pd.Series:
         )
     missing = cells.isin([*_MISSING, ".", "-"])
     known = cells[~missing]
-    if known.str.fullmatch(_NUMBER).all() and not known.str.match(r"0\d").any():
+    plain = known.map(lambda cell: cell.isascii() and bool(NUMBER.fullmatch(cell))).astype(bool)
+    if plain.all() and not known.str.match(r"0\d").any():
         return pd.to_numeric(cells.mask(missing))
-    with_commas = known.str.fullmatch(r"[+-]?\d+([,. ']\d+)*")
-    if with_commas.all() and len(odd := known[known.str.contains("[, ']")]):
+    if len(odd := known[~plain]) and all(map(_ODD_NUMBER.fullmatch, odd)):
         raise ValueError(
-            f'line {lines[odd.index[0]]} has "{odd.iloc[0]}" in "{name}". Write numbers with a '
-            "decimal point and no thousands separator."
+            f'line {lines[odd.index[0]]} has "{odd.iloc[0]}" in "{name}". Write numbers like '
+            "-1234.5, with a decimal point and no thousands separator."
         )
     return cells.mask(cells.isin(_MISSING))

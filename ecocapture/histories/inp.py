@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _BLOCK = re.compile(r"(recovery\s+matrix|nest\s+survival|known\s+fate|proc\s+\w+)\b", re.IGNORECASE)
 _LABEL = re.compile(r"glabel\s*\(", re.IGNORECASE)
 
@@ -18,7 +18,8 @@ def looks_like_inp(text: str) -> bool:
     start = text.lstrip()
     if start.startswith("/*") or _BLOCK.match(start) or _LABEL.match(start):
         return True
-    words = _COMMENT.sub(" ", start[:10_000]).split(";")[0].split()
+    head, semicolon, _ = _COMMENT.sub(" ", start[:10_000]).partition(";")
+    words = (head if semicolon else head.partition("\n")[0]).split()
     return len(words) > 1 and "," not in words[0] and bool(re.match(r"[+-]?\.?\d", words[1]))
 
 
@@ -64,9 +65,9 @@ def parse_inp(
                 f"the record on line {line} has no closing semicolon. Add one."
                 if lost
                 else f'the record on line {line} ("{" ".join(record)[:60]}") has {len(record) - 1} '
-                f"numbers, not {max(width - 1, 1)}. Give each history all its frequencies and covariates."
+                f"numbers, not {max(width - 1, 1)}. Give every history the same columns."
             )
-        if bad := [word for word in record[1:] if not _NUMBER.fullmatch(word)]:
+        if bad := [word for word in record[1:] if not NUMBER.fullmatch(word)]:
             raise ValueError(
                 f'the record on line {line} has "{bad[0]}" where a number is needed. Correct it; '
                 "comments go between /* and */."

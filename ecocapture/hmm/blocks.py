@@ -20,7 +20,7 @@ def plan_blocks(stratum: np.ndarray, most_rows: int) -> list[np.ndarray]:
     edges = [0]
     for edge in np.flatnonzero(np.diff(stratum[order])) + 1:
         if edge - edges[-1] >= _SMALLEST_BLOCK:
-            edges.append(edge)
+            edges.append(int(edge))
     runs = np.split(order, edges[1:])
     return [b for run in runs if len(run) for b in np.array_split(run, -(-len(run) // most_rows))]
 

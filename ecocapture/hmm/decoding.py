@@ -59,5 +59,7 @@ def decode(chain: Chain, ended: Array) -> Array:
         scores, origins = scan(xp, advance, scores, [*chain.step_inputs(), ended], n_steps, zeros)
     path = best_of([(score, state) for state, score in enumerate(scores)])[1]
     if n_steps:
-        path = join(xp, scan(xp, retrace, [path], origins, n_steps, zeros, reverse=True)[1][0], path)
+        path = join(
+            xp, scan(xp, retrace, [path], origins, n_steps, zeros, reverse=True)[1][0], path
+        )
     return xp.astype(path, xp.int64)

@@ -44,7 +44,7 @@ class Forward:
     kept: list[Series]
 
 
-def forward(chain: Chain, wanted: Wanted = Wanted()) -> Forward:  # noqa: B008
+def forward(chain: Chain, wanted: Wanted = Wanted()) -> Forward:
     """Filter the chain, rescaling at each step. An impossible row gets -inf."""
     xp, n_states, n_cells = chain.xp, chain.n_states, len(chain.transition)
     into, sources, zeros = chain.links(1), wanted.sources, chain.zeros
@@ -118,10 +118,12 @@ def smooth(chain: Chain) -> list[Array]:
     whole = Chain(xp, n, initial, chain.transition, evidence, chain.waiting)
     wanted = Wanted(list(initial), (), range(chain.n_states) if n else ())
     slopes = backward(whole, wanted, forward(whole, wanted), 1.0)
-    starting = {state: initial[state] * slope for state, slope in zip(initial, slopes, strict=False)}
+    starting = {
+        state: initial[state] * slope for state, slope in zip(initial, slopes, strict=False)
+    }
     found = []
     for state in range(chain.n_states):
-        start = starting.get(state, zeros)
+        start: Array = starting.get(state, zeros)
         going_on = evidence[state] * slopes[len(initial) + state] if n else steps
         if start.shape[0] > 1:
             going_on = going_on + start[1:, ...]

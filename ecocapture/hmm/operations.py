@@ -102,7 +102,10 @@ def select(cells: Sequence[Operand], indicators: Array, xp: Any) -> Traced:
     # Cells that all rows share form a small table, and one matrix product picks from it.
     shape = (n_times, n_batch, 1)
     blank = zeros(xp, shape, indicators)
-    columns = [v if s == shape and v is not c else blank + v for v, s, c in zip(values, shapes, cells, strict=True)]
+    columns = [
+        v if s == shape and v is not c else blank + v
+        for v, s, c in zip(values, shapes, cells, strict=True)
+    ]
     table = xp.concat(columns, axis=2)
     rules = (partial(_column_like, xp, k, shape) for k, shape in enumerate(shapes))
     traced = Traced(xp, table).derive(table, *zip(cells, rules, strict=True))

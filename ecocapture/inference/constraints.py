@@ -8,7 +8,6 @@ from ecocapture.inference.objective import Objective, difference, stencil
 from ecocapture.inference.optimizer import Minima, minimize
 
 _MOST_ROUNDS = 30
-_FEASIBLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,7 @@ def solve(objective: Objective, starts: np.ndarray, max_iter: int, pull: bool = 
         minima = minimize(objective, starts, max_iter, pull)
         return Solution(minima, objective, np.zeros((len(starts), 0)))
 
+    feasible = objective.precision / 100
     multipliers = np.zeros_like(margins(starts)[0])
     stiffness = np.full((len(starts), 1), 20 * objective.size)
 
@@ -51,13 +51,14 @@ def solve(objective: Objective, starts: np.ndarray, max_iter: int, pull: bool = 
         minima = minimize(lagrangian, points, max_iter, pull and round_ == 0)
         points, n_iter, room = minima.points, n_iter + minima.n_iter, margins(minima.points)[0]
         error = np.abs(np.minimum(room, multipliers / stiffness)).max(axis=1, initial=0)
-        if not (minima.converged & (error > _FEASIBLE)).any():
+        if not (minima.converged & (error > feasible)).any():
             break
         multipliers[:] = np.maximum(multipliers - stiffness * room, 0)
-        stiffness[(error > last_error / 4) & (error > _FEASIBLE)] *= 10
+        stiffness[(error > last_error / 4) & (error > feasible)] *= 10
+        np.minimum(stiffness, 1e6 * objective.size, out=stiffness)
         last_error = error
     values = objective.function(points, np.arange(len(points)))[0]
     # A point outside the margins is no candidate, however well it seems to fit.
-    values = np.where(room.min(axis=1, initial=0) > -1e-6, values, np.inf)
-    converged = minima.converged & (error <= _FEASIBLE)
+    values = np.where(room.min(axis=1, initial=0) > -1000 * feasible, values, np.inf)
+    converged = minima.converged & (error <= feasible)
     return Solution(Minima(points, values, converged, n_iter), lagrangian, multipliers)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from ecocapture.design.basis import triangle_of
 from ecocapture.inference.constraints import Solution, solve
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimizer import Minima
@@ -98,11 +99,15 @@ def _curvature(
         return np.zeros(0), np.zeros((0, 0))
     allowed = np.eye(len(point))
     if len(normals):
-        allowed = linalg.null_space(np.linalg.qr(normals, mode="r"), rcond=1e-6)
+        allowed = linalg.null_space(triangle_of(normals), rcond=1e-6)
     objective = solution.lagrangian
     for exact in (False, True) if objective.batch_cost * len(point) > 2 else (True,):
         hessian = objective.hessians(point[None], np.array([problem]), exact)[0]
-        hessian = allowed.T @ (hessian if np.isfinite(hessian).all() else 0 * allowed @ allowed.T) @ allowed
+        hessian = (
+            allowed.T
+            @ (hessian if np.isfinite(hessian).all() else 0 * allowed @ allowed.T)
+            @ allowed
+        )
         curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         # Its asymmetry measures a Hessian's error, which must be small beside every eigenvalue.
         if np.linalg.norm(hessian - hessian.T) < 1e-3 * curvature.min(initial=np.inf):

@@ -13,6 +13,7 @@ from ecocapture.inference.objective import Objective, difference, stencil
 
 # Beyond this, on a logit or log scale, a value is at its limit for all purposes.
 _FAR = 18.0
+_MAX_ITER = 200
 
 
 def profile_limits(
@@ -21,7 +22,6 @@ def profile_limits(
     targets: Callable[[np.ndarray], np.ndarray],
     scales: np.ndarray,
     z: float,
-    max_iter: int,
     saturating: bool,
 ) -> np.ndarray:
     """``(2, target)`` values at which twice the objective has risen by ``z**2``; inf if never.
@@ -58,7 +58,7 @@ def profile_limits(
 
         # The spring's slope is a difference, so its gradient is known to fewer digits.
         sprung = replace(objective, function=function, batch_cost=0.5, precision=1e-4)
-        minima = solve(sprung, points[ends], max_iter).minima
+        minima = solve(sprung, points[ends], _MAX_ITER).minima
         points[ends], unsettled[ends] = minima.points, ~minima.converged
         rise = objective.function(minima.points, np.zeros(len(ends), int))[0] - best
         return np.sqrt(2 * np.maximum(rise, 0)) - z

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from ecocapture.design.basis import triangle_of
 from ecocapture.inference.objective import difference, stencil
 
 # Differences are good to about 1e-10 of the largest singular value.
@@ -24,6 +25,6 @@ def redundant_directions(
     """
     root = np.zeros((len(point), len(point)))
     for summary in summaries:
-        root = np.linalg.qr(np.concatenate([root, difference(summary(stencil(point)))]), mode="r")
+        root = triangle_of(root, difference(summary(stencil(point))))
     _, sizes, axes = np.linalg.svd(root)
     return axes[sizes <= _RANK_TOLERANCE * max(sizes[0], 1.0)].T

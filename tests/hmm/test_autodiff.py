@@ -10,10 +10,12 @@ FUNCTIONS = {
     "elementwise": lambda a, b: np.exp(a) * np.log(b) + np.sin(a * b) + np.cos(b) * np.tanh(a),
     "small": lambda a, b: np.log1p(a) + np.expm1(b) + np.float64(2) * a,
     "extremes": lambda a, b: np.minimum(a, b) + np.maximum(a, 0.5) * b,
-    "shifts": lambda a, b: operations.from_interval_before(
-        operations.at_interval_end(a) * operations.at_interval_start(a * b)
-    )
-    + operations.on_first_occasion(a),
+    "shifts": lambda a, b: (
+        operations.from_interval_before(
+            operations.at_interval_end(a) * operations.at_interval_start(a * b)
+        )
+        + operations.on_first_occasion(a)
+    ),
     "sums": lambda a, b: operations.sum_from_here(a * b) / operations.sum_over_time(a),
 }
 

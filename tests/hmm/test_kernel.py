@@ -90,7 +90,9 @@ def test_backward_pass_equals_complex_step_derivatives(backend, late):
     slopes = backward(chain, wanted, forward(chain, wanted), backend.asarray(weight))
     places = [(initial, s) for s in initial] + [(transition, pair) for pair in moves]
     rng = np.random.default_rng(0)
-    for (holder, key), slope in zip(places + [(evidence, s) for s in range(3)], slopes, strict=True):
+    for (holder, key), slope in zip(
+        places + [(evidence, s) for s in range(3)], slopes, strict=True
+    ):
         cell = holder[key]
         direction = rng.normal(size=cell.shape) * (cell > 0)
         holder[key] = cell + 1e-20j * direction
@@ -105,7 +107,9 @@ def test_sampled_paths_have_the_right_frequencies(backend):
     moves, emits = np.array([[0.7, 0.3], [0.0, 1.0]]), np.array([[0.4, 0.6], [0.9, 0.1]])
     dynamics = Dynamics(*({k: float(v) for k, v in np.ndenumerate(m) if v} for m in (moves, emits)))
     uniforms = tuple(map(backend.asarray, np.random.default_rng(0).random((2, 2, 1, 20_000))))
-    start, recorded = (backend.asarray(a) for a in (np.zeros((1, 1, 20_000)), np.ones((1, 1, 1), bool)))
+    start, recorded = (
+        backend.asarray(a) for a in (np.zeros((1, 1, 20_000)), np.ones((1, 1, 1), bool))
+    )
     drawn = sample(backend.xp, start, start, dynamics, dynamics, recorded, uniforms)
     states, events = (to_host(part)[1:, 0] for part in drawn)
     counts = np.zeros((2,) * 4)

@@ -1,0 +1,53 @@
+import pandas as pd
+import pytest
+import xarray as xr
+
+from ecocapture import JollySeber, Param
+from ecocapture.cli import main
+from tests.catalogue import simulated
+
+
+@pytest.fixture
+def file(tmp_path):
+    simulated("js_full").to_csv(tmp_path / "birds.csv", index=False)
+    return str(tmp_path / "birds.csv")
+
+
+def test_fit_prints_and_saves_what_the_library_gives(file, tmp_path, capsys):
+    pent = Param("~ time", fixed={"time == 3": 0})
+    expected = JollySeber("~ sex", 0.5, pent, times=[1, 2, 3, 5]).fit(simulated("js_full"))
+    command = ["fit", file, "--model", "JollySeber", "--phi", "~ sex", "--p", "0.5"]
+    command += ["--fix", "pent", "time == 3", "0", "--times", "1,2,3,5"]
+    assert main([*command, "-o", str(tmp_path / "out.csv")]) == 0
+    assert capsys.readouterr().out == expected.summary() + "\n"
+    saved = pd.read_csv(tmp_path / "out.csv").query("quantity == 'N'").reset_index()
+    pd.testing.assert_frame_equal(
+        saved[list(expected.estimates_["N"])], expected.estimates_["N"], check_dtype=False
+    )
+    assert main([*command, "-o", str(tmp_path / "out.nc")]) == 0
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc"), expected.to_xarray())
+
+
+def test_inp_groups(tmp_path, capsys):
+    (tmp_path / "a.inp").write_text("110 5 3; 101 2 2; 111 4 6; 100 9 7;")
+    command = ["fit", str(tmp_path / "a.inp"), "--model", "CormackJollySeber", "--phi", "~ sex"]
+    assert main(command) == 2
+    assert "--inp-groups" in capsys.readouterr().err
+    assert main([*command, "--inp-groups", "sex", "Male,Female"]) == 0
+    assert "38 animals" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("extra", "code", "message"),
+    [
+        (["--phi", "~ sx"], 2, 'Did you mean "sex"'),
+        (["--pent", "~ 1"], 2, "CormackJollySeber has no --pent"),
+        (["-o", "out.txt"], 2, "must end in .csv or .nc"),
+        (["-o", "FILE"], 2, "would overwrite the data"),
+        (["--max-iter", "1"], 3, "did not converge"),
+    ],
+)
+def test_failures_have_a_message_and_a_code(file, capsys, extra, code, message):
+    extra = [file if word == "FILE" else word for word in extra]
+    assert main(["fit", file, "--model", "CormackJollySeber", *extra]) == code
+    assert message in capsys.readouterr().err
