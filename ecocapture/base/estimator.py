@@ -286,11 +286,6 @@ class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
         -------
         DataFrame
             The rows of ``estimates_[name]``, with ``lower`` and ``upper`` from the profile.
-
-        References
-        ----------
-        Venzon, D. J. and Moolgavkar, S. H. (1988). A method for computing
-        profile-likelihood-based confidence intervals. Applied Statistics 37, 87-94.
         """
         check_is_fitted(self)
         known = {**self.estimates_, COEFFICIENTS: self.coef_table_}

@@ -27,11 +27,6 @@ class AnimalKFold(BaseCrossValidator):
     n_splits : int, default 5
     random_state : int or numpy.random.Generator, optional
 
-    References
-    ----------
-    Stone, M. (1974). Cross-validatory choice and assessment of statistical predictions.
-    Journal of the Royal Statistical Society B 36, 111-147.
-
     Examples
     --------
     >>> from sklearn.model_selection import cross_val_score
