@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import json
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,14 +12,14 @@ from typing import Any
 import pandas as pd
 
 import ecocapture
-from ecocapture.base.estimator import HistoryModel
+from ecocapture.base.estimator import MultieventModel
 from ecocapture.base.export import to_frame
 
 MODELS = {
     name: model
     for name in ecocapture.__all__
     if inspect.isclass(model := getattr(ecocapture, name))
-    and issubclass(model, HistoryModel)
+    and issubclass(model, MultieventModel)
     and model.__module__.startswith("ecocapture.capture")
 }
 _NOT_CONVERGED = 3
@@ -41,6 +42,10 @@ def _names(text: str) -> list[str]:
     return [item.strip() for item in text.split(",")]
 
 
+def _moves(text: str) -> list[list[str]]:
+    return [move.split(":") for move in _names(text)]
+
+
 def _positional(model: type) -> list[str]:
     arguments = inspect.signature(model).parameters.values()
     return [a.name for a in arguments if a.kind is a.POSITIONAL_OR_KEYWORD]
@@ -53,9 +58,20 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "groups": (_names, "the columns for which abundance is estimated"),
     "likelihood": (str, "conditional or full, for Jolly-Seber models"),
     "on_missing": (str, "raise or unsurveyed"),
-    "n_starts": (int, "the number of starts"),
+    "on_conflict": (str, "for SuperpopSexUncertain: raise, male, unknown or drop"),
+    "sexes": (_names, "for SuperpopSexUncertain: the codes of its groups"),
+    "n_stages": (int, "for MultistateJS"),
+    "entry_stages": (_list, "for MultistateJS: the stages in which animals enter"),
+    "states": (_list, "for MultistateCJS: the observable states"),
+    "unobservable": (_list, "for MultistateCJS: further states"),
+    "impossible": (_moves, "for MultistateCJS: moves such as A:B,B:C"),
+    "n_starts": (_number, "the number of starts, or auto"),
     "max_iter": (int, "the most iterations from each start"),
     "backend": (str, "numpy, cupy or jax"),
+}
+_SWITCHES = {
+    "memory": "for MultistateCJS: moves depend on the last two states",
+    "widowed_males_leave": "for RhoCJS",
 }
 
 
@@ -79,6 +95,16 @@ def _parser() -> argparse.ArgumentParser:
         help='fix part of a parameter, as in --fix p "time == 3" 0; may be repeated',
     )
     fit.add_argument("--link", nargs=2, action="append", default=[], metavar=("NAME", "LINK"))
+    fit.add_argument(
+        "--index",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("NAME", "MATRIX"),
+        help='an index matrix in place of a formula, as in --index phi "[[0, 1], [2, 2]]"',
+    )
+    for name, text in _SWITCHES.items():
+        fit.add_argument(_flag(name), action="store_true", default=None, help=text)
     for name, (kind, text) in _OPTIONS.items():
         fit.add_argument(_flag(name), type=kind, help=text)
     fit.add_argument(
@@ -98,25 +124,35 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _estimator(args: argparse.Namespace) -> HistoryModel:
+def _estimator(args: argparse.Namespace) -> MultieventModel:
     model = MODELS[args.model]()
-    given = {n: v for n in [*_PARAMETERS, *_OPTIONS] if (v := getattr(args, n)) is not None}
-    refined = dict.fromkeys(name for name, *_ in [*args.fix, *args.link])
+    names = [*_PARAMETERS, *_OPTIONS, *_SWITCHES]
+    given = {name: value for name in names if (value := getattr(args, name)) is not None}
     for name in given:
         if name not in model.get_params():
             raise ValueError(f"{args.model} has no {_flag(name)}. Leave it out.")
     model.set_params(**given)
-    for name in refined:
-        if name not in _positional(type(model)) or not isinstance(getattr(model, name), str):
-            raise ValueError(
-                f"--fix and --link need a parameter with a formula, and {name} is not one."
-            )
-        fixed = {condition: _number(value) for n, condition, value in args.fix if n == name}
+    for name in dict.fromkeys(name for name, *_ in [*args.fix, *args.link, *args.index]):
+        if name not in _positional(type(model)) or not isinstance(getattr(model, name), str | None):
+            raise ValueError(f"--fix, --link and --index need a free parameter; {name} is not one.")
+        index = dict(args.index).get(name)
         param = ecocapture.Param(
-            getattr(model, name), link=dict(args.link).get(name), fixed=fixed or None
+            given.get(name) if index else getattr(model, name),
+            link=dict(args.link).get(name),
+            fixed={when: _number(value) for n, when, value in args.fix if n == name} or None,
+            index=index and _matrix(index),
         )
         model.set_params(**{name: param})
     return model
+
+
+def _matrix(text: str) -> Any:
+    try:
+        return json.loads(text.replace("None", "null"))
+    except ValueError:
+        raise ValueError(
+            f"--index {text} cannot be read. Write it like [[0, 1], [2, 2]]."
+        ) from None
 
 
 def _check_output(output: Path, source: Path) -> None:

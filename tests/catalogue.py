@@ -7,9 +7,19 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from ecocapture import CormackJollySeber, JollySeber, Param
+from ecocapture import (
+    CormackJollySeber,
+    JollySeber,
+    MultistateCJS,
+    MultistateJS,
+    Param,
+    RhoCJS,
+    SuperpopSexUncertain,
+)
 
 TWO_KINDS = pd.DataFrame({"sex": ["F", "M"], "mass": [18.0, 23.0], "freq": 1500})
+COUPLES = pd.DataFrame({"paired": [1, 0], "freq": [3000, 1000]})
+MANY = pd.DataFrame({"freq": [4000]})
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,57 @@ CASES = {
             times=[1, 2, 3, 5],
         ),
         {"phi": 0.75, "p": 0.5, "pent": [0.5, 0.2, 0.0, 0.3]},
+    ),
+    "js_recoveries": Case(
+        JollySeber(p="~ seen_last", r="~ time"),
+        {"phi": 0.6, "p": 0.5, "pent": 0.15, "r": [0.3, 0.5, 0.4]},
+    ),
+    "sex_uncertain": Case(
+        SuperpopSexUncertain("~ sex", "~ sex + mass", "~ sex", "~ Time"),
+        {"phi": [0.6, 0.8], "p": [0.6, 0.4], "delta": [0.7, 0.5], "pi": 0.4, "pent": 0.15},
+        TWO_KINDS.drop(columns="sex"),
+    ),
+    "three_groups": Case(
+        SuperpopSexUncertain(pi="~ sex", sexes="ABC", likelihood="full"),
+        {"phi": 0.7, "p": 0.6, "delta": 0.6, "pi": [0.2, 0.3, 0.5], "pent": 0.15},
+        MANY,
+    ),
+    "pairs": Case(
+        RhoCJS("~ sex", "~ sex + time", rho_survival="~ 1"),
+        {"phi": [0.7, 0.8], "p": [0.5, 0.6], "rho": 0.3, "rho_survival": 0.2},
+        COUPLES,
+    ),
+    "free_pairs": Case(
+        RhoCJS(p_pair="~ event", widowed_males_leave=True),
+        {"phi": 0.75, "p": 0.5, "p_pair": [0.3, 0.1, 0.2, 0.4]},
+        COUPLES,
+    ),
+    "stages": Case(
+        MultistateJS(p=Param("~ stage", fixed={"stage == 1": 0.8}), n_stages=3),
+        {"phi": [0.5, 0.7, 0.9], "p": [0.8, 0.4, 0.5], "pent": 0.12},
+        MANY,
+    ),
+    "states": Case(
+        MultistateCJS(psi="~ 0 + state:tostate + mass", states="ABC", impossible=[("C", "A")]),
+        {
+            "phi": 0.8,
+            "p": [0.5, 0.6, 0.7],
+            "psi": [[0.5, 0.3, 0.2], [0.2, 0.6, 0.2], [0, 0.4, 0.6]],
+        },
+    ),
+    "memory": Case(
+        MultistateCJS(states=[1, 2], memory=True),
+        {
+            "phi": 0.8,
+            "p": 0.7,
+            "psi": [[[0.6, 0.4], [0.3, 0.7]], [[0.8, 0.2], [0.5, 0.5]], [[0.4, 0.6], [0.2, 0.8]]],
+        },
+        MANY,
+    ),
+    "unobservable": Case(
+        MultistateCJS("~ 1", 0.8, states="A", unobservable=["away"]),
+        {"phi": 0.85, "psi": [[0.7, 0.3], [0.5, 0.5]]},
+        MANY,
     ),
 }
 

@@ -15,7 +15,7 @@ from sklearn.base import clone
 from statsmodels.tools.numdiff import approx_fprime
 
 import ecocapture
-from ecocapture.base.estimator import HistoryModel
+from ecocapture.base.estimator import MultieventModel
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.autodiff import value_of
@@ -32,7 +32,7 @@ def likelihood_of(name, X, backend=None):
 
 def random_points(name, n=1):
     point = fitted(name)._fit.point
-    return np.clip(point, -3, 3) + np.random.default_rng(5).uniform(-0.3, 0.3, (n, len(point)))
+    return np.clip(point, -4, 4) + np.random.default_rng(5).uniform(-0.3, 0.3, (n, len(point)))
 
 
 def with_gaps(X):
@@ -83,8 +83,9 @@ def all_histories(name):
         structure, structure.scheme.rows(histories, structure.groups), Backend()
     )
     table = histories.covariates.assign(start=structure.scheme.start(histories))
-    if structure.scheme.starts_at_capture and structure.declaration.given_first_event:
-        table["first_event"] = histories.code_at(histories.first)
+    table["first_event"] = histories.code_at(histories.first) * structure.given_first_event(
+        histories
+    )
     given = table.columns.tolist()
     chance = np.exp(likelihood.conditional_logliks(fit.point[None])[0])
     return table.assign(ch=histories.text(), chance=chance), given
@@ -92,7 +93,7 @@ def all_histories(name):
 
 def test_every_public_estimator_is_in_the_catalogue():
     exported = [getattr(ecocapture, name) for name in ecocapture.__all__]
-    models = {m for m in exported if inspect.isclass(m) and issubclass(m, HistoryModel)}
+    models = {m for m in exported if inspect.isclass(m) and issubclass(m, MultieventModel)}
     covered = {parent for case in CASES.values() for parent in type(case.estimator).__mro__}
     assert models <= covered
 
@@ -114,6 +115,8 @@ def test_smoothing_and_decoding_equal_enumeration(name):
     assert smoothed.dims == ("row", "time", "state")
     np.testing.assert_allclose(smoothed.sum("state"), 1)
     labels, became = smoothed["state"].to_numpy().tolist(), likelihood.rows.histories.source[1]
+    structure = likelihood.structure
+    names = [structure.model._state_name(state) for state in structure.declaration.states]
     for row, paths in paths_of(likelihood, model._fit.point):
         if row >= likelihood.rows.n_observed:
             continue
@@ -123,10 +126,11 @@ def test_smoothing_and_decoding_equal_enumeration(name):
         )
         expected = np.zeros(smoothed.shape[1:])
         for path, chance in paths.items():
-            expected[span, path] += chance / sum(paths.values())
+            expected[span, [labels.index(names[s]) for s in path]] += chance / sum(paths.values())
         np.testing.assert_allclose(smoothed[k, span], expected[span], atol=1e-12)
-        path = tuple(labels.index(state) for state in decoded.to_numpy()[k, span])
-        assert paths[path] == pytest.approx(max(paths.values()), rel=1e-10)
+        shown = decoded.to_numpy()[k, span].tolist()
+        best = max(chance for path, chance in paths.items() if [names[s] for s in path] == shown)
+        assert best == pytest.approx(max(paths.values()), rel=1e-10)
 
 
 @every_model

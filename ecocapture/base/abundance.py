@@ -2,20 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ecocapture.base.declaration import Cells
 from ecocapture.base.evidence import possible_states
+from ecocapture.base.functions import cross
 from ecocapture.base.likelihood import Block, Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.base.superpopulation import NOT_ENTERED, SeenAtLeastOnce
+from ecocapture.base.visits import Visits
 from ecocapture.histories.core import distinct_rows
 from ecocapture.hmm.autodiff import Operand, value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import Quantity
+
+if TYPE_CHECKING:
+    from ecocapture.base.open_population import SuperpopulationModel
 
 # A count that the data let drift is on its boundary when it is this near, in animals.
 _NEAR = 0.01
@@ -33,27 +39,39 @@ class _Losses:
 class Abundance:
     """Numbers present and entering, summed over the units: the distinct never-seen rows.
 
+    The sums are of those present, entering, and arriving from any other state.
+
     Which animals happen to be seen adds variance beyond that of the coefficients. It is carried
     by ``n_noise`` further coordinates, independent and standard normal, so that the delta method
     and profiles include it in any function of the abundances.
     """
 
-    def __init__(self, structure: Structure, rows: Rows, point: np.ndarray) -> None:
+    def __init__(
+        self, model: "SuperpopulationModel", structure: Structure, rows: Rows, point: np.ndarray
+    ) -> None:
         assert isinstance(structure.scheme, SeenAtLeastOnce)
         self.structure, self.scheme, self.rows = structure, structure.scheme, rows
-        states = structure.declaration.states
+        self.model, states = model, structure.declaration.states
         self.outside = states.index(NOT_ENTERED)
-        gone = (NOT_ENTERED, *structure.model._dead)
+        gone = (NOT_ENTERED, *model._dead)
         self.living = [k for k, state in enumerate(states) if state not in gone]
+        self.living.sort(
+            key=list(dict.fromkeys(s for s, _ in structure.declaration.trial.events)).index
+        )
+        self.levels = [states[k] for k in self.living]
         units = np.flatnonzero(rows.never_seen)
         self.seen, self.group = rows.unit_weight[units], rows.group[units]
         unseen = Rows(rows.histories.take(units), rows.start[units], rows.groups, np.zeros(0, int))
         self.likelihood = Likelihood(structure, unseen, Backend())
-        self.shape = (len(rows.group_labels), 2, len(self.living), len(structure.occasions))
+        self.shape = (len(rows.group_labels), 3, len(self.living), len(structure.occasions))
         self.losses = list(self._find_losses())
         with np.errstate(all="ignore"):
             self.noise = self._sampling_noise(point)
-        self.n_noise = len(self.noise)
+            self.visits = {
+                name: Visits(structure, rows, point, states.index(state))
+                for name, state in model._ever_in(self.levels).items()
+            }
+        self.n_noise = len(self.noise) + len(self.visits) * self.shape[0]
 
     def _find_losses(self) -> Iterator[_Losses]:
         rows, histories = self.rows, self.rows.histories
@@ -73,7 +91,7 @@ class Abundance:
     def _project(
         self, cells: Cells, sizes: np.ndarray, units: np.ndarray, losses: list[_Losses]
     ) -> np.ndarray:
-        """``(present or entering, living state, occasion, point, unit)`` from each unit's size."""
+        """``(sum, living state, occasion, point, unit)`` from each unit's size."""
         found = np.zeros((*self.shape[1:], *sizes.shape))
         counts = np.zeros((len(self.structure.declaration.states), *sizes.shape))
         for (state, _), cell in cells.initial.items():
@@ -83,8 +101,9 @@ class Abundance:
             before, counts = self._after_losses(counts, cells, t, units, losses), 0 * counts
             for (source, target), cell in cells.transition.items():
                 counts[target] += (moving := before[source] * _at(cell, t))
-                if source == self.outside and target in self.living:
-                    found[1, self.living.index(target), t + 1] = moving
+                if source != target and target in self.living:
+                    sums = slice(1 if source == self.outside else 2, None)
+                    found[sums, self.living.index(target), t + 1] += moving
             found[0, :, t + 1] = counts[self.living]
         return found
 
@@ -99,7 +118,10 @@ class Abundance:
                 if len(loss.states) > 1:
                     chances = [_at(cells.events[s, loss.event], t) for s in loss.states]
                     expected = np.array(
-                        [c * n for c, n in zip(chances, counts[loss.states], strict=True)]
+                        [
+                            c * np.maximum(n, 1e-9)
+                            for c, n in zip(chances, counts[loss.states], strict=True)
+                        ]
                     )
                 share = expected / expected.sum(axis=0)
                 left[loss.states] -= np.where(removed > 0, removed * share, 0)
@@ -131,45 +153,71 @@ class Abundance:
         member = self.group[units, None] == np.arange(self.shape[0])
         return (found @ member.astype(float)).transpose(3, 4, 0, 1, 2)
 
-    def sums(self, points: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """``(point, group, present or entering, living state, occasion)``."""
-        distinct, which = np.unique(points, axis=0, return_inverse=True)
-        sums = np.zeros((len(distinct), *self.shape))
+    def _sums(self, points: np.ndarray) -> np.ndarray:
+        """``(point, group, sum, living state, occasion)``."""
+        sums = np.zeros((len(points), *self.shape))
         for block in self.likelihood.blocks:
-            for part in self.likelihood.batches(block, len(distinct)):
-                sums[part] += self._block_sums(block, distinct[part])
-        return sums[which] + np.tensordot(noise, self.noise, 1)
+            for part in self.likelihood.batches(block, len(points)):
+                sums[part] += self._block_sums(block, points[part])
+        return sums
+
+    def _tables(self, sums: np.ndarray) -> dict[str, tuple[np.ndarray, float]]:
+        """Each table as ``(point, group, [state], [occasion])``, with its upper limit."""
+        present, entering = (
+            s if self.model._state_axis else s.sum(axis=2) for s in (sums[:, :, 0], sums[:, :, 1])
+        )
+        tables = {"N": present, "B": entering, "N_super": sums[:, :, 1].sum(axis=(2, 3))}
+        limits = dict.fromkeys(tables, np.inf)
+        by_state = {
+            name: dict(zip(self.levels, np.moveaxis(sums[:, :, k], 2, 0), strict=True))
+            for k, name in enumerate(("N", "B", "arrivals"))
+        }
+        for name, kind in self.model._from_abundance.items():
+            found = self.structure.declaration.hooks(f"_{name}", by_state)
+            tables[name] = np.stack(list(found.values()), 2) if isinstance(found, dict) else found
+            limits[name] = kind.bounds[1]
+        return {name: (table, limits[name]) for name, table in tables.items()}
+
+    def _with_totals(self, sums: np.ndarray) -> Iterator[tuple[str, np.ndarray, float, bool]]:
+        for name, (table, highest) in self._tables(sums).items():
+            yield name, table, highest, True
+        for name, (table, highest) in self._tables(sums.sum(axis=1, keepdims=True)).items():
+            if name in ("N", "B") and self.model._state_axis:
+                table = table.sum(axis=2)
+            yield f"{name}_total", table, highest, False
 
     def labels(self) -> dict[str, pd.DataFrame]:
-        groups, times = (
-            self.rows.group_labels,
-            pd.DataFrame({"time": self.structure.occasions.times}),
-        )
-        by_group = groups.merge(times, how="cross") if groups.shape[1] else times
-        return {
-            "N": by_group,
-            "B": by_group,
-            "N_super": groups,
-            "N_total": times,
-            "B_total": times,
-            "N_super_total": pd.DataFrame(index=[0]),
+        times = pd.DataFrame({"time": self.structure.occasions.times})
+        axes = [pd.DataFrame({self.model._state_axis: self.levels}), times]
+        labels = {
+            name: cross(*[self.rows.group_labels] * grouped, *axes[4 - table.ndim :])
+            for name, table, _, grouped in self._with_totals(np.ones((1, *self.shape)))
         }
+        for name in self.visits:
+            labels |= {name: labels["N_super"], f"{name}_total": cross()}
+        return dict(sorted(labels.items(), key=lambda item: item[0].endswith("_total")))
 
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
-        sums, seen = self.sums(points, noise).sum(axis=3), self.rows.group_weight
-        present, entering = sums[:, :, 0], sums[:, :, 1]
-
-        def count(values: np.ndarray, lowest: np.ndarray | float = 0.0) -> Quantity:
-            return Quantity(values.reshape(len(points), -1), lowest, near=_NEAR)
-
-        return {
-            "N": count(present),
-            "B": count(entering),
-            "N_super": count(entering.sum(axis=2), seen),
-            "N_total": count(present.sum(axis=1)),
-            "B_total": count(entering.sum(axis=1)),
-            "N_super_total": count(entering.sum(axis=(1, 2)), seen.sum()),
+        # A step along a noise coordinate leaves the point as it is, and needs no new projection.
+        points, which = np.unique(points, axis=0, return_inverse=True)
+        sums = self._sums(points)[which] + np.tensordot(noise[:, : len(self.noise)], self.noise, 1)
+        seen = self.rows.group_weight
+        floors = {"N_super": seen, "N_super_total": seen.sum()}
+        found = {
+            name: count(table, floors.get(name, 0.0), highest)
+            for name, table, highest, _ in self._with_totals(sums)
         }
+        own_noise = noise[:, len(self.noise) :].reshape(len(noise), len(self.visits), len(seen))
+        for k, (name, visits) in enumerate(self.visits.items()):
+            table = visits(points)[which] + own_noise[:, k] * visits.spread
+            found[name] = count(table, visits.certain)
+            found[f"{name}_total"] = count(table.sum(axis=1), visits.certain.sum())
+        return found
+
+
+def count(table: np.ndarray, lowest: np.ndarray | float = 0.0, highest: float = np.inf) -> Quantity:
+    values = table.reshape(len(table), -1)
+    return Quantity(values, lowest, highest, near=_NEAR if np.isinf(highest) else Quantity.near)
 
 
 def _at(cell: Operand, t: int) -> np.ndarray | float:

@@ -14,6 +14,8 @@ from ecocapture.hmm.autodiff import Operand, Traced, value_of
 Values = Mapping[str, Any]
 Declared = dict[Any, Operand]
 _TRIAL_OCCASIONS = 5
+# 1 on the occasions after an animal's first capture.
+MARKED = "marked"
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,19 @@ class Hooks:
         self.model = model
         self._arguments: dict[str, list[str]] = {}
 
-    def __call__(self, method: str, values: Values) -> Any:
-        function = getattr(self.model, method)
+    def arguments(self, method: str) -> list[str]:
         if method not in self._arguments:
-            self._arguments[method] = list(inspect.signature(function).parameters)
-        return function(
-            **{name: values[name] for name in self._arguments[method] if name in values}
-        )
+            if not hasattr(self.model, method):
+                raise TypeError(f"{type(self.model).__name__} must define the method {method}.")
+            self._arguments[method] = list(
+                inspect.signature(getattr(self.model, method)).parameters
+            )
+        return self._arguments[method]
+
+    def __call__(self, method: str, values: Values) -> Any:
+        """An argument that names nothing in ``values`` keeps its default."""
+        given = {name: values[name] for name in self.arguments(method) if name in values}
+        return getattr(self.model, method)(**given)
 
 
 class Declaration:
@@ -63,6 +71,7 @@ class Declaration:
     ) -> None:
         self.hooks, self.parameters, self._compose = Hooks(model), dict(parameters), compose
         self.name = type(model).__name__
+        self.inputs = {**model._columns, **({MARKED: 1} if model._uses_marked else {})}
         trial = self._trial_values()
         try:
             initial, transition, events = compose(self.hooks, trial)
@@ -81,6 +90,7 @@ class Declaration:
         self._check_rows("transition", self.trial.transition, _TRIAL_OCCASIONS - 1)
         self._check_rows("event", self.trial.events, _TRIAL_OCCASIONS)
         self.given_first_event = self._check_initial()
+        self.limited = list(self.limits(trial))
 
     def __getstate__(self) -> dict[str, Any]:
         # Traced values refer to their array module, which does not pickle.
@@ -103,6 +113,10 @@ class Declaration:
             {(state[s], event[str(e)]): value for (s, e), value in events.items()},
         )
 
+    def limits(self, values: Values) -> dict[str, list[Traced]]:
+        """For each parameter whose range depends on others, what must not go negative."""
+        return self.hooks("_limits", values)
+
     def _trial_values(self) -> Values:
         rng, values = np.random.default_rng(0), {}
         for name, kind in self.parameters.items():
@@ -113,7 +127,8 @@ class Declaration:
                 for members in kind.sets:
                     numbers[members] /= numbers[members].sum(axis=axes, keepdims=True)
             values[name] = self.by_cell(name, [Traced(np, cell) for cell in numbers])
-        return values
+        ones = np.ones((1, 1, 1))
+        return values | {name: Traced(np, usual * ones) for name, usual in self.inputs.items()}
 
     def _check_rows(
         self, what: str, cells: Mapping[tuple[int, int], Operand], n_times: int

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base import export, scenario, states, tables
 from ecocapture.base.fitting import Fit, fit_model
+from ecocapture.base.impossible import refuse_out_of_order
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.report import COEFFICIENTS, Derived
 from ecocapture.base.rows import Rows
@@ -24,6 +25,8 @@ from ecocapture.base.structure import Structure
 from ecocapture.base.summary import Summary, summarise
 from ecocapture.design.kinds import Probability
 from ecocapture.histories.parsing import parse_histories
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.optimum import SAME_OPTIMUM
 
@@ -42,8 +45,52 @@ class _Declarative:
         super().__init_subclass__(**kwargs)
 
 
-class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
-    """A hidden Markov model of encounter histories, made from its subclass's declaration."""
+class MultieventModel(_Declarative, DensityMixin, BaseEstimator):
+    """The base of every model, and of your own: a hidden Markov model of encounter histories.
+
+    A subclass lists its parameters as annotated attributes, which become constructor arguments,
+    and describes each in ``_parameters``. Three methods then return the non-zero cells of its
+    matrices, as arithmetic on the parameters that their arguments name:
+
+    ``_release``
+        ``{(state, event): probability}`` at first capture. These sum to 1, in all or for each
+        event; in the second case the likelihood takes the first event as given.
+    ``_transition``
+        ``{(state, next state): probability}``.
+    ``_events``
+        ``{(state, event): probability}`` after first capture. The event "0" is not seen.
+
+    ``_derived`` may describe further tables; each ``name`` there needs a method ``_name``.
+
+    Parameters
+    ----------
+    {options}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Pradel, R. (2005). Multievent: an extension of multistate capture-recapture models to
+    uncertain states. Biometrics 61, 442-447.
+
+    Examples
+    --------
+    >>> from ecocapture import Survival
+    >>> class AlwaysSeen(MultieventModel):
+    ...     phi: str = "~ 1"
+    ...     _parameters = {"phi": Survival()}
+    ...     def _release(self):
+    ...         return {("alive", "1"): 1}
+    ...     def _transition(self, phi):
+    ...         return {("alive", "alive"): phi, ("alive", "dead"): 1 - phi, ("dead", "dead"): 1}
+    ...     def _events(self):
+    ...         return {("alive", "1"): 1, ("dead", "0"): 1}
+    >>> AlwaysSeen().fit(["111", "110", "100"]).estimates_["phi"].round(2)
+       estimate    se  lower  upper     status
+    0       0.6  0.22    0.2    0.9  estimated
+    """
 
     _: KW_ONLY
     times: Sequence[float] | None = None
@@ -51,25 +98,62 @@ class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
     groups: str | Sequence[str] | None = None
     on_missing: str = "raise"
     effective_sample_size: float | None = None
-    n_starts: int = 1
+    n_starts: int | str = 1
     max_iter: int = 1000
     backend: str | None = None
     random_state: Any = 0
 
     _parameters: ClassVar[Mapping[str, Probability]] = {}
-    # Codes that are read as other codes.
-    _synonyms: ClassVar[Mapping[str, str]] = {}
-    # The states that count towards no abundance.
-    _dead: ClassVar[Sequence[Any]] = ("dead",)
+    # Columns of X that the cells use, each with its usual value.
+    _columns: ClassVar[Mapping[str, float]] = {}
+    # Built-in variables for which a column of X gives the value at first capture.
+    _first_values: ClassVar[Sequence[str]] = ("age",)
+    # What a user is told of the histories that the model allows.
+    _rules: ClassVar[str] = ""
 
-    def _declare(self, codes: Sequence[str]) -> Mapping[str, Probability]:
-        """The parameters, which may depend on the event codes, other than 0, in the data."""
+    @property
+    def _synonyms(self) -> Mapping[str, str]:
+        """Codes that are read as other codes."""
+        return {}
+
+    @property
+    def _uses_marked(self) -> bool:
+        """Whether the cells take ``marked``: 1 on the occasions after first capture, else 0."""
+        return False
+
+    @property
+    def _derived(self) -> Mapping[str, Probability]:
+        """Tables computed from the parameters."""
+        return {}
+
+    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
+        """The parameters, where they depend on the constructor's arguments or on the data."""
         return self._parameters
+
+    def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
+        """Refuse or recode histories, adding to ``notes`` whatever the summary must say of it."""
+        return histories
+
+    def _limits(self) -> Mapping[str, Sequence[Traced]]:
+        """For each parameter whose range depends on others, the cells that could go negative."""
+        return {}
+
+    def _given_first_event(self, histories: Histories) -> np.ndarray | None:
+        """The rows whose first event is taken as given, if that differs between rows."""
+        return None
+
+    def _first_events(self, declared: Sequence[str]) -> Sequence[str]:
+        """The first events that a stated simulation deals out."""
+        return declared
+
+    def _state_name(self, state: Any) -> str:
+        """What users see. States with one name are added together."""
+        return " ".join(map(str, state)) if isinstance(state, tuple) else str(state)
 
     def _scheme(self) -> Scheme:
         return Scheme()
 
-    def _derive(self, structure: Structure, rows: Rows, point: np.ndarray) -> Derived | None:
+    def _abundance(self, structure: Structure, rows: Rows, point: np.ndarray) -> Derived | None:
         return None
 
     def __sklearn_tags__(self) -> Any:
@@ -112,7 +196,7 @@ class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
     def _check_options(self) -> None:
         if self.on_missing not in ("raise", "unsurveyed"):
             raise ValueError(f'on_missing={self.on_missing!r} is not "raise" or "unsurveyed".')
-        for name in ("n_starts", "max_iter"):
+        for name in ("max_iter",) if self.n_starts == "auto" else ("n_starts", "max_iter"):
             if not isinstance(value := getattr(self, name), Integral) or int(value) < 1:
                 raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from 1.")
         size = self.effective_sample_size
@@ -132,9 +216,10 @@ class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
         self.aicc_ = self.aic_ + (2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.inf)
         saturated = 0.0
         if not structure.has_individual_covariates:
-            saturated = structure.scheme.saturated(
-                fit.rows, structure.declaration.given_first_event
-            )
+            observed = fit.rows.observed
+            first = observed.code_at(observed.first) * structure.given_first_event(observed)
+            strata = [first, *(observed.covariates[column] for column in self._columns)]
+            saturated = structure.scheme.saturated(fit.rows, strata)
         self.deviance_ = 2 * (saturated - self.loglik_)
 
     def _set_convergence(self, fit: Fit) -> None:
@@ -172,6 +257,11 @@ class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
         rows = self._fit.structure.rows(parse_histories(X, sample_weight))
         return Likelihood(self._fit.structure, rows, self._backend_for(X))
 
+    def _logliks(self, likelihood: Likelihood) -> np.ndarray:
+        logliks = likelihood.conditional_logliks(self._fit.point[None])[0]
+        refuse_out_of_order(likelihood.structure, likelihood.rows, np.isinf(logliks))
+        return logliks
+
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-probability of each row's history, for one animal.
 
@@ -190,7 +280,7 @@ class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
         likelihood = self._likelihood_of(X)
         assert likelihood.rows.histories.source is not None
         became = likelihood.rows.histories.source[1]
-        return likelihood.conditional_logliks(self._fit.point[None])[0, became]
+        return self._logliks(likelihood)[became]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of `score_samples`, weighted by the absolute ``freq``.
@@ -211,7 +301,7 @@ class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
         weight = likelihood.rows.observed.weight
         if not weight.any():
             raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
-        logliks = likelihood.conditional_logliks(self._fit.point[None])[0]
+        logliks = self._logliks(likelihood)
         return float(np.average(logliks[weight > 0], weights=weight[weight > 0]))
 
     def predict_proba(self, X: Any) -> "xr.DataArray":
@@ -289,7 +379,7 @@ class HistoryModel(_Declarative, DensityMixin, BaseEstimator):
         """
         check_is_fitted(self)
         known = {**self.estimates_, COEFFICIENTS: self.coef_table_}
-        tables.check_name(name, list(known))
+        tables.check_name(name, [*self._fit.report.labels, COEFFICIENTS])
         return tables.profile_table(self._fit, known[name], name, where, level)
 
     def simulate(

@@ -30,7 +30,11 @@ def informative_codes(rows: Rows, which: np.ndarray, starts_at_capture: bool) ->
 
 
 def possible_states(
-    declaration: Declaration, rows: Rows, which: np.ndarray, starts_at_capture: bool
+    declaration: Declaration,
+    rows: Rows,
+    which: np.ndarray,
+    starts_at_capture: bool,
+    so_far: bool = False,
 ) -> np.ndarray:
     """``(state, occasion, row)``: the states that each history allows, whatever the parameters."""
     trial, codes = declaration.trial, informative_codes(rows, which, starts_at_capture)
@@ -43,7 +47,7 @@ def possible_states(
     for state, code in trial.initial:
         allowed = begins if code is None else begins & (first_event == code)
         starts[state] = starts.get(state, False) | allowed
-    return reachable(starts, trial.transition, emits)
+    return reachable(starts, trial.transition, emits, so_far)
 
 
 # The events whose cells depend on parameters and, as ``(occasion, event, row)``, where each was

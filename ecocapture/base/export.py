@@ -11,21 +11,21 @@ from ecocapture.inference.intervals import RESULT_COLUMNS
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ecocapture.base.estimator import HistoryModel
+    from ecocapture.base.estimator import MultieventModel
 
 FORMAT_VERSION = 1
 
 
-def to_dataset(model: "HistoryModel") -> "xr.Dataset":
+def to_dataset(model: "MultieventModel") -> "xr.Dataset":
     import xarray as xr
 
     structure, coefficients = model._fit.structure, model.coef_table_
     taken = {"coef", "coefficient", "other_coefficient", *model.estimates_}
     parts = [_table_as_dataset(name, table, taken) for name, table in model.estimates_.items()]
     dataset = xr.merge(parts, join="outer")
-    for name in model.estimates_:
-        status = dataset[f"{name}_status"]
-        dataset[f"{name}_status"] = status.where(status.notnull(), "").astype(str)
+    for name, variable in list(dataset.data_vars.items()):
+        if variable.dtype.kind == "O":
+            dataset[name] = variable.where(variable.notnull(), "").astype(str)
     if len(coefficients):
         terms = [f"{parameter}:{term}" for parameter, term in coefficients.index]
         dataset = dataset.assign_coords(coefficient=terms, other_coefficient=terms)
@@ -37,7 +37,7 @@ def to_dataset(model: "HistoryModel") -> "xr.Dataset":
         "ecocapture_version": __version__,
         "model": type(model).__name__,
         "likelihood": structure.scheme.description,
-        **{f"{name}_setting": str(getattr(structure.model, name)) for name in structure.ties},
+        **{f"{name}_setting": str(setting) for name, setting in structure.settings.items()},
         "loglik": model.loglik_,
         "n_params": model.n_params_,
         "aic": model.aic_,
@@ -91,7 +91,7 @@ def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Da
     return xr.Dataset(variables, coords)
 
 
-def to_frame(model: "HistoryModel") -> pd.DataFrame:
+def to_frame(model: "MultieventModel") -> pd.DataFrame:
     """All the estimates in one table, with their names in the column ``quantity``."""
     tables = [
         table.astype(dict.fromkeys(table.columns.difference(RESULT_COLUMNS), object))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from ecocapture.base.impossible import refuse_impossible
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.report import Report
 from ecocapture.base.rows import Rows
@@ -16,10 +17,11 @@ from ecocapture.base.structure import Structure
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import Uncertainty
 from ecocapture.inference.objective import Objective
-from ecocapture.inference.optimum import Optimum, find_optimum, scatter
+from ecocapture.inference.optimum import SAME_OPTIMUM, Optimum, find_optimum, scatter
 from ecocapture.inference.redundancy import redundant_directions
 
 _START_SPREAD = 1.5
+_AUTO_STARTS = 8
 _ROWS_PER_JACOBIAN = 20_000
 
 
@@ -46,7 +48,7 @@ class Fit:
 
     @cached_property
     def report(self) -> Report:
-        return Report(self.structure, self.rows, self.point)
+        return Report(self.structure, self.rows, self.point, self.optimum.normals)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -78,25 +80,26 @@ def fit_model(structure: Structure, rows: Rows, backend: Backend, rng: np.random
     # Its own stream: what counts as a parameter must not depend on random_state.
     probe = np.random.default_rng(0)
     elsewhere = scatter(objective, 1, 0.4, probe)[0]
-    _refuse_impossible(likelihood, objective, elsewhere)
-    starts = objective.centre[None]
-    if model.n_starts > 1:
-        starts = np.vstack([starts, scatter(objective, model.n_starts - 1, _START_SPREAD, rng)])
-    optimum = find_optimum(objective, starts, model.max_iter)
+    logliks = likelihood.row_logliks(np.array([objective.centre, elsewhere]))
+    refuse_impossible(structure, rows, ~np.isfinite(logliks).any(axis=0))
+
+    def best_of(n_starts: int) -> Optimum:
+        starts = objective.centre[None]
+        if n_starts > 1:
+            starts = np.vstack([starts, scatter(objective, n_starts - 1, _START_SPREAD, rng)])
+        return find_optimum(objective, starts, model.max_iter)
+
+    optimum = best_of(1 if model.n_starts == "auto" else int(model.n_starts))
+    # The local optima of multistate models nearly all lie on boundaries.
+    if model.n_starts == "auto" and (optimum.flat.size or not optimum.converged):
+        again = best_of(_AUTO_STARTS)
+        if again.value < optimum.value + SAME_OPTIMUM:
+            optimum = again
     redundant = np.zeros((len(elsewhere), 0))
     if optimum.flat.size or optimum.normals.size:
         summaries = _summaries(likelihood.on_host, elsewhere, probe)
         redundant = redundant_directions(summaries, elsewhere)
     return Fit(structure, rows, optimum, elsewhere, redundant)
-
-
-def _refuse_impossible(likelihood: Likelihood, objective: Objective, elsewhere: np.ndarray) -> None:
-    logliks = likelihood.row_logliks(np.array([objective.centre, elsewhere]))
-    likelihood.rows.histories.refuse(
-        ~np.isfinite(logliks).any(axis=0),
-        "has a history that is impossible under this model",
-        "Correct it, or free the values fixed at 0 or 1 that rule it out.",
-    )
 
 
 def _summaries(

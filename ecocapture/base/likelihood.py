@@ -5,12 +5,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ecocapture.base.declaration import Cells
+from ecocapture.base.declaration import MARKED, Cells, Values
 from ecocapture.base.evidence import Evidence
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.bound import BoundParameter
-from ecocapture.design.predictor import Window
+from ecocapture.design.predictor import Window, squeeze
+from ecocapture.design.variables import any_like
 from ecocapture.hmm.autodiff import Node, Traced
 from ecocapture.hmm.backend import Array, Backend, to_host
 from ecocapture.hmm.blocks import block_length, plan_blocks
@@ -39,6 +40,10 @@ class Block:
         self.evidence = Evidence.build(
             structure.declaration, rows, window, scheme.starts_at_capture, backend
         )
+        self.data = {
+            name: Traced(self.xp, backend.asarray(squeeze(_input(name, rows, window))[:, None]))
+            for name in structure.declaration.inputs
+        }
         arrays = scheme.row_arrays(rows, window.rows)
         self.arrays = {name: backend.asarray(array) for name, array in arrays.items()}
         self.loglik_and_gradient = backend.compile(self._loglik_and_gradient)
@@ -50,13 +55,16 @@ class Block:
             for name, part in self._slices.items()
         }
 
-    def _cells(self, inputs: Mapping[str, Traced]) -> Cells:
-        declaration = self.structure.declaration
+    def _values(self, inputs: Mapping[str, Traced]) -> Values:
+        by_cell = self.structure.declaration.by_cell
         values = {
-            name: declaration.by_cell(name, bound.per_interval(bound.values(inputs[name])))
+            name: by_cell(name, bound.per_interval(bound.values(inputs[name])))
             for name, bound in self.parameters.items()
         }
-        return declaration.cells({name: values[tie] for name, tie in self.structure.ties.items()})
+        return self.data | {name: values[tie] for name, tie in self.structure.ties.items()}
+
+    def _cells(self, inputs: Mapping[str, Traced]) -> Cells:
+        return self.structure.declaration.cells(self._values(inputs))
 
     def cells(self, points: Array) -> Cells:
         return self._cells(self._inputs(points))
@@ -90,9 +98,22 @@ class Block:
                 for value, cell in zip(bound.values(inputs[name]), bound.cells, strict=True):
                     room = [value - lowest] * (bound.link.span[0] < lowest)
                     room += [highest - value] * (bound.link.span[1] > highest)
-                    needed = Traced(np, 1.0 * cell.needed)
-                    found += [r * needed + (1 - needed) for r in room if cell.parts]
-        return found, inputs
+                    found += [(r, cell.estimated) for r in room if cell.parts]
+        if (declaration := self.structure.declaration).limited:
+            for name, room in declaration.limits(self._values(inputs)).items():
+                needed = self.parameters[self.structure.ties[name]].cells[0].needed
+                found += [(r, needed) for r in room if r.node]
+        masks = [(room, Traced(np, 1.0 * any_like(mask, room.value.shape))) for room, mask in found]
+        return [room * mask + (1 - mask) for room, mask in masks], inputs
+
+
+def _input(name: str, rows: Rows, window: Window) -> np.ndarray:
+    """``(occasion, row)`` data that a model's hooks ask for."""
+    histories = rows.histories
+    if name != MARKED:
+        return histories.covariates[name].to_numpy(float)[None, window.rows]
+    t = np.arange(window.start, histories.n_occasions)[:, None]
+    return 1.0 * ((t > histories.first[window.rows]) & histories.ever_seen[window.rows])
 
 
 class Likelihood:
@@ -174,6 +195,7 @@ class Likelihood:
         with np.errstate(all="ignore"):
             found = [block.margins(points) for block in self.on_host.blocks]
         flat = [m.value.swapaxes(0, 1).reshape(len(points), -1) for ms, _ in found for m in ms]
+        flat.append(np.ones((len(points), 1)))
         return np.concatenate(flat, axis=1), partial(self._margin_gradient, points, found)
 
     def _margin_gradient(
@@ -207,6 +229,8 @@ class Likelihood:
         size = float(self.rows.histories.weight.sum())
         spread = np.concatenate([*(design.basis.spread for design in designs), np.ones(n_own)])
 
+        limited = structure.declaration.limited or any(d.can_leave_bounds for d in designs)
+
         def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, gradients = self(points)
             return -values, -gradients
@@ -217,5 +241,5 @@ class Likelihood:
             size,
             curvature=0.25 * size * spread**2,
             batch_cost=len(self.rows) / (len(self.rows) + _CALL_OVERHEAD * len(self.blocks)),
-            margins=self.margins if any(design.can_leave_bounds for design in designs) else None,
+            margins=self.margins if limited else None,
         )

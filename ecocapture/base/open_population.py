@@ -1,32 +1,120 @@
 """The base of the Jolly-Seber family."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.abundance import Abundance
-from ecocapture.base.estimator import HistoryModel
+from ecocapture.base.estimator import MultieventModel
 from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import Scheme
 from ecocapture.base.structure import Structure
 from ecocapture.base.superpopulation import FullLikelihood, SeenAtLeastOnce
+from ecocapture.design.kinds import Probability
+from ecocapture.inference.intervals import Quantity, tabulate
 
 _SCHEMES = {"conditional": SeenAtLeastOnce, "full": FullLikelihood}
 
 
-class SuperpopulationModel(HistoryModel):
-    """A model that declares ``_entry``, the share that enters each state on each occasion.
+class SuperpopulationModel(MultieventModel):
+    """The base of the Jolly-Seber models, and of your own: it adds entry and abundance.
 
-    It gets the never-seen animals, and the tables ``N``, ``B`` and ``N_super``, from here.
+    In place of ``_release``, a subclass defines ``_entry``: ``{state: share}``, the share of the
+    superpopulation that enters each state on each occasion. ``_dead`` lists the states that are
+    not counted, and ``_state_axis`` may name a column by which ``N`` and ``B`` show the others.
+
+    Parameters
+    ----------
+    {likelihood}
+    {options}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Schwarz, C. J. and Arnason, A. N. (1996). A general methodology for the analysis of
+    capture-recapture experiments in open populations. Biometrics 52, 860-873.
+
+    Examples
+    --------
+    >>> from ecocapture import Entry, Probability
+    >>> class NoDeaths(SuperpopulationModel):
+    ...     p: str = "~ 1"
+    ...     pent: str = "~ time"
+    ...     _parameters = {"p": Probability(), "pent": Entry()}
+    ...     def _entry(self, pent):
+    ...         return {"alive": pent}
+    ...     def _transition(self):
+    ...         return {("alive", "alive"): 1}
+    ...     def _events(self, p):
+    ...         return {("alive", "1"): p, ("alive", "0"): 1 - p}
+    >>> NoDeaths(pent=0).fit(["11", "10", "01"] * 10).estimates_["N_super"]["estimate"].round(1)
+    0    40.0
+    Name: estimate, dtype: float64
     """
 
     _: KW_ONLY
     likelihood: str = "conditional"
+
+    _dead: ClassVar[Sequence[Any]] = ("dead",)
+    _state_axis: ClassVar[str | None] = None
+
+    @property
+    def _from_abundance(self) -> Mapping[str, Probability]:
+        """Tables computed by methods ``_name`` from ``N``, ``B`` and ``arrivals``.
+
+        Each of these maps a living state to a ``(point, group, occasion)`` array.
+        """
+        return {}
+
+    def _ever_in(self, living: Sequence[Any]) -> Mapping[str, Any]:
+        """Tables that count the animals which were ever in a state: their names and states."""
+        return {}
 
     def _scheme(self) -> Scheme:
         if self.likelihood not in _SCHEMES:
             raise ValueError(f"likelihood={self.likelihood!r} is not one of {list(_SCHEMES)}.")
         return _SCHEMES[self.likelihood]()
 
-    def _derive(self, structure: Structure, rows: Rows, point: np.ndarray) -> Abundance:
-        return Abundance(structure, rows, point)
+    def _abundance(self, structure: Structure, rows: Rows, point: np.ndarray) -> Abundance:
+        return Abundance(self, structure, rows, point)
+
+    def removal_entry(self, n_augmented: float) -> pd.DataFrame:
+        """Entry as a data-augmented model states it, for comparison with such an analysis.
+
+        This is the chance that a member of the augmented population who has not yet entered
+        does so on each occasion: Royle and Dorazio's gamma.
+
+        Parameters
+        ----------
+        n_augmented : float
+            The size of the augmented population, M, in each group.
+
+        Returns
+        -------
+        DataFrame
+            With the rows and columns of ``estimates_["B"]``.
+        """
+        check_is_fitted(self)
+        largest = self.estimates_["N_super"]["estimate"].max()
+        if not n_augmented > largest:
+            raise ValueError(
+                f"n_augmented={n_augmented!r} is not above the superpopulation, {largest:,.0f}. "
+                "Give a larger number."
+            )
+        report, n_groups = self._fit.report, len(self.estimates_["N_super"])
+
+        def gamma(points: np.ndarray) -> dict[str, Quantity]:
+            entering = report.quantity("B", points).values
+            entering = entering.reshape(len(points), n_groups, -1, self.n_occasions_)
+            total = entering.sum(axis=2, keepdims=True)
+            outside = n_augmented - np.cumsum(total, axis=3) + total
+            return {"gamma": Quantity((entering / outside).reshape(len(points), -1), 0.0, 1.0)}
+
+        return report.labels["B"].join(tabulate(gamma, self._fit.uncertainty)["gamma"])

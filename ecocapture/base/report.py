@@ -1,10 +1,12 @@
 """Everything that a fit reports, as functions of the coordinates."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.functions import ParameterFunction
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.grid import HISTORY_NAMES, PointGrid
@@ -52,7 +54,8 @@ class ParameterAt:
         if not design.link.monotone or design.can_leave_bounds:
             return Quantity(values, *design.kind.bounds)
         predictor = self._pick(self.bound.predictors(traced), len(coordinates))
-        return Quantity(values, *design.kind.bounds, design.link, np.where(self.free, predictor, 0))
+        predictor = np.where(self.free, predictor, 0)
+        return Quantity(values, *design.kind.bounds, design.link, predictor)
 
 
 class Report:
@@ -62,9 +65,13 @@ class Report:
     ----------
     positions
         For each design, where its fitted and unseen coordinates lie among the extended ones.
+    held_by
+        For each design, the parts in its own coordinates of the limits that hold it in place.
     """
 
-    def __init__(self, structure: Structure, rows: Rows, point: np.ndarray) -> None:
+    def __init__(
+        self, structure: Structure, rows: Rows, point: np.ndarray, normals: np.ndarray
+    ) -> None:
         self.structure, self.n_fitted = structure, len(point)
         self.positions: dict[str, np.ndarray] = {}
         self.labels: dict[str, pd.DataFrame] = {}
@@ -77,12 +84,25 @@ class Report:
             self.labels[name] = table
             self._parameters[name] = ParameterAt(design, structure.occasions, table)
         self.labels = {name: self.labels[tie] for name, tie in structure.ties.items()}
-        self.derived: Derived | None = structure.model._derive(structure, rows, point)
+        self._functions = {
+            name: ParameterFunction(name, kind, structure, self.labels, self.positions, end)
+            for name, kind in structure.model._derived.items()
+        }
+        self.labels |= {name: function.labels for name, function in self._functions.items()}
+        self.derived = structure.model._abundance(structure, rows, point)
         self.unseen = slice(len(point), end)
         self.noise = slice(end, end + (self.derived.n_noise if self.derived else 0))
         if self.derived:
             self.labels |= self.derived.labels()
+        self.held_by = {name: self._own_part(normals, name) for name in structure.designs}
         self.coefficient_labels, self.coefficient_map = self._coefficients(rows)
+
+    def _own_part(self, normals: np.ndarray, name: str) -> np.ndarray:
+        structure, own = self.structure, self.structure.slices[name]
+        parts = np.zeros((len(normals), self.noise.stop))
+        if name in (structure.ties[limited] for limited in structure.declaration.limited):
+            parts[:, own] = normals[:, own]
+        return parts[np.any(np.abs(parts) > 1e-9, axis=1)]
 
     def _coefficients(self, rows: Rows) -> tuple[pd.MultiIndex, np.ndarray]:
         names, blocks = [], []
@@ -104,10 +124,14 @@ class Report:
 
     def quantity(self, name: str, points: np.ndarray) -> Quantity:
         if name == COEFFICIENTS:
-            return Quantity(points @ self.coefficient_map.T)
+            held_by = np.concatenate(list(self.held_by.values()))
+            return Quantity(points @ self.coefficient_map.T, held_by=held_by)
+        if name in self._functions:
+            return self._functions[name](points)
         if name in self.structure.ties:
             tie = self.structure.ties[name]
-            return self._parameters[tie](points[:, self.positions[tie]])
+            found = self._parameters[tie](points[:, self.positions[tie]])
+            return replace(found, held_by=self.held_by[tie])
         return self._derived(points)[name]
 
     def _derived(self, points: np.ndarray) -> dict[str, Quantity]:
@@ -116,5 +140,5 @@ class Report:
         return self.derived.quantities(points[:, : self.n_fitted], points[:, self.noise])
 
     def __call__(self, points: np.ndarray) -> dict[str, Quantity]:
-        names = [COEFFICIENTS, *self.structure.ties]
+        names = [COEFFICIENTS, *self.structure.ties, *self._functions]
         return {name: self.quantity(name, points) for name in names} | self._derived(points)

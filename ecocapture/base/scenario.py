@@ -21,11 +21,11 @@ from ecocapture.histories.runs import find_run
 from ecocapture.hmm.backend import Backend
 
 if TYPE_CHECKING:
-    from ecocapture.base.estimator import HistoryModel
+    from ecocapture.base.estimator import MultieventModel
 
 
 def simulate(
-    model: "HistoryModel",
+    model: "MultieventModel",
     fit: Fit | None,
     X: Any,
     n: Any,
@@ -33,7 +33,7 @@ def simulate(
     values: Mapping[str, Any],
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """See `HistoryModel.simulate`."""
+    """See `MultieventModel.simulate`."""
     if fit is not None:
         model = fit.structure.model
         if n_occasions not in (None, len(fit.structure.occasions)):
@@ -61,11 +61,16 @@ def simulate(
 
 
 def _as_x(histories: Histories) -> pd.DataFrame:
-    table = pd.DataFrame({"ch": histories.text(), "freq": np.where(histories.lost, -1, 1)})
+    if max(map(len, histories.alphabet)) == 1:
+        table = pd.DataFrame({"ch": histories.text()})
+    else:
+        symbols = np.array([*histories.alphabet, "."])[histories.codes]
+        table = pd.DataFrame(symbols, columns=[f"y{t + 1}" for t in range(symbols.shape[1])])
+    table["freq"] = np.where(histories.lost, -1, 1)
     return pd.concat([table, histories.covariates], axis=1)
 
 
-def _count_occasions(model: "HistoryModel", n: Any) -> int:
+def _count_occasions(model: "MultieventModel", n: Any) -> int:
     if model.times is not None:
         return len(model.times)
     if model.occasion_data is not None:
@@ -76,7 +81,7 @@ def _count_occasions(model: "HistoryModel", n: Any) -> int:
 
 
 def _stated_population(
-    model: "HistoryModel",
+    model: "MultieventModel",
     fit: Fit | None,
     table: pd.DataFrame | None,
     n: Any,
@@ -102,7 +107,8 @@ def _stated_population(
         cohort = np.arange(counts.size) if per_occasion else None
     else:
         cohort = None
-    people = parse_histories(table.assign(ch="0" * n_occasions))
+    usual = {name: value for name, value in model._columns.items() if name not in table.columns}
+    people = parse_histories(table.assign(ch="0" * n_occasions, **usual))
     people.refuse(people.lost, "has a negative freq", "Give numbers of animals.")
     structure = fit.structure if fit else Structure(clone(model), _without(people, "cohort"))
     declaration = structure.declaration
@@ -119,7 +125,8 @@ def _stated_population(
     # Whatever is not stated is dealt out in turn: occasions but the last, and first events.
     origin = np.repeat(np.arange(len(people)), np.rint(people.weight).astype(int))
     turn, cycle = np.arange(len(origin)), n_occasions - 1 if cohort is None else 1
-    events = np.array(list(dict.fromkeys(event for _, event in declaration.trial.initial)))
+    declared = dict.fromkeys(declaration.alphabet[e or 0] for _, e in declaration.trial.initial)
+    events = np.array([declaration.alphabet.index(e) for e in model._first_events(list(declared))])
     animals = replace(_without(people, "cohort").take(origin), weight=np.ones(len(origin)))
     when = turn % cycle if cohort is None else cohort[origin]
     animals.codes[turn, when] = events[turn // cycle % len(events)]
@@ -131,7 +138,7 @@ def _without(histories: Histories, column: str) -> Histories:
 
 
 def _true_values(
-    model: "HistoryModel",
+    model: "MultieventModel",
     fit: Fit | None,
     histories: Histories,
     values: Mapping[str, Any],
@@ -140,7 +147,7 @@ def _true_values(
     """A structure and its coordinates: as in ``values``, else fitted, else fixed in ``model``."""
     if fit is not None and not values:
         return fit.structure, fit.point
-    parameters = model._declare(histories.alphabet[1:])
+    parameters = model._declare(histories) if fit is None else fit.structure.declaration.parameters
     for name in values:
         if name not in parameters:
             raise ValueError(

@@ -89,12 +89,14 @@ class Scheme:
         before_last = np.arange(histories.n_occasions) < histories.end[:, None]
         return float((histories.seen & before_last).sum(axis=1) @ histories.weight)
 
-    def saturated(self, rows: Rows, given_first_event: bool) -> float:
-        """The log-likelihood with one probability for each history in each cohort and group."""
+    def saturated(self, rows: Rows, strata: list[np.ndarray]) -> float:
+        """The log-likelihood with one probability for each history in each cohort and group.
+
+        ``strata`` are whatever else the model takes as given.
+        """
         histories, n = rows.observed, rows.n_observed
         stratum = [rows.group[:n], rows.start[:n], *pack(unsurveyed(histories, rows.group[:n]))]
-        if self.starts_at_capture and given_first_event:
-            stratum.append(histories.code_at(histories.first))
+        stratum += strata
         cells = [*stratum, *pack(histories.codes), histories.lost]
         totals, counts = (
             np.bincount(distinct_rows(keys)[1], histories.weight) for keys in (stratum, cells)

@@ -4,6 +4,10 @@ import re
 import textwrap
 
 _SHARED = {
+    "likelihood": """\
+likelihood : {"conditional", "full"}, default "conditional"
+    "conditional" models the animals seen and takes abundance by Horvitz-Thompson, which
+    allows individual covariates. "full" estimates it in the likelihood, as MARK does.""",
     "options": """\
 times : list of float, optional
     The time of each occasion, 1 to T by default. Survival is per unit of this time.
@@ -16,8 +20,9 @@ on_missing : {"raise", "unsurveyed"}, default "raise"
     Whether a survey that lacks a covariate is an error, or is treated as not made.
 effective_sample_size : float, optional
     The n of AICc, in place of Program MARK's rule for the model.
-n_starts : int
-    How many starts to optimise from; all but the first are random.
+n_starts : int or "auto"
+    How many starts to optimise from; all but the first are random. "auto" tries one, and then
+    eight if that ends on a boundary or a ridge, or fails.
 max_iter : int, default 1000
     The most iterations from each start.
 backend : {"numpy", "cupy", "jax"}, optional
@@ -44,6 +49,6 @@ n_occasions_, n_features_in_ : int
 
 
 def fill_docstring(doc: str) -> str:
-    """Replace the lines ``{options}`` and ``{attributes}``."""
+    """Replace lines such as ``{options}``."""
     pattern = r"^( *)\{(" + "|".join(_SHARED) + r")\}$"
     return re.sub(pattern, lambda m: textwrap.indent(_SHARED[m[2]], m[1]), doc, flags=re.MULTILINE)

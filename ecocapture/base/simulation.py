@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecocapture.base.declaration import Cells
+from ecocapture.base.declaration import MARKED, Cells
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
@@ -52,10 +52,11 @@ def draw_histories(
     origin = np.repeat(np.arange(len(population)), counts)
     animals = replace(population.take(origin), weight=np.ones(len(origin)))
     codes, start = animals.codes.copy(), structure.scheme.start(population)
+    given = structure.given_first_event(animals)
     offsets = np.cumsum(counts) - counts
     likelihoods = [
         Likelihood(structure, Rows(variant, start, structure.groups), Backend())
-        for variant in _trap_response_variants(structure, population, start)
+        for variant in _regimes(structure, population, start)
     ]
     with np.errstate(all="ignore"):
         for blocks in zip(*(likelihood.blocks for likelihood in likelihoods), strict=True):
@@ -66,22 +67,23 @@ def draw_histories(
                 shift = offsets[window.rows[inside]] - (np.cumsum(n) - n)
                 which = np.repeat(shift, n) + np.arange(n.sum())
                 cohort = [_select(c, t - window.start, np.repeat(inside, n)) for c in cells]
-                codes[which, t:] = _draw_cohort(structure, cohort, codes[which, t:], rng)
+                codes[which, t:] = _draw_cohort(cohort, codes[which, t:], given[which], rng)
     animals = replace(animals, codes=codes)
     kept = np.flatnonzero(animals.ever_seen)
     return animals.take(kept), origin[kept]
 
 
-def _trap_response_variants(
-    structure: Structure, population: Histories, start: np.ndarray
-) -> list[Histories]:
-    """The population never seen again and, if a formula asks, seen on every occasion."""
-    if not any("seen_last" in design.variables for design in structure.designs.values()):
+def _regimes(structure: Structure, population: Histories, start: np.ndarray) -> list[Histories]:
+    """The population and, if the cells depend on past captures, its variants for `sample`."""
+    responds = any("seen_last" in design.variables for design in structure.designs.values())
+    if not (responds or MARKED in structure.declaration.inputs):
         return [population]
-    started = np.arange(population.n_occasions) >= start[:, None]
+    t, unseen = np.arange(population.n_occasions), population.codes == 0
+    first_survey = np.argmax((t >= start[:, None]) & (population.codes >= 0), axis=1)[:, None]
+    sightings = (t == first_survey, t >= first_survey)
     return [
         population,
-        replace(population, codes=population.codes + (started & (population.codes == 0))),
+        *(replace(population, codes=population.codes + (s & unseen)) for s in sightings),
     ]
 
 
@@ -101,22 +103,21 @@ def _select(cells: Cells, offset: int, columns: np.ndarray) -> Cells:
 
 
 def _draw_cohort(
-    structure: Structure, regimes: list[Cells], design: np.ndarray, rng: np.random.Generator
+    regimes: list[Cells], design: np.ndarray, given: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """``design`` holds the codes to be replaced: first events and missing surveys."""
+    """``design`` holds the missing surveys, and the first events, which are kept if ``given``."""
     n_animals, n_occasions = design.shape
     uniforms, cells = rng.random((2, n_occasions, 1, n_animals)), regimes[0]
 
     def on_first(cell: Array) -> Array:
         return cell if isinstance(cell, int | float) else cell[:1]
 
-    at_capture = structure.scheme.starts_at_capture
-    given = at_capture and structure.declaration.given_first_event
+    at_capture = all(event is not None for _, event in cells.initial)
     options = {
-        (event if given and event else 0, k): on_first(cell)
+        (0, k): on_first(cell) * (~given | (design[:, 0] == event))
         for k, ((_, event), cell) in enumerate(cells.initial.items())
     }
-    chosen = draw(np, options, design[None, None, :, 0] * given, uniforms[0, :1]).astype(int)
+    chosen = draw(np, options, np.zeros(1), uniforms[0, :1]).astype(int)
     state = np.array([float(state) for state, _ in cells.initial])[chosen]
     if at_capture:
         event = np.array([event for _, event in cells.initial], float)[chosen]
@@ -126,5 +127,5 @@ def _draw_cohort(
     dynamics = [Dynamics(regime.transition, regime.events) for regime in regimes]
     recorded = (design != UNSURVEYED).T[:, None]
     later = (uniforms[0, 1:], uniforms[1, 1:])
-    events = sample(np, state, event, dynamics[0], dynamics[-1], recorded, later)[1]
+    events = sample(np, state, event, dynamics, recorded, later)[1]
     return np.where(recorded, events, UNSURVEYED)[:, 0].T

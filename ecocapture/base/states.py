@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ecocapture.base.impossible import refuse_impossible
 from ecocapture.base.likelihood import Block, Likelihood
 from ecocapture.hmm.backend import to_host
 from ecocapture.hmm.decoding import NOT_STARTED, decode
@@ -17,13 +18,13 @@ UNMARKED, REMOVED = "not marked", "removed"
 
 def state_probabilities(likelihood: Likelihood, point: np.ndarray) -> "xr.DataArray":
     rows, backend = likelihood.rows, likelihood.backend
-    labels = _labels(likelihood)
+    labels, shown = _labels(likelihood)
     found = np.zeros((len(rows), rows.histories.n_occasions, len(labels)))
     with backend.scope():
         for block in _blocks(likelihood, point):
             chain, window = block.chain(backend.asarray(point[None])).bare, block.window
-            for state, probability in enumerate(smooth(chain)):
-                found[window.rows, window.start :, state] = to_host(probability)[:, 0].T
+            for state, probability in zip(shown, smooth(chain), strict=True):
+                found[window.rows, window.start :, state] += to_host(probability)[:, 0].T
     for label, mask in _outside(likelihood).items():
         found[mask] = np.array(labels) == label
     return _per_row(likelihood, found, state=labels)
@@ -31,25 +32,22 @@ def state_probabilities(likelihood: Likelihood, point: np.ndarray) -> "xr.DataAr
 
 def likeliest_states(likelihood: Likelihood, point: np.ndarray) -> "xr.DataArray":
     rows, backend = likelihood.rows, likelihood.backend
-    labels = _labels(likelihood)
+    labels, shown = _labels(likelihood)
     found = np.full(rows.histories.codes.shape, NOT_STARTED)
     with backend.scope():
         for block in _blocks(likelihood, point):
             chain, window = block.chain(backend.asarray(point[None])).bare, block.window
             t = np.arange(window.start + 1, rows.histories.n_occasions).reshape(-1, 1, 1)
             ended = backend.asarray(t > rows.histories.end[window.rows])
-            found[window.rows, window.start :] = to_host(decode(chain, ended))[:, 0].T
+            found[window.rows, window.start :] = shown[to_host(decode(chain, ended))[:, 0].T]
     for label, mask in _outside(likelihood).items():
         found[mask] = labels.index(label)
     return _per_row(likelihood, np.array(labels)[found])
 
 
 def _blocks(likelihood: Likelihood, point: np.ndarray) -> list[Block]:
-    likelihood.rows.histories.refuse(
-        np.isinf(likelihood.row_logliks(point[None])[0]),
-        "has a history that is impossible under the fitted model",
-        "It has no states to infer: correct or remove it.",
-    )
+    impossible = np.isinf(likelihood.row_logliks(point[None])[0])
+    refuse_impossible(likelihood.structure, likelihood.rows, impossible)
     return likelihood.blocks
 
 
@@ -64,10 +62,12 @@ def _outside(likelihood: Likelihood) -> dict[str, np.ndarray]:
     return masks
 
 
-def _labels(likelihood: Likelihood) -> list[str]:
-    states = likelihood.structure.declaration.states
-    names = [" ".join(map(str, s)) if isinstance(s, tuple) else str(s) for s in states]
-    return [*names, *_outside(likelihood)]
+def _labels(likelihood: Likelihood) -> tuple[list[str], np.ndarray]:
+    """The names shown, and each hidden state's position among them."""
+    structure = likelihood.structure
+    names = [structure.model._state_name(state) for state in structure.declaration.states]
+    labels = list(dict.fromkeys([*names, *_outside(likelihood)]))
+    return labels, np.array([labels.index(name) for name in names])
 
 
 def _per_row(likelihood: Likelihood, found: np.ndarray, **more: list[str]) -> "xr.DataArray":

@@ -16,7 +16,7 @@ from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.messages import suggest
 
 if TYPE_CHECKING:
-    from ecocapture.base.estimator import HistoryModel
+    from ecocapture.base.estimator import MultieventModel
 
 
 class Structure:
@@ -32,9 +32,9 @@ class Structure:
         What was done to the data that the summary must say.
     """
 
-    def __init__(self, model: "HistoryModel", histories: Histories) -> None:
+    def __init__(self, model: "MultieventModel", histories: Histories) -> None:
         self.model, self.scheme = model, model._scheme()
-        parameters = model._declare(histories.alphabet[1:])
+        parameters = model._declare(histories)
         self.declaration = Declaration(model, parameters, self.scheme.compose)
         self.occasions = Occasions.parse(histories.n_occasions, model.times, model.occasion_data)
         self.ties = {name: self._tied_to(name) for name in parameters}
@@ -51,8 +51,8 @@ class Structure:
         }
         self.groups = self._categorical_columns(histories) if stated is None else stated
         used = [column for design in self.designs.values() for column in design.x_columns]
-        self.has_individual_covariates = any(column not in self.groups for column in used)
-        self.columns = list(dict.fromkeys([*self.groups, *used]))
+        self.has_individual_covariates = not set(used) <= {*self.groups, *model._columns}
+        self.columns = list(dict.fromkeys([*self.groups, *model._columns, *used]))
         for name, design in self.designs.items():
             self.scheme.check_design(design, grids[name], self.groups)
 
@@ -88,7 +88,19 @@ class Structure:
 
     def grid(self, name: str, histories: Histories, start: np.ndarray) -> HistoryGrid:
         kind = self.declaration.parameters[name]
-        return HistoryGrid(name, kind, self.occasions, histories, start)
+        return HistoryGrid(name, kind, self.occasions, histories, start, self.model._first_values)
+
+    def given_first_event(self, histories: Histories) -> np.ndarray:
+        """For each row, whether the likelihood takes its first event as given."""
+        given = self.model._given_first_event(histories)
+        if given is None:
+            given = self.scheme.starts_at_capture and self.declaration.given_first_event
+        return np.broadcast_to(given, len(histories))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Each parameter's setting, or the name that it is tied to."""
+        return {n: self.designs[n].setting if n == tie else tie for n, tie in self.ties.items()}
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -110,7 +122,7 @@ class Structure:
         for column in self.columns:
             if column not in histories.covariates.columns:
                 raise ValueError(
-                    f'X has no column "{column}", which the fit used.'
+                    f'X has no column "{column}", which the model uses.'
                     f"{suggest(column, histories.covariates.columns)} Add it."
                 )
         notes: list[str] = []
@@ -118,8 +130,9 @@ class Structure:
         if pooled := [code for code in histories.alphabet if code in synonyms]:
             read_as = (f"{code} as {synonyms[code]}" for code in pooled)
             notes.append(f"Codes were read as follows: {', '.join(read_as)}.")
-        histories = histories.recode(self.declaration.alphabet, synonyms)
+        histories = histories.recode(self.declaration.alphabet, synonyms, self.model._rules)
         self.scheme.check_histories(histories)
+        histories = self.model._prepare(histories, notes)
         if self.model.on_missing == "unsurveyed":
             histories = self._without_lacking_surveys(histories, notes)
             self.scheme.check_histories(histories)

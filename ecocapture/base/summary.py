@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
-    from ecocapture.base.estimator import HistoryModel
+    from ecocapture.base.estimator import MultieventModel
 
 _EXPLANATIONS = {
     "confounded": "confounded: the data cannot tell this value from others, so none is shown. "
@@ -30,8 +30,9 @@ class Summary(str):
         return self.html
 
 
-def summarise(model: "HistoryModel") -> Summary:
+def summarise(model: "MultieventModel") -> Summary:
     title, facts, notes = type(model).__name__, _facts(model), _notes(model)
+    purpose = (type(model).__doc__ or "").partition("\n")[0]
     tables = {
         name: _formatted(table)
         for name, table in model.estimates_.items()
@@ -42,7 +43,10 @@ def summarise(model: "HistoryModel") -> Summary:
     tables = {name: table for name, table in tables.items() if len(table)}
 
     width = max(map(len, facts))
-    text = [title, "\n".join(f"  {name:<{width}}  {value}" for name, value in facts.items())]
+    text = [
+        f"{title}: {purpose}" if purpose else title,
+        "\n".join(f"  {name:<{width}}  {value}" for name, value in facts.items()),
+    ]
     text += [f"{name}\n{_indented(table)}" for name, table in tables.items()]
     summary = Summary("\n\n".join([*text, *(textwrap.fill(note, 96) for note in notes)]))
 
@@ -61,12 +65,12 @@ def _indented(table: pd.DataFrame) -> str:
     return "\n".join(f"  {line}".rstrip() for line in lines.splitlines())
 
 
-def _facts(model: "HistoryModel") -> dict[str, str]:
+def _facts(model: "MultieventModel") -> dict[str, str]:
     structure, histories = model._fit.structure, model._fit.rows.histories
     data = f"{histories.weight.sum():,.10g} animals, {histories.n_occasions} occasions"
     if lost := histories.weight[histories.lost].sum():
         data += f", {lost:,.10g} lost on capture"
-    settings = {name: getattr(structure.model, name) for name in structure.ties}
+    settings = structure.settings
     facts = {
         "data": data,
         "likelihood": structure.scheme.description,
@@ -85,7 +89,7 @@ def _facts(model: "HistoryModel") -> dict[str, str]:
     return facts
 
 
-def _notes(model: "HistoryModel") -> list[str]:
+def _notes(model: "MultieventModel") -> list[str]:
     present = {status for table in model.estimates_.values() for status in table["status"]}
     present |= set(model.coef_table_["status"])
     notes = ["lower and upper bound 95% intervals.", *model._fit.structure.notes]

@@ -196,9 +196,9 @@ class FullLikelihood(SeenAtLeastOnce):
         sizes = self.unit_sizes(rows.unit_weight[units], logliks, own[:, rows.group[units]])
         return np.log(sizes * chance_seen(logliks[:, units]))
 
-    def saturated(self, rows: Rows, given_first_event: bool) -> float:
+    def saturated(self, rows: Rows, strata: list[np.ndarray]) -> float:
         factorials = special.gammaln(rows.group_weight + 1).sum()
-        return super().saturated(rows, given_first_event) + float(factorials)
+        return super().saturated(rows, strata) + float(factorials)
 
     def unit_sizes(self, seen: np.ndarray, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:
         return seen + np.exp(own) if own.size else super().unit_sizes(seen, logliks, own)

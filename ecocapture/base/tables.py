@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ecocapture.base.fitting import Fit
+from ecocapture.base.functions import cross
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.report import COEFFICIENTS, ParameterAt
 from ecocapture.base.structure import Structure
@@ -33,6 +35,8 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
     """The estimates by name, the table of coefficients, and their covariance."""
     report, results = fit.report, tabulate(fit.report, fit.uncertainty)
     estimates = {name: _labelled(labels, results[name]) for name, labels in report.labels.items()}
+    if fit.rows.unit is not None and fit.rows.histories.lost.any():
+        estimates["loss_rate"] = _loss_rates(fit)
     labels = report.coefficient_labels
     coefficients = results[COEFFICIENTS].set_axis(labels)
 
@@ -48,6 +52,24 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
     root = report.coefficient_map @ fit.uncertainty.root
     root[(coefficients["status"] != "estimated").to_numpy()] = np.nan
     return estimates, coefficients, pd.DataFrame(root @ root.T, labels, labels)
+
+
+def _loss_rates(fit: Fit) -> pd.DataFrame:
+    """The share of captures not released. It is binomial, and apart from the likelihood."""
+    caught, lost = (counts[:-1].ravel() for counts in fit.rows.loss_rates())
+    labels = cross(fit.rows.group_labels, pd.DataFrame({"time": fit.structure.occasions.times}))
+    labels, rate, caught = (
+        labels[caught > 0],
+        lost[caught > 0] / caught[caught > 0],
+        caught[caught > 0],
+    )
+    inside = (rate > 0) & (rate < 1)
+    se = np.where(inside, np.sqrt(np.abs(rate * (1 - rate)) / caught), np.nan)
+    half = normal_quantile(0.95) / (caught * se)
+    lower, upper = (special.expit(special.logit(rate) + side * half) for side in (-1, 1))
+    columns = [rate, se, lower, upper, np.where(inside, "estimated", "boundary")]
+    results = pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))
+    return _labelled(labels.reset_index(drop=True), results)
 
 
 def check_name(name: str, known: list[str]) -> None:
@@ -74,11 +96,14 @@ def predict_parameter(fit: Fit, name: str, newdata: object, level: float) -> pd.
     )
     spread = len(structure.occasions) if "time" in design.kind.shared_axes else 1
     chunk = max(1, _NUMBERS_PER_CHUNK // ((4 * len(own) + 2) * len(design.kind.cells) * spread))
-    results = []
-    for start in range(0, len(table), chunk):
-        at = ParameterAt(design, structure.occasions, table.iloc[start : start + chunk])
-        results.append(tabulate(lambda x, at=at: {name: at(x)}, uncertainty, level)[name])  # type: ignore[misc]
-    return _labelled(table, pd.concat(results))
+    held_by = fit.report.held_by[design.name][:, own]
+
+    def results(rows: pd.DataFrame) -> pd.DataFrame:
+        at = ParameterAt(design, structure.occasions, rows)
+        return tabulate(lambda x: {name: replace(at(x), held_by=held_by)}, uncertainty, level)[name]
+
+    parts = (results(table.iloc[start : start + chunk]) for start in range(0, len(table), chunk))
+    return _labelled(table, pd.concat(parts))
 
 
 def profile_table(
@@ -96,7 +121,7 @@ def profile_table(
         return table[chosen]
 
     fitted, n = Likelihood(fit.structure, fit.rows, Backend()).objective(), report.n_fitted
-    derived = name != COEFFICIENTS and name not in fit.structure.ties
+    derived = report.derived is not None and name in report.derived.labels()
     # Only the coordinates beyond the fitted ones that this quantity can depend on.
     extra = np.arange(len(uncertainty.point))[report.noise if derived else report.unseen]
     weight = float(derived)

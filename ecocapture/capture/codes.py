@@ -2,8 +2,8 @@
 
 from ecocapture.histories.core import UNSEEN
 
-__all__ = ["SEEN", "SEXED_AS_SEEN", "UNSEEN"]
+__all__ = ["FOUND_DEAD", "SEEN", "SEXED_AS_SEEN", "UNSEEN"]
 
-SEEN = "1"
+SEEN, FOUND_DEAD = "1", "2"
 # Histories that record sex at each capture, as unknown, female or male, can be pooled as they are.
 SEXED_AS_SEEN = dict.fromkeys("UFM", SEEN)

@@ -1,14 +1,14 @@
 """The Cormack-Jolly-Seber model."""
 
 from ecocapture.base.declaration import Declared
-from ecocapture.base.estimator import HistoryModel
+from ecocapture.base.estimator import MultieventModel
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.design.kinds import Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.hmm.autodiff import Traced
 
 
-class CormackJollySeber(HistoryModel):
+class CormackJollySeber(MultieventModel):
     """Apparent survival and recapture probability, conditional on first capture.
 
     Codes are 0 and 1. The codes U, F and M are read as 1.

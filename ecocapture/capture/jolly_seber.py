@@ -1,19 +1,24 @@
 """The Jolly-Seber model in its superpopulation form."""
 
+from collections.abc import Mapping
+
 from ecocapture.base.declaration import Declared
 from ecocapture.base.open_population import SuperpopulationModel
-from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
+from ecocapture.capture.codes import FOUND_DEAD, SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.design.kinds import Entry, Probability, Survival
 from ecocapture.design.param import Setting
-from ecocapture.hmm.autodiff import Traced
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Operand, Traced
+from ecocapture.hmm.operations import from_interval_before
 
 
 class JollySeber(SuperpopulationModel):
     """Survival, capture probability, entry and abundance in an open population (POPAN).
 
-    Codes are 0 and 1. The codes U, F and M are read as 1. Beside the parameters,
-    ``estimates_`` has ``N`` (present on each occasion), ``B`` (entrants) and ``N_super`` (all
-    that ever enter) by group, and ``N_total``, ``B_total`` and ``N_super_total``.
+    Codes are 0 and 1 and, with ``r``, 2 for a marked animal found dead in the interval before.
+    The codes U, F and M are read as 1. Beside the parameters, ``estimates_`` has ``N`` (present
+    on each occasion), ``B`` (entrants) and ``N_super`` (all that ever enter) by group, and
+    ``N_total``, ``B_total`` and ``N_super_total``.
 
     Parameters
     ----------
@@ -24,9 +29,9 @@ class JollySeber(SuperpopulationModel):
     pent : formula, number or Param, default "~ time"
         The share of the superpopulation that is first present on each occasion. The first
         occasion takes the remainder.
-    likelihood : {"conditional", "full"}, default "conditional"
-        "conditional" models the animals seen and takes abundance by Horvitz-Thompson, which
-        allows individual covariates. "full" estimates it in the likelihood, as MARK does.
+    r : formula, number or Param, optional
+        The probability that a marked animal which dies in an interval is found by its end.
+    {likelihood}
     {options}
 
     Attributes
@@ -50,15 +55,41 @@ class JollySeber(SuperpopulationModel):
     phi: Setting = "~ 1"
     p: Setting = "~ 1"
     pent: Setting = "~ time"
+    r: Setting | None = None
 
     _parameters = {"phi": Survival(), "p": Probability(detection=True), "pent": Entry()}
     _synonyms = SEXED_AS_SEEN
+    _dead = ("newly dead", "dead")
+    _rules = "With r given, 2 is a marked animal found dead, and nothing can follow it."
+
+    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
+        recovery = {} if self.r is None else {"r": Probability(over="intervals", start=0.3)}
+        return {**self._parameters, **recovery}
 
     def _entry(self, pent: Traced) -> Declared:
         return {"alive": pent}
 
     def _transition(self, phi: Traced) -> Declared:
-        return {("alive", "alive"): phi, ("alive", "dead"): 1 - phi, ("dead", "dead"): 1}
+        # A carcass can be found on one occasion only, so it has a state that lasts just that.
+        dying = "dead" if self.r is None else "newly dead"
+        cells: Declared = {("alive", "alive"): phi, ("alive", dying): 1 - phi}
+        return cells | {(dying, "dead"): 1, ("dead", "dead"): 1}
 
-    def _events(self, p: Traced) -> Declared:
-        return {("alive", SEEN): p, ("alive", UNSEEN): 1 - p, ("dead", UNSEEN): 1}
+    def _events(self, p: Traced, r: Traced | None = None, marked: Operand = 1) -> Declared:
+        cells: Declared = {("alive", SEEN): p, ("alive", UNSEEN): 1 - p, ("dead", UNSEEN): 1}
+        if r is not None:
+            found = from_interval_before(r) * marked
+            cells |= {("newly dead", FOUND_DEAD): found, ("newly dead", UNSEEN): 1 - found}
+        return cells
+
+    @property
+    def _uses_marked(self) -> bool:
+        return self.r is not None
+
+    def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
+        histories.refuse(
+            histories.has(FOUND_DEAD)[range(len(histories)), histories.first],
+            "is found dead before it was marked",
+            "Only marked animals count as recoveries: correct or remove the row.",
+        )
+        return histories

@@ -1,6 +1,6 @@
 """From coefficients to real parameters: formulas, constraints and links."""
 
-from ecocapture.design.kinds import Entry, Multinomial, Probability, Survival
+from ecocapture.design.kinds import Entry, Multinomial, Positive, Probability, Survival
 from ecocapture.design.param import Param
 
-__all__ = ["Entry", "Multinomial", "Param", "Probability", "Survival"]
+__all__ = ["Entry", "Multinomial", "Param", "Positive", "Probability", "Survival"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class BoundCell:
     active
         0 on a reference entry, whose predictor is 0.
     needed
-        1 where the value matters and is estimated.
+        Where the value matters.
     """
 
     parts: list[Part]
@@ -34,6 +35,12 @@ class BoundCell:
     free: Array | None
     active: Array | None
     needed: Array
+
+    @property
+    def estimated(self) -> np.ndarray:
+        """Where the predictor matters. On the host only."""
+        masks = [mask > 0 for mask in (self.free, self.active) if mask is not None]
+        return reduce(np.logical_and, masks, self.needed)
 
     @classmethod
     def build(

@@ -104,15 +104,21 @@ class Grid(ABC):
 class PointGrid(Grid):
     """A grid whose rows are stated combinations of values, such as the rows of a result table.
 
-    Each row still spans the cells and, where probabilities sum to 1 over time, the occasions.
+    Each row still spans the cells. It spans the occasions too if ``spans_time``, or if the
+    probabilities sum to 1 over them.
     """
 
     def __init__(
-        self, name: str, kind: Probability, occasions: Occasions, points: pd.DataFrame
+        self,
+        name: str,
+        kind: Probability,
+        occasions: Occasions,
+        points: pd.DataFrame,
+        spans_time: bool = False,
     ) -> None:
         super().__init__(name, kind, occasions)
         self.points = points
-        self.spans_time = "time" in kind.shared_axes
+        self.spans_time = spans_time or "time" in kind.shared_axes
         if not self.spans_time:
             self.n_times = 1
             self.exists = EVERYWHERE
@@ -143,7 +149,7 @@ class PointGrid(Grid):
 
     @cached_property
     def needed(self) -> np.ndarray:
-        if isinstance(self.kind, Multinomial):
+        if self.spans_time or isinstance(self.kind, Multinomial):
             return np.ones((1, 1, len(self.points)), bool)
         return np.arange(len(self.kind.cells)).reshape(-1, 1, 1) == self.picks[0]
 

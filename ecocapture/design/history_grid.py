@@ -73,7 +73,7 @@ class HistoryGrid(Grid):
                     f"{'occasion_data' if in_occasions else 'X'} has a column "
                     f'"{name if in_occasions else in_x[0]}" too. Rename that column.'
                 )
-            return ["age"] if name in ("age", "Age") and "age" in columns else in_x
+            return ["age"] if name in ("age", "Age") and "age" in columns else []
         if in_x and in_occasions:
             raise ValueError(f'Both X and occasion_data have a column "{name}". Rename one.')
         if not in_x and not in_occasions:

@@ -1,6 +1,7 @@
 """What a model says about each of its parameters."""
 
 import itertools
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,9 +17,9 @@ class Probability:
 
     Parameters
     ----------
-    over : {"occasions", "recaptures", "releases", "intervals"}, default "occasions"
-        When it applies: on every occasion, on those after an animal's first capture, at its
-        first capture, or between one occasion and the next.
+    over : {"occasions", "recaptures", "releases", "intervals", "entries"}, default "occasions"
+        When it applies: on every occasion surveyed, on those after an animal's first capture,
+        at its first capture, between one occasion and the next, or to each occasion's entrants.
     axes : dict, optional
         The model's own axes and their levels, such as ``{"state": ["A", "B"]}``. With axes the
         model receives a dict, keyed by level (or by a tuple of levels).
@@ -30,6 +31,8 @@ class Probability:
         Whether it is a chance of detection, and so 0 on an occasion that was not surveyed.
     bounds : tuple, default (0, 1)
         The values it can take.
+    default : str, optional
+        The formula to use when the user's setting is None.
 
     Examples
     --------
@@ -43,6 +46,7 @@ class Probability:
     start: float = 0.5
     detection: bool = False
     bounds: tuple[float, float] = (0.0, 1.0)
+    default: str | None = None
 
     per_unit_time = False
 
@@ -73,6 +77,31 @@ class Survival(Probability):
     start: float = 0.7
 
     per_unit_time = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correlation(Probability):
+    """Declares a correlation. Its true limits depend on other parameters: see ``_limits``."""
+
+    link: str = "identity"
+    start: float = 0.1
+    bounds: tuple[float, float] = (-1.0, 1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Positive(Probability):
+    """Declares a count, a rate or a ratio.
+
+    Takes the arguments of `Probability`.
+
+    Examples
+    --------
+    >>> Positive().bounds
+    (0.0, inf)
+    """
+
+    link: str = "log"
+    bounds: tuple[float, float] = (0.0, math.inf)
 
 
 @dataclass(frozen=True, kw_only=True)

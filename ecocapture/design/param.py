@@ -13,7 +13,8 @@ class Param(BaseEstimator):
     Parameters
     ----------
     formula : str, optional
-        A formulaic formula such as ``"~ sex + time"``. Without it or ``index``, ``"~ 1"``.
+        A formulaic formula such as ``"~ sex + time"``. Without it or ``index``, ``"~ 1"``, or
+        the model's own choice for a parameter whose default is None.
     link : {"logit", "log", "identity", "sin", "probit", "cloglog", "loglog", "mlogit"}, optional
         By default the model's own: "mlogit" for probabilities that sum to 1, else "logit".
     fixed : dict, optional

@@ -27,12 +27,13 @@ from ecocapture.histories.messages import suggest
 class ParameterDesign:
     """Made from a user's setting; `learn` then fixes its columns, and `bind` applies them."""
 
-    def __init__(self, setting: Setting, grid: HistoryGrid, groups: Sequence[str]) -> None:
+    def __init__(self, setting: Setting | None, grid: HistoryGrid, groups: Sequence[str]) -> None:
         self.name, self.kind = grid.name, grid.kind
         self.rules: list[Rule] = []
         self.otherwise: float | None = None
         self.formula = Formula([], [])
         self.basis = find_basis([], 0, 1.0)
+        self.setting = setting = self.kind.default if setting is None else setting
         param = Param(setting) if isinstance(setting, str) else setting
         if isinstance(param, Param):
             self._read(param, grid, groups)
@@ -55,7 +56,9 @@ class ParameterDesign:
 
     def _read(self, param: Param, grid: HistoryGrid, groups: Sequence[str]) -> None:
         if param.index is None:
-            self.formula = Formula.parse(param.formula or "~ 1", self.name, grid.known)
+            self.formula = Formula.parse(
+                param.formula or self.kind.default or "~ 1", self.name, grid.known
+            )
         elif param.formula is None:
             numbers = label_matrix(param.index, "index", grid, groups)
             self._check_reference_numbers(numbers, grid)
@@ -123,7 +126,7 @@ class ParameterDesign:
         if self.kind.detection and "time" in self.formula.variables:
             self._fix_unsurveyed(grid)
         bound = self._bind(grid, windows, learn=True)
-        cells = [(cell.parts, cell.needed[:, 0]) for b in bound for cell in b.cells if cell.parts]
+        cells = [(c.parts, c.estimated[:, 0]) for block in bound for c in block.cells if c.parts]
         self.basis = find_basis(cells, len(self.formula.columns), self.link.unit)
         return [block.rebased(self.basis.matrix) for block in bound]
 
@@ -160,7 +163,7 @@ class ParameterDesign:
             cells = []
             for k in range(len(self.kind.cells)):
                 parts = build_parts(terms, window, k) if window.cut(estimated, k).any() else []
-                arrays = (window.cut(array, k) for array in (fixed, grid.reference, needed))
+                arrays = (window.cut(array, k) for array in (fixed, grid.reference, grid.needed))
                 cells.append(BoundCell.build(parts if terms else [], *arrays))
             intervals = grid.occasions.intervals[window.start :].reshape(-1, 1, 1)
             scaled = self.kind.per_unit_time and (intervals != 1).any()

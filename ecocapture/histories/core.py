@@ -116,7 +116,9 @@ class Histories:
             self.source,
         )
 
-    def recode(self, alphabet: Sequence[str], synonyms: Mapping[str, str]) -> "Histories":
+    def recode(
+        self, alphabet: Sequence[str], synonyms: Mapping[str, str], hint: str
+    ) -> "Histories":
         """Express the codes in a model's ``alphabet``, refusing any that it lacks."""
         known = {code: k for k, code in enumerate(alphabet)}
         meant = [synonyms.get(code, code) for code in self.alphabet]
@@ -133,7 +135,7 @@ class Histories:
                 np.any(unknown, axis=1),
                 problem,
                 f'This model reads {", ".join([*alphabet, *synonyms])}, and "." or "-" for not '
-                "surveyed: recode the histories, or use a model that has these events.",
+                f"surveyed: recode the histories, or use a model that has these events. {hint}".strip(),
             )
         table = np.array([*(known.get(code, 0) for code in meant), UNSURVEYED], self.codes.dtype)
         return replace(self, codes=table[self.codes], alphabet=tuple(alphabet))

@@ -26,9 +26,14 @@ def plan_blocks(stratum: np.ndarray, most_rows: int) -> list[np.ndarray]:
 
 
 def reachable(
-    starts: Mapping[int, np.ndarray], moves: Collection[tuple[int, int]], emits: np.ndarray
+    starts: Mapping[int, np.ndarray],
+    moves: Collection[tuple[int, int]],
+    emits: np.ndarray,
+    so_far: bool = False,
 ) -> np.ndarray:
     """Whether some path through each ``(state, occasion, row)`` fits the whole history.
+
+    With ``so_far``, it need only fit the history up to that occasion.
 
     ``starts`` says on which occasions and rows a path may begin in each state, and ``emits``
     where each state could give the event observed. Over hundreds of occasions a state that
@@ -44,6 +49,6 @@ def reachable(
     alive[:, 0] &= emits[:, 0]
     for t in range(1, n_occasions):
         alive[:, t] = (alive[:, t] | (matrix.T @ alive[:, t - 1] > 0)) & emits[:, t]
-    for t in reversed(range(n_occasions - 1)):
+    for t in reversed(range(0 if so_far else n_occasions - 1)):
         alive[:, t] &= matrix @ alive[:, t + 1] > 0
     return alive

@@ -37,19 +37,18 @@ def sample(
     xp: Any,
     state: Array,
     event: Array,
-    after_zero: Dynamics,
-    after_other: Dynamics,
+    regimes: Sequence[Dynamics],
     recorded: Array,
     uniforms: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """Continue chains from their first ``state`` and ``event``; return all states and events.
 
-    Each step follows ``after_zero`` if the last event was 0 and ``after_other`` if not.
-    An event is 0 where ``recorded`` is false. ``uniforms`` are two arrays with one number
-    per interval and row.
+    There is one regime, or three: for when all events so far were 0, when only earlier ones
+    were not, and when the last was not. An event is 0 where ``recorded`` is false.
+    ``uniforms`` are two arrays with one number per interval and row.
     """
-    regimes = [after_zero] if after_other is after_zero else [after_zero, after_other]
-    moves, events = list(after_zero.transition), list(after_zero.events)
+    moves, events = list(regimes[0].transition), list(regimes[0].events)
+    n_cells = len(moves) + len(events)
     inputs = [*uniforms, later(recorded)]
     for regime in regimes:
         inputs += [regime.transition[key] for key in moves]
@@ -57,17 +56,20 @@ def sample(
 
     def step(carry: list[Array], values: Sequence[Array]) -> tuple[list[Array], list[Array]]:
         for_state, for_event, is_recorded, *cells = values
-        if len(regimes) == 2:
-            zero, half = xp.astype(carry[1] == 0, xp.float64), len(cells) // 2
-            cells = [zero * a + (1 - zero) * b for a, b in zip(cells, cells[half:], strict=False)]
+        ever = xp.maximum(carry[2], last := xp.astype(carry[1] != 0, xp.float64))
+        if len(regimes) > 1:
+            shares = list(enumerate((1 - ever, ever - last, last)))
+            cells = [sum(s * cells[r * n_cells + k] for r, s in shares) for k in range(n_cells)]
         state = draw(xp, dict(zip(moves, cells, strict=False)), carry[0], for_state)
         event = draw(xp, dict(zip(events, cells[len(moves) :], strict=True)), state, for_event)
         drawn = [state, xp.where(is_recorded, event, 0.0)]
-        return drawn, drawn
+        return [*drawn, ever], drawn
 
     carry = [state, xp.where(first(recorded), event, 0.0)]
     n_steps = uniforms[0].shape[0]
-    rest = scan(xp, step, carry, inputs, n_steps, 0 * state)[1] if n_steps else [[], []]
+    rest = (
+        scan(xp, step, [*carry, 0 * state], inputs, n_steps, 0 * state)[1] if n_steps else [[], []]
+    )
     states, codes = (xp.astype(join(xp, a, b), xp.int64) for a, b in zip(carry, rest, strict=True))
     return states, codes
 

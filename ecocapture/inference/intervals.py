@@ -28,6 +28,8 @@ class Quantity:
         If given, intervals are taken on this scale instead.
     near
         How close to a limit counts as on it, for a value that the data let drift.
+    held_by
+        Gradients of margins that are at their limit. A value that moves with one is on a boundary.
     """
 
     values: np.ndarray
@@ -36,6 +38,7 @@ class Quantity:
     link: Link | None = None
     predictor: np.ndarray | None = None
     near: float = 1e-3
+    held_by: np.ndarray | None = None
 
     @property
     def working(self) -> np.ndarray:
@@ -122,6 +125,9 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
     room = np.minimum(estimate - quantity.lowest, quantity.highest - estimate)
     pinned = np.hypot(error, drift) <= 1e-6 * swing
     boundary = pinned | (loose & (room < quantity.near))
+    if quantity.held_by is not None:
+        along = np.abs(jacobian @ quantity.held_by.T) / np.linalg.norm(quantity.held_by, axis=1)
+        boundary |= along.max(axis=1, initial=0) > (1 - 1e-9) * np.linalg.norm(jacobian, axis=1)
     status = np.select(
         [fixed, redundant, boundary, loose],
         ["fixed", "confounded", "boundary", "confounded"],

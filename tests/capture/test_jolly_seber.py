@@ -116,3 +116,41 @@ def test_intervals_cover_the_truth():
             )
         )
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.033)
+
+
+def test_a_carcass_is_found_once_and_only_if_marked():
+    phi, p, r = 0.7, 0.4, [0.3, 0.2]
+    model = JollySeber(phi, p, [1, 0, 0], r).fit(["120", "102", "012"])
+    seen = p + (1 - p) * phi * (p + (1 - p) * phi * p)
+    late = phi * (1 - phi) * r[1] * p * (1 - p)
+    expected = np.array([p * (1 - phi) * r[0], late, late]) / seen
+    np.testing.assert_allclose(np.exp(model.score_samples(["120", "102", "012"])), expected)
+    np.testing.assert_allclose(model.estimates_["N"]["estimate"], 3 / seen * phi ** np.arange(3))
+
+
+@pytest.mark.parametrize(
+    ("r", "X", "message"),
+    [
+        (
+            "~ 1",
+            ["1100", "1210", "1202"],
+            r'row 1 .* "1" on occasion 3.* after "2" on occasion 2; 1 more row does too: 2',
+        ),
+        ("~ 1", ["1100", "0200"], "row 1 .* found dead before it was marked"),
+        (None, ["1100", "1200"], 'unknown code "2".*With r given'),
+    ],
+)
+def test_impossible_recoveries(r, X, message):
+    with pytest.raises(ValueError, match=message):
+        JollySeber(r=r).fit(X)
+
+
+def test_removal_entry_gives_back_the_entrants():
+    model = JollySeber(groups="sex").fit(population(900, 0)[1])
+    table = model.removal_entry(1500)
+    gamma = table["estimate"].to_numpy().reshape(2, 5)
+    outside = 1500 * np.cumprod(np.c_[np.ones(2), 1 - gamma[:, :4]], axis=1)
+    np.testing.assert_allclose((outside * gamma).ravel(), model.estimates_["B"]["estimate"])
+    assert table["se"][0] == pytest.approx(model.estimates_["B"]["se"][0] / 1500)
+    with pytest.raises(ValueError, match="Give a larger number"):
+        model.removal_entry(100)

@@ -6,16 +6,20 @@ import numpy as np
 import pytest
 from scipy.special import gammaln
 
-from ecocapture import CormackJollySeber, JollySeber
+from ecocapture import CormackJollySeber, JollySeber, MultistateCJS
 from tests.shared import load, reference_cases
 
 ABUNDANCES = {"N_t": "N", "N_super": "N_super"}
+NAMES = {**ABUNDANCES, "S": "phi"}
 
 
 def fit_case(case, **options):
     X = load(case["data"])
     X = X.query(case["subset"]) if case["subset"] else X
     formulas = {k: f.replace("new", "I(Age == 0)") for k, f in case["model"]["formulas"].items()}
+    if case["family"] == "multistate":
+        formulas = {NAMES.get(k, k): f.replace("stratum", "state") for k, f in formulas.items()}
+        return X, MultistateCJS(**formulas).fit(X)
     if intervals := case["model"].get("time_intervals"):
         options["times"] = np.cumsum([1, *intervals])
     if "flood" in formulas["phi"]:
@@ -32,10 +36,13 @@ def first_capture_constant(X, groups):
 
 
 def find_row(model, expected):
-    name = ABUNDANCES.get(expected["param"], expected["param"])
+    name = NAMES.get(expected["param"], expected["param"])
     labels = {k: v for k, v in expected.items() if k not in ("param", "estimate", "se", "boundary")}
     if "time" in labels and model.times is not None:
         labels["time"] = model.times[labels["time"] - 1]
+    for axis in {"stratum", "tostratum"} & set(labels):
+        states = model.estimates_["psi"]["state"].unique()
+        labels[axis.replace("stratum", "state")] = states["ABC".index(labels.pop(axis))]
     if "new" in labels:
         labels["Age"] = 1 - labels.pop("new")
     if "weight" in labels:
@@ -46,7 +53,7 @@ def find_row(model, expected):
     return table.iloc[row]
 
 
-@pytest.mark.parametrize("case", reference_cases("capture_recapture.json", "cjs_", "popan_"))
+@pytest.mark.parametrize("case", reference_cases("capture_recapture.json", "cjs_", "popan_", "ms_"))
 def test_reference_case(case):
     X, model = fit_case(case)
     tolerance, constant = case["tolerance"], 0

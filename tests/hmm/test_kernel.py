@@ -110,7 +110,7 @@ def test_sampled_paths_have_the_right_frequencies(backend):
     start, recorded = (
         backend.asarray(a) for a in (np.zeros((1, 1, 20_000)), np.ones((1, 1, 1), bool))
     )
-    drawn = sample(backend.xp, start, start, dynamics, dynamics, recorded, uniforms)
+    drawn = sample(backend.xp, start, start, [dynamics], recorded, uniforms)
     states, events = (to_host(part)[1:, 0] for part in drawn)
     counts = np.zeros((2,) * 4)
     np.add.at(counts, (*states, *events), 1)

@@ -1,0 +1,160 @@
+"""The Jolly-Seber model with age stages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.base.declaration import Declared
+from ecocapture.base.open_population import SuperpopulationModel
+from ecocapture.capture.codes import UNSEEN
+from ecocapture.design.kinds import Entry, Positive, Probability, Survival
+from ecocapture.design.param import Setting
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.operations import at_interval_end, at_interval_start
+
+ByStage = dict[int, Traced]
+
+
+class MultistateJS(SuperpopulationModel):
+    """Jolly-Seber survival, entry and abundance by age stage, from newborn to adult.
+
+    A survivor moves up one stage on each occasion until it is an adult, the last stage. Codes
+    are the stage seen; or 0 and 1, with a column ``stage`` for the first capture. Beside the
+    tables of `JollySeber`, with ``N`` and ``B`` by stage, ``estimates_`` has ``B_adult`` (new
+    adults, by entry or by maturing), ``N_ever_adult`` (all that were ever adults) and ``phi_to_adult`` (survival
+    from birth to adulthood).
+
+    Parameters
+    ----------
+    phi, p : formula, number or Param, default "~ stage"
+        Survival per unit time, and capture probability. They have the axis ``stage``, from 1.
+        If newborns enter freely, their ``p`` is confounded unless it is fixed.
+    pent : formula, number or Param, default "~ stage * time"
+        The share of the superpopulation that enters in each stage on each occasion. The lowest
+        stage on the first occasion takes the remainder.
+    n_stages : int, optional
+        By default, the highest stage in the data.
+    entry_stages : sequence of int, optional
+        The stages in which animals can enter, or be present at the start. By default, the first
+        and the last.
+    {likelihood}
+    {options}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Halverson-Duncan, B. (2021). A multistate extension of the Jolly-Seber model: combining adult
+    mark-recapture data with juvenile data. MSc thesis, University of Victoria.
+
+    Examples
+    --------
+    >>> from ecocapture import Param
+    >>> truth = MultistateJS(phi=[0.5, 0.9], p=[0.8, 0.5], pent=0.1, n_stages=2)
+    >>> X = truth.simulate(n=4000, n_occasions=5, random_state=0)
+    >>> model = MultistateJS(p=Param("~ stage", fixed={"stage == 1": 0.8})).fit(X)
+    >>> model.estimates_["phi"][["stage", "estimate"]].round(1)
+       stage  estimate
+    0      1       0.5
+    1      2       0.9
+    """
+
+    phi: Setting = "~ stage"
+    p: Setting = "~ stage"
+    pent: Setting = "~ stage * time"
+    _: KW_ONLY
+    n_stages: int | None = None
+    entry_stages: Sequence[int] | None = None
+
+    _state_axis = "stage"
+    _first_values = ("stage",)
+    _derived = {"phi_to_adult": Probability()}
+    _from_abundance = {"B_adult": Positive()}
+    _rules = (
+        "Codes are stages, which rise by one on each occasion up to n_stages, from one of the "
+        'entry_stages. Histories of 0 and 1 need a column "stage" for the first capture.'
+    )
+
+    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
+        n = self.n_stages
+        if n is None:
+            seen = [int(code) for code in histories.alphabet if code.isdecimal()]
+            n = max([*seen, *_first_stages(histories, np.inf)])
+        if not isinstance(n, Integral) or n < 1:
+            raise ValueError(f"n_stages is {n!r}. State it, as a whole number from 1.")
+        stages = list(range(1, n + 1))
+        entering = sorted({1, n} if self.entry_stages is None else set(self.entry_stages))
+        if not entering or not set(entering) <= set(stages):
+            raise ValueError(f"entry_stages={self.entry_stages!r} must be some of {stages}.")
+        return {
+            "phi": Survival(axes={"stage": stages}),
+            "p": Probability(axes={"stage": stages}, detection=True),
+            "pent": Entry(axes={"stage": entering}),
+        }
+
+    def _entry(self, pent: ByStage) -> Declared:
+        return dict(pent)
+
+    def _transition(self, phi: ByStage) -> Declared:
+        cells: Declared = {}
+        for stage in phi:
+            cells |= {
+                (stage, min(stage + 1, len(phi))): phi[stage],
+                (stage, "dead"): 1 - phi[stage],
+            }
+        return cells | {("dead", "dead"): 1}
+
+    def _events(self, p: ByStage) -> Declared:
+        cells: Declared = {("dead", UNSEEN): 1}
+        for stage in p:
+            cells |= {(stage, stage): p[stage], (stage, UNSEEN): 1 - p[stage]}
+        return cells
+
+    def _phi_to_adult(self, phi: ByStage) -> Traced:
+        """For those born on each occasion: each stage's survival, in the interval spent in it."""
+        whole = phi[1] if len(phi) > 1 else phi[1] ** 0
+        for stage in range(2, len(phi)):
+            survival = phi[stage]
+            for _ in range(stage - 1):
+                survival = at_interval_end(survival)
+            whole = at_interval_start(whole) * survival
+        return whole
+
+    def _B_adult(self, arrivals: dict[int, np.ndarray]) -> np.ndarray:
+        return arrivals[max(arrivals)]
+
+    def _ever_in(self, living: Sequence[int]) -> Mapping[str, int]:
+        return {"N_ever_adult": max(living)}
+
+    def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
+        if "stage" not in histories.covariates.columns:
+            return histories
+        n = len(histories.alphabet) - 1
+        first = _first_stages(histories, n)
+        since = np.arange(histories.n_occasions) - histories.first[:, None]
+        staged = np.where(histories.seen, np.minimum(first[:, None] + since, n), histories.codes)
+        histories.refuse(
+            (histories.codes > 1).any(axis=1) & (histories.codes != staged).any(axis=1),
+            lambda row: f"has stage {first[row]} at first capture, which its codes contradict",
+            self._rules,
+        )
+        return replace(histories, codes=staged.astype(histories.codes.dtype))
+
+
+def _first_stages(histories: Histories, highest: float) -> np.ndarray:
+    if "stage" not in histories.covariates.columns:
+        return np.zeros(0, int)
+    given = histories.covariates["stage"]
+    stages = pd.to_numeric(given.astype(object), errors="coerce").to_numpy(float)
+    histories.refuse(
+        ~((stages >= 1) & (stages <= highest) & (stages == np.round(stages))),
+        lambda row: f'has stage "{given.iloc[row]}"',
+        "Give the stage at first capture, as a whole number from 1 to n_stages.",
+    )
+    return stages.astype(int)

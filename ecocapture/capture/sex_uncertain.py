@@ -1,0 +1,153 @@
+"""The Jolly-Seber model by sex, when sex is not recorded at every capture."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+
+import numpy as np
+
+from ecocapture.base.declaration import Declared
+from ecocapture.base.open_population import SuperpopulationModel
+from ecocapture.capture.codes import UNSEEN
+from ecocapture.design.kinds import Entry, Multinomial, Positive, Probability, Survival
+from ecocapture.design.param import Setting
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Traced
+
+UNSEXED = "U"
+BySex = dict[str, Traced]
+
+
+class SuperpopSexUncertain(SuperpopulationModel):
+    """Jolly-Seber survival, entry and abundance by sex, when some captures are not sexed.
+
+    Codes are 0, U (caught, sex not recorded), F and M; or 0, 1, 2 and 3 for the same. A recorded
+    sex is taken to be right. Beside the tables of `JollySeber`, with ``N`` and ``B`` by sex,
+    ``estimates_`` has ``share``, each sex's part of ``N``, and with two sexes ``sex_ratio``, the
+    second over the first: females per male.
+
+    Parameters
+    ----------
+    phi, p : formula, number or Param, default "~ 1"
+        Survival per unit time, and capture probability. They have the axis ``sex``.
+    delta : formula, number or Param, default "~ 1"
+        The probability that sex is recorded at a capture. It has the axis ``sex``.
+    pi : formula, number or Param, default "~ 1"
+        The share of the first sex, males, among an occasion's entrants. With more than two
+        ``sexes`` it has the axis ``sex``, on which the first takes the remainder.
+    pent : formula, number or Param, default "~ time"
+        The share of the superpopulation that is first present on each occasion.
+    sexes : sequence of str, default ("M", "F")
+        The codes of the groups, in the order of the axis: any two or more that are fixed for life.
+    on_conflict : {"raise", "male", "unknown", "drop"}, default "raise"
+        For an animal recorded as two sexes: refuse it, count its sexed captures as male, count
+        them as unsexed, or leave it out of `fit` and `score`. Where a dropped row needs a result
+        of its own, it is treated as unsexed.
+    {likelihood}
+    {options}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Challenger, W. O. (2010). Modeling uncertainty and heterogeneity in mark-recapture and
+    occupancy experiments, chapter 3. PhD thesis, Simon Fraser University.
+
+    Examples
+    --------
+    >>> truth = SuperpopSexUncertain(phi=0.8, p=[0.6, 0.3], delta=0.5, pi=0.4, pent=0.1)
+    >>> X = truth.simulate(n=5000, n_occasions=5, random_state=0)
+    >>> model = SuperpopSexUncertain(p="~ sex").fit(X)
+    >>> model.estimates_["p"][["sex", "estimate"]].round(1)
+      sex  estimate
+    0   M       0.6
+    1   F       0.3
+    """
+
+    phi: Setting = "~ 1"
+    p: Setting = "~ 1"
+    delta: Setting = "~ 1"
+    pi: Setting = "~ 1"
+    pent: Setting = "~ time"
+    _: KW_ONLY
+    sexes: Sequence[str] = ("M", "F")
+    on_conflict: str = "raise"
+    n_starts: int | str = "auto"
+
+    _state_axis = "sex"
+
+    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
+        sexes = list(self.sexes)
+        usable = {sex for sex in sexes if isinstance(sex, str)} - {UNSEEN, UNSEXED, ".", "-"}
+        if not len(usable) == len(sexes) > 1:
+            raise ValueError(
+                f'sexes={self.sexes!r} must be two or more distinct codes, other than 0 and "U".'
+            )
+        axes = {"sex": sexes}
+        return {
+            "phi": Survival(axes=axes),
+            "p": Probability(axes=axes, detection=True),
+            "delta": Probability(axes=axes),
+            "pi": Probability(over="entries")
+            if len(sexes) == 2
+            else Multinomial(over="entries", axes=axes),
+            "pent": Entry(),
+        }
+
+    def _entry(self, pent: Traced, pi: Traced | BySex) -> Declared:
+        shares = pi if isinstance(pi, dict) else dict(zip(self.sexes, (pi, 1 - pi), strict=True))
+        return {sex: pent * share for sex, share in shares.items()}
+
+    def _transition(self, phi: BySex) -> Declared:
+        cells: Declared = {}
+        for sex in phi:
+            cells |= {(sex, sex): phi[sex], (sex, "dead"): 1 - phi[sex]}
+        return cells | {("dead", "dead"): 1}
+
+    def _events(self, p: BySex, delta: BySex) -> Declared:
+        cells: Declared = {("dead", UNSEEN): 1}
+        for sex in p:
+            cells[sex, UNSEEN] = 1 - p[sex]
+            cells[sex, UNSEXED] = p[sex] * (1 - delta[sex])
+            cells[sex, sex] = p[sex] * delta[sex]
+        return cells
+
+    @property
+    def _from_abundance(self) -> Mapping[str, Probability]:
+        return {
+            "share": Probability(),
+            **({"sex_ratio": Positive()} if len(self.sexes) == 2 else {}),
+        }
+
+    def _share(self, N: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {sex: number / sum(N.values()) for sex, number in N.items()}
+
+    def _sex_ratio(self, N: dict[str, np.ndarray]) -> np.ndarray:
+        return N[self.sexes[1]] / N[self.sexes[0]]
+
+    @property
+    def _synonyms(self) -> Mapping[str, str]:
+        return {"1": UNSEXED, "2": "F", "3": "M"} if set(self.sexes) == {"M", "F"} else {}
+
+    def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
+        rules = {
+            "unknown": UNSEXED,
+            "drop": UNSEXED,
+            **({"male": "M"} if "M" in self.sexes else {}),
+        }
+        if self.on_conflict not in ("raise", *rules):
+            raise ValueError(f"on_conflict={self.on_conflict!r} is not one of {['raise', *rules]}.")
+        conflict = np.sum([histories.has(sex).any(axis=1) for sex in self.sexes], axis=0) > 1
+        if self.on_conflict == "raise" or not conflict.any():
+            cure = f"Correct the records, or set on_conflict to one of {list(rules)}."
+            histories.refuse(conflict, "is recorded as two sexes", cure)
+            return histories
+        done = {"male": "counted as male", "unknown": "counted as unsexed", "drop": "left out"}
+        count = histories.weight[conflict].sum()
+        notes.append(f"{count:g} animals recorded as two sexes were {done[self.on_conflict]}.")
+        codes = histories.codes.copy()
+        sexed = histories.has(*self.sexes) & conflict[:, None]
+        codes[sexed] = histories.alphabet.index(rules[self.on_conflict])
+        dropped = conflict & (self.on_conflict == "drop")
+        return replace(histories, codes=codes, weight=histories.weight * ~dropped)
