@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from ecocapture import JollySeber, Param
+from ecocapture import JollySeber, MultistateCJS, Param
 from ecocapture.cli import main
 from tests.catalogue import simulated
 
@@ -51,3 +51,11 @@ def test_failures_have_a_message_and_a_code(file, capsys, extra, code, message):
     extra = [file if word == "FILE" else word for word in extra]
     assert main(["fit", file, "--model", "CormackJollySeber", *extra]) == code
     assert message in capsys.readouterr().err
+
+
+def test_a_models_own_arguments(tmp_path, capsys):
+    simulated("states").to_csv(tmp_path / "a.csv", index=False)
+    command = ["fit", str(tmp_path / "a.csv"), "--model", "MultistateCJS", "--impossible", "C:A"]
+    assert main([*command, "--index", "p", "[0, 0, 1]", "--states", "C,B,A"]) == 0
+    model = MultistateCJS(p=Param(index=[0, 0, 1]), states="CBA", impossible=["CA"])
+    assert capsys.readouterr().out == model.fit(simulated("states")).summary() + "\n"

@@ -2,7 +2,15 @@
 
 from typing import Any
 
-from ecocapture import CormackJollySeber, JollySeber, Param, datasets, read_histories
+from ecocapture import (
+    CormackJollySeber,
+    JollySeber,
+    MultistateCJS,
+    Param,
+    SuperpopSexUncertain,
+    datasets,
+    read_histories,
+)
 
 from .common import DATA, shared_file, weighed_animals, weight_model
 
@@ -13,10 +21,23 @@ def dipper() -> Any:
     return read_histories(shared_file("data/dipper.csv"))
 
 
+def walleye_by_sex() -> SuperpopSexUncertain:
+    return SuperpopSexUncertain(
+        phi=Param(index=[[0, 1, 2, 3, 2], [3, 4, 5, 6, 5]]),
+        p="~ sex * time",
+        delta=Param(index=[[0, 1] * 3, [2, 3] * 3]),
+        pi=Param(index=[0, 1, 1, 1, 1, 1]),
+        pent=NO_SUMMER_ENTRY,
+        on_conflict="male",
+    )
+
+
 JOBS = {
     "dipper_cjs": lambda: (CormackJollySeber("~ time", "~ time"), dipper()),
     "dipper_popan": lambda: (JollySeber(likelihood="full"), dipper()),
     "walleye_js": lambda: (JollySeber("~ 1", "~ time", NO_SUMMER_ENTRY), datasets.load_walleye()),
+    "walleye_by_sex": lambda: (walleye_by_sex(), datasets.load_walleye()),
+    "geese": lambda: (MultistateCJS(), read_histories(shared_file("data/geese.csv"))),
     "cjs_10000": lambda: (weight_model(), read_histories(DATA / "sim_cjs_10000.csv")),
     "cjs_100000": lambda: (weight_model(), weighed_animals(100_000)),
 }

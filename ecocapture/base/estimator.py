@@ -24,8 +24,8 @@ from ecocapture.base.shared_docs import fill_docstring
 from ecocapture.base.structure import Structure
 from ecocapture.base.summary import Summary, summarise
 from ecocapture.design.kinds import Probability
-from ecocapture.histories.parsing import parse_histories
 from ecocapture.histories.core import Histories
+from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.optimum import SAME_OPTIMUM

@@ -16,7 +16,6 @@ from ecocapture.base.simulation import draw_histories
 from ecocapture.base.structure import Structure
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import Uncertainty
-from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import SAME_OPTIMUM, Optimum, find_optimum, scatter
 from ecocapture.inference.redundancy import redundant_directions
 

@@ -93,9 +93,8 @@ class Structure:
     def given_first_event(self, histories: Histories) -> np.ndarray:
         """For each row, whether the likelihood takes its first event as given."""
         given = self.model._given_first_event(histories)
-        if given is None:
-            given = self.scheme.starts_at_capture and self.declaration.given_first_event
-        return np.broadcast_to(given, len(histories))
+        usual = self.scheme.starts_at_capture and self.declaration.given_first_event
+        return np.full(len(histories), usual) if given is None else given
 
     @property
     def settings(self) -> dict[str, Any]:

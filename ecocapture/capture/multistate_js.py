@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, replace
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -25,8 +24,8 @@ class MultistateJS(SuperpopulationModel):
     A survivor moves up one stage on each occasion until it is an adult, the last stage. Codes
     are the stage seen; or 0 and 1, with a column ``stage`` for the first capture. Beside the
     tables of `JollySeber`, with ``N`` and ``B`` by stage, ``estimates_`` has ``B_adult`` (new
-    adults, by entry or by maturing), ``N_ever_adult`` (all that were ever adults) and ``phi_to_adult`` (survival
-    from birth to adulthood).
+    adults, by entry or by maturing), ``N_ever_adult`` (all that were ever adults) and
+    ``phi_to_adult`` (survival from birth to adulthood).
 
     Parameters
     ----------
@@ -86,7 +85,7 @@ class MultistateJS(SuperpopulationModel):
         if n is None:
             seen = [int(code) for code in histories.alphabet if code.isdecimal()]
             n = max([*seen, *_first_stages(histories, np.inf)])
-        if not isinstance(n, Integral) or n < 1:
+        if not isinstance(n, int | np.integer) or n < 1:
             raise ValueError(f"n_stages is {n!r}. State it, as a whole number from 1.")
         stages = list(range(1, n + 1))
         entering = sorted({1, n} if self.entry_stages is None else set(self.entry_stages))

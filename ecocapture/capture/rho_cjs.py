@@ -14,7 +14,8 @@ from ecocapture.hmm.autodiff import Traced
 
 NEITHER, FEMALE, MALE, BOTH = EVENTS = range(4)
 STATES = {BOTH: "both", FEMALE: "female", MALE: "male", NEITHER: "dead"}
-BySex, Joint = dict[str, Traced], dict[int, Traced]
+BySex = dict[str, Traced]
+Joint = dict[int, Traced]
 
 
 def joint(chance: BySex, rho: Traced | None) -> Joint:

@@ -135,7 +135,7 @@ class Histories:
                 np.any(unknown, axis=1),
                 problem,
                 f'This model reads {", ".join([*alphabet, *synonyms])}, and "." or "-" for not '
-                f"surveyed: recode the histories, or use a model that has these events. {hint}".strip(),
+                f"surveyed: recode the histories, or use another model. {hint}".strip(),
             )
         table = np.array([*(known.get(code, 0) for code in meant), UNSURVEYED], self.codes.dtype)
         return replace(self, codes=table[self.codes], alphabet=tuple(alphabet))

@@ -89,25 +89,26 @@ class PairHistories(TransformerMixin, BaseEstimator):
         return pd.DataFrame(columns)
 
     def _match(self, animals: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each pair or single: its female's row, its male's (or -1), and whether it is a pair."""
+        """For each pair or single: the female's and male's rows (or -1), and if it is a pair."""
         mates, table = pd.DataFrame(self.mates), animals.covariates
         for holder, what, names in (
             (table, "X", [self.id, self.sex, *self.shared]),
             (mates, "mates", ["female", "male"]),
         ):
             if lacking := [name for name in names if name not in holder.columns]:
-                raise ValueError(
-                    f'{what} has no column "{lacking[0]}".{suggest(lacking[0], holder.columns)} Add it.'
-                )
+                near = suggest(lacking[0], holder.columns)
+                raise ValueError(f'{what} has no column "{lacking[0]}".{near} Add it.')
         ids, sex = table[self.id], table[self.sex].astype(str).str.lower().map(_SEXES).to_numpy()
-        for bad, column, cure in (
-            (ids.isna() | ids.duplicated(keep=False), self.id, "Give each animal its own id."),
-            (pd.isna(sex), self.sex, "Write F or M."),
-        ):
-            values = table[column]
-            animals.refuse(
-                np.asarray(bad), lambda row, v=values: f'has {v.name} "{v.iloc[row]}"', cure
-            )  # type: ignore[misc]
+        animals.refuse(
+            (ids.isna() | ids.duplicated(keep=False)).to_numpy(),
+            lambda row: f'has {self.id} "{ids.iloc[row]}"',
+            "Give each animal its own id.",
+        )
+        animals.refuse(
+            pd.isna(sex),
+            lambda row: f'has {self.sex} "{table[self.sex].iloc[row]}"',
+            "Write F or M.",
+        )
         animals.refuse(animals.weight != 1, "is not one animal", "Give freq 1, or -1 for a loss.")
 
         def refuse(bad: np.ndarray, role: str, problem: str, cure: str) -> None:

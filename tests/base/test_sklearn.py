@@ -38,7 +38,8 @@ OTHER_REASONS = {
     "check_sample_weight_equivalence_on_dense_data": LABELS,
 }
 NOT_HISTORIES = dict.fromkeys(
-    """check_all_zero_sample_weights_error check_dict_unchanged check_dtype_object check_dont_overwrite_parameters
+    """check_all_zero_sample_weights_error check_dict_unchanged
+    check_dtype_object check_dont_overwrite_parameters
     check_estimators_dtypes check_estimators_fit_returns_self check_estimators_overwrite_params
     check_f_contiguous_array_estimator check_fit2d_1sample check_fit_check_is_fitted
     check_fit_score_takes_y check_n_features_in check_pipeline_consistency

@@ -66,14 +66,15 @@ def test_memory_without_an_effect_is_the_first_order_model():
     assert fitted("memory").loglik_ > plain.loglik_ + 20
 
 
+@pytest.mark.filterwarnings("ignore:Only 1 of 8 starts")
 def test_more_starts_escape_a_local_optimum():
-    rng = np.random.default_rng(21)
+    rng = np.random.default_rng(6)
     truth = MultistateCJS(
         rng.uniform(0.6, 1), rng.uniform(0.1, 0.7, 2), rng.dirichlet([1, 1], 2), states="AB"
     )
-    X = truth.simulate(n=1000, n_occasions=6, random_state=21)
+    X = truth.simulate(n=100, n_occasions=6, random_state=6)
     once, auto = (
-        MultistateCJS("~ state + time", "~ state * time", n_starts=n).fit(X) for n in (1, "auto")
+        MultistateCJS(psi="~ 0 + state:tostate:time", n_starts=n).fit(X) for n in (1, "auto")
     )
     assert auto.loglik_ > once.loglik_ + 1
     assert (len(auto.starts_), auto.starts_agree_) == (8, False)

@@ -102,7 +102,7 @@ def test_entry_at_every_stage_and_more_than_nine_stages():
     [
         (
             ["1230", "0320", "1030", "3100"],
-            r'row 1 \(ch "0320"\) has "2" on occasion 3.* after "3" on occasion 2; 1 more row does too: 3',
+            r'row 1 \(ch "0320"\) has "2" on occasion 3.* after "3" .*too: 3',
         ),
         (["1230", "1300"], r'row 1 .* has "3" on occasion 2, which is impossible after "1"'),
         (

@@ -56,7 +56,7 @@ def test_the_spread_of_the_superpopulation_needs_the_binomial_term(case):
     draws = [model.simulate(random_state=seed) for seed in range(200)]
     spread = np.std([model.fit(X).estimates_["N_super"]["estimate"].item() for X in draws])
     print(
-        f"{case['id']}: spread {spread:.1f}, ours {se:.1f}, reference {case['N_super']['se'][0]:.1f}"
+        f"{case['id']}: spread {spread:.1f}, se {se:.1f}, reference {case['N_super']['se'][0]:.1f}"
     )
     assert spread == pytest.approx(se, rel=0.15)
     assert spread > 1.15 * case["N_super"]["se"][0]
