@@ -20,7 +20,8 @@ MODELS = {
     for name in ecocapture.__all__
     if inspect.isclass(model := getattr(ecocapture, name))
     and issubclass(model, MultieventModel)
-    and model.__module__.startswith("ecocapture.capture")
+    and not model.__module__.startswith("ecocapture.base")
+    and "initial" not in model().get_params()
 }
 _NOT_CONVERGED = 3
 
@@ -42,13 +43,17 @@ def _names(text: str) -> list[str]:
     return [item.strip() for item in text.split(",")]
 
 
+def _counts(text: str) -> Any:
+    return _list(text) if "," in text else _number(text)
+
+
 def _moves(text: str) -> list[list[str]]:
     return [move.split(":") for move in _names(text)]
 
 
 def _positional(model: type) -> list[str]:
     arguments = inspect.signature(model).parameters.values()
-    return [a.name for a in arguments if a.kind is a.POSITIONAL_OR_KEYWORD]
+    return [a.name for a in arguments if a.kind is a.POSITIONAL_OR_KEYWORD and a.name != "surveys"]
 
 
 _PARAMETERS = list(dict.fromkeys(name for model in MODELS.values() for name in _positional(model)))
@@ -65,6 +70,10 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "states": (_list, "for MultistateCJS: the observable states"),
     "unobservable": (_list, "for MultistateCJS: further states"),
     "impossible": (_moves, "for MultistateCJS: moves such as A:B,B:C"),
+    "surveys": (_counts, "for Occupancy: the surveys per season, or a list of them"),
+    "protocol": (str, "for Occupancy: permanent or temporary"),
+    "p_false": (_number, "for Occupancy: a formula or number for false positives"),
+    "certain": (_number, "for Occupancy: a formula or number for certain detections"),
     "n_starts": (_number, "the number of starts, or auto"),
     "max_iter": (int, "the most iterations from each start"),
     "backend": (str, "numpy, cupy or jax"),

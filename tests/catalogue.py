@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+import ecocapture as ec
 from ecocapture import (
     CormackJollySeber,
     JollySeber,
@@ -19,6 +20,16 @@ from ecocapture import (
 
 TWO_KINDS = pd.DataFrame({"sex": ["F", "M"], "mass": [18.0, 23.0], "freq": 1500})
 COUPLES = pd.DataFrame({"paired": [1, 0], "freq": [3000, 1000]})
+SITES = pd.DataFrame(
+    {
+        "forest": [10.0, 60.0],
+        "freq": 2500,
+        "day1": [90, 120],
+        "day2": [150, 170],
+        "day3": [100, 200],
+        "day4": [130, 60],
+    }
+)
 MANY = pd.DataFrame({"freq": [4000]})
 
 
@@ -102,6 +113,71 @@ CASES = {
     "unobservable": Case(
         MultistateCJS("~ 1", 0.8, states="A", unobservable=["away"]),
         {"phi": 0.85, "psi": [[0.7, 0.3], [0.5, 0.5]]},
+        MANY,
+    ),
+    "occupancy": Case(
+        ec.Occupancy("~ forest", "~ day + seen_last"), {"psi": 0.6, "p": 0.45}, SITES
+    ),
+    "dynamic": Case(
+        ec.Occupancy(
+            p="~ season", gamma="~ forest", surveys=[2, 2, 1], p_false="~ 1", certain="~ 1"
+        ),
+        {"psi": 0.5, "p": 0.6, "gamma": 0.3, "epsilon": 0.2, "p_false": 0.1, "certain": 0.5},
+        SITES[["forest", "freq"]],
+        5,
+    ),
+    "free_states": Case(
+        ec.MultistateOccupancy(surveys=2, n_states=3),
+        {
+            "psi": [0.3, 0.3, 0.4],
+            "phi": [[0.6, 0.2, 0.2], [0.2, 0.5, 0.3], [0.1, 0.2, 0.7]],
+            "p": [[1, None, None], [0.3, 0.7, None], [0.2, 0.2, 0.6]],
+        },
+        MANY,
+    ),
+    "temporary_classes": Case(
+        ec.MultistateOccupancy(
+            ec.AbundanceInitial("~ state + season"),
+            detection=ec.AbundanceDetection(ec.DayOfYearCosine(amplitude="~ 1", phase="~ 1")),
+            surveys=2,
+            protocol="temporary",
+            n_states=3,
+        ),
+        {
+            "psi": [[0.5, 0.4], [0.4, 0.3]],
+            "p": {
+                "level:Intercept": 0,
+                "level:state[T.2]": 0.3,
+                "amplitude:Intercept": 1,
+                "phase:Intercept": -2.4,
+            },
+            "beta": 0.5,
+        },
+        SITES,
+    ),
+    "two_species": Case(
+        ec.MultistateOccupancy(
+            ec.TwoSpeciesInitial(psi_ab="~ 1"),
+            ec.TwoSpeciesTransition(),
+            ec.TwoSpeciesDetection(),
+            2,
+        ),
+        {"psi_a": 0.6, "psi_b": 0.5, "psi_ab": 0.35, "gamma": 0.3, "epsilon": 0.2, "p": 0.6},
+        MANY,
+    ),
+    "reproduction": Case(
+        ec.MultistateOccupancy(
+            ec.ReproductionInitial(), ec.ReproductionTransition(), ec.ReproductionDetection(), 2
+        ),
+        {
+            "psi1": 0.7,
+            "psi2": 0.5,
+            "gamma": 0.3,
+            "epsilon": 0.2,
+            "alpha": 0.6,
+            "p": 0.6,
+            "delta": 0.7,
+        },
         MANY,
     ),
 }

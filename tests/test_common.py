@@ -35,16 +35,23 @@ def random_points(name, n=1):
     return np.clip(point, -4, 4) + np.random.default_rng(5).uniform(-0.3, 0.3, (n, len(point)))
 
 
-def with_gaps(X):
+def with_losses(name):
+    X = simulated(name)
+    return X if fitted(name)._fit.structure.scheme.keeps_unseen else roughened(X)
+
+
+def with_gaps(name):
     """Losses on capture, and an occasion without a survey."""
+    X = with_losses(name)
     X = X[X["ch"].str[2] == "0"]
-    return roughened(X.assign(ch=X["ch"].str[:2] + "." + X["ch"].str[3:]))
+    return X.assign(ch=X["ch"].str[:2] + "." + X["ch"].str[3:])
 
 
 def paths_of(likelihood, point):
     """For each row, every path of states with its joint probability, by plain multiplication."""
     structure, rows = likelihood.structure, likelihood.rows
     histories, n_states = rows.histories, len(structure.declaration.states)
+    season = structure.occasions.season
     for block in likelihood.blocks:
         cells = block.cells(point[None])
         for column, row in enumerate(block.window.rows):
@@ -54,7 +61,9 @@ def paths_of(likelihood, point):
                 return value[min(t - start, len(value) - 1), 0, min(column, value.shape[2] - 1)]
 
             start, codes, paths = rows.start[row], histories.codes[row], {}
-            for path in itertools.product(range(n_states), repeat=histories.end[row] - start + 1):
+            for path in itertools.product(
+                range(n_states), repeat=season[histories.end[row]] - start + 1
+            ):
                 if any(move not in cells.transition for move in itertools.pairwise(path)):
                     continue
                 captured = structure.scheme.starts_at_capture
@@ -64,8 +73,9 @@ def paths_of(likelihood, point):
                 for t, state in enumerate(path, start):
                     if t > start:
                         chance *= at(cells.transition[path[t - start - 1], state], t - 1)
-                    if codes[t] >= 0 and not (captured and t == start):
-                        chance *= at(cells.events.get((state, codes[t]), 0), t)
+                    for k in np.flatnonzero((season == t) & (codes >= 0)):
+                        if not (captured and t == start):
+                            chance *= at(cells.events.get((state, codes[k]), 0), k)
                 paths[path] = chance
             yield row, paths
 
@@ -76,7 +86,8 @@ def all_histories(name):
     structure, observed = fit.structure, fit.rows.observed
     kinds = observed.covariates.drop_duplicates().index if structure.columns else [0]
     alphabet = range(len(structure.declaration.alphabet))
-    codes = np.array(list(itertools.product(alphabet, repeat=observed.n_occasions)), np.int8)[1:]
+    codes = np.array(list(itertools.product(alphabet, repeat=observed.n_occasions)), np.int8)
+    codes = codes[int(not structure.scheme.keeps_unseen) :]
     histories = observed.take(np.repeat(kinds, len(codes)))
     histories = replace(histories, codes=np.tile(codes, (len(kinds), 1)))
     likelihood = Likelihood(
@@ -99,9 +110,9 @@ def test_every_public_estimator_is_in_the_catalogue():
 
 
 @every_model
-@pytest.mark.parametrize("damage", [lambda X: X, with_gaps], ids=["whole", "gaps"])
+@pytest.mark.parametrize("damage", [simulated, with_gaps], ids=["whole", "gaps"])
 def test_likelihood_equals_enumeration_of_paths(name, damage):
-    likelihood, (point,) = likelihood_of(name, damage(simulated(name))), random_points(name)
+    likelihood, (point,) = likelihood_of(name, damage(name)), random_points(name)
     logliks = likelihood.row_logliks(point[None])[0]
     for row, paths in paths_of(likelihood, point):
         assert np.exp(logliks[row]) == pytest.approx(sum(paths.values()), rel=1e-11)
@@ -109,7 +120,7 @@ def test_likelihood_equals_enumeration_of_paths(name, damage):
 
 @every_model
 def test_smoothing_and_decoding_equal_enumeration(name):
-    model, X = fitted(name), with_gaps(simulated(name)).drop_duplicates()
+    model, X = fitted(name), with_gaps(name).drop_duplicates()
     likelihood = likelihood_of(name, X)
     smoothed, decoded = model.predict_proba(X), model.predict(X)
     assert smoothed.dims == ("row", "time", "state")
@@ -144,7 +155,7 @@ def test_probabilities_of_all_histories_sum_to_one(name):
 @every_model
 def test_gradient_equals_a_numerical_derivative(name):
     fit = fitted(name)._fit
-    rows = fit.structure.rows(parse_histories(with_gaps(simulated(name))), fitting=True)
+    rows = fit.structure.rows(parse_histories(with_gaps(name)), fitting=True)
     likelihood, points = Likelihood(fit.structure, rows, Backend()), random_points(name, 3)
     for point, gradient in zip(points, likelihood(points)[1], strict=True):
         expected = approx_fprime(point, lambda x: likelihood(x[None])[0][0], 1e-5, centered=True)
@@ -167,7 +178,7 @@ def test_simulated_frequencies_match_the_likelihood(name):
 
 @every_model
 def test_blocks_and_batches_change_nothing(name, monkeypatch):
-    X, points = with_gaps(simulated(name)), random_points(name, 5)
+    X, points = with_gaps(name), random_points(name, 5)
     fit = fitted(name)._fit
     rows = fit.structure.rows(parse_histories(X), fitting=True)
     whole = Likelihood(fit.structure, rows, Backend())(points)
@@ -190,7 +201,7 @@ def backend_named(library):
 @pytest.mark.parametrize("library", ["strict", "jax", "cupy"])
 def test_backends_agree_with_numpy(name, library):
     fit, points = fitted(name)._fit, random_points(name, 2)
-    rows = fit.structure.rows(parse_histories(with_gaps(simulated(name))), fitting=True)
+    rows = fit.structure.rows(parse_histories(with_gaps(name)), fitting=True)
     found = Likelihood(fit.structure, rows, backend_named(library))(points)
     for part, expected in zip(
         found, Likelihood(fit.structure, rows, Backend())(points), strict=True
@@ -212,7 +223,7 @@ def test_counts_weights_and_row_order_are_equivalent(name):
 
 @every_model
 def test_fit_leaves_x_alone_and_survives_pickling(name):
-    X = roughened(simulated(name))
+    X = with_losses(name)
     before = X.copy(deep=True)
     model = clone(fitted(name)).fit(X)
     copy = pickle.loads(pickle.dumps(model))

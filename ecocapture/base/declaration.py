@@ -3,10 +3,11 @@
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, dataclass_transform
 
 import numpy as np
 
+from ecocapture.base.shared_docs import fill_docstring
 from ecocapture.design.kinds import Multinomial, Probability
 from ecocapture.histories.core import UNSEEN
 from ecocapture.hmm.autodiff import Operand, Traced, value_of
@@ -16,6 +17,7 @@ Declared = dict[Any, Operand]
 _TRIAL_OCCASIONS = 5
 # 1 on the occasions after an animal's first capture.
 MARKED = "marked"
+KEYWORDS = "**"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,17 @@ class Cells:
         )
 
 
+@dataclass_transform(eq_default=False)
+class Declarative:
+    """A subclass's annotated attributes become its constructor's arguments."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        doc = cls.__doc__
+        dataclass(cls, repr=False, eq=False, match_args=False)
+        cls.__doc__ = doc and fill_docstring(doc)
+        super().__init_subclass__(**kwargs)
+
+
 class Hooks:
     """Calls a model's methods with the parameters that their arguments name."""
 
@@ -49,14 +62,17 @@ class Hooks:
         if method not in self._arguments:
             if not hasattr(self.model, method):
                 raise TypeError(f"{type(self.model).__name__} must define the method {method}.")
-            self._arguments[method] = list(
-                inspect.signature(getattr(self.model, method)).parameters
-            )
+            signature = inspect.signature(getattr(self.model, method)).parameters.values()
+            self._arguments[method] = [
+                KEYWORDS if a.kind is a.VAR_KEYWORD else a.name for a in signature
+            ]
         return self._arguments[method]
 
     def __call__(self, method: str, values: Values) -> Any:
-        """An argument that names nothing in ``values`` keeps its default."""
+        """An argument that names nothing in ``values`` keeps its default; ``**`` takes all."""
         given = {name: values[name] for name in self.arguments(method) if name in values}
+        if KEYWORDS in self.arguments(method):
+            given = dict(values)
         return getattr(self.model, method)(**given)
 
 
@@ -120,7 +136,7 @@ class Declaration:
     def _trial_values(self) -> Values:
         rng, values = np.random.default_rng(0), {}
         for name, kind in self.parameters.items():
-            n_times = _TRIAL_OCCASIONS - (kind.over == "intervals")
+            n_times = 1 if kind.over == "start" else _TRIAL_OCCASIONS - (kind.over == "intervals")
             numbers = rng.uniform(0.3, 0.7, (len(kind.cells), n_times, 1, 1))
             if isinstance(kind, Multinomial):
                 axes = (0, 1) if "time" in kind.shared_axes else 0

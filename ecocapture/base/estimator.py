@@ -3,9 +3,10 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
+from functools import partial
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,16 @@ from sklearn.base import BaseEstimator, DensityMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base import export, scenario, states, tables
+from ecocapture.base import export, prediction, profiles, scenario, states, tables
+from ecocapture.base.declaration import Declarative, Hooks
+from ecocapture.base.design_table import design_table
 from ecocapture.base.fitting import Fit, fit_model
+from ecocapture.base.functions import Function
 from ecocapture.base.impossible import refuse_out_of_order
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.report import COEFFICIENTS, Derived
 from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import Scheme
-from ecocapture.base.shared_docs import fill_docstring
 from ecocapture.base.structure import Structure
 from ecocapture.base.summary import Summary, summarise
 from ecocapture.design.kinds import Probability
@@ -34,18 +37,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass_transform(eq_default=False)
-class _Declarative:
-    """A subclass's annotated attributes become its constructor's arguments."""
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        doc = cls.__doc__
-        dataclass(cls, repr=False, eq=False, match_args=False)
-        cls.__doc__ = doc and fill_docstring(doc)
-        super().__init_subclass__(**kwargs)
-
-
-class MultieventModel(_Declarative, DensityMixin, BaseEstimator):
+class MultieventModel(Declarative, DensityMixin, BaseEstimator):
     """The base of every model, and of your own: a hidden Markov model of encounter histories.
 
     A subclass lists its parameters as annotated attributes, which become constructor arguments,
@@ -146,15 +138,46 @@ class MultieventModel(_Declarative, DensityMixin, BaseEstimator):
         """The first events that a stated simulation deals out."""
         return declared
 
-    def _state_name(self, state: Any) -> str:
+    def _state_name(self, state: Any) -> Any:
         """What users see. States with one name are added together."""
         return " ".join(map(str, state)) if isinstance(state, tuple) else str(state)
 
     def _scheme(self) -> Scheme:
         return Scheme()
 
-    def _abundance(self, structure: Structure, rows: Rows, point: np.ndarray) -> Derived | None:
+    def _surveys(self, histories: Histories) -> np.ndarray | None:
+        """The surveys per season, in a model that has seasons."""
+        if histories.surveys is not None:
+            raise ValueError(
+                f"X has columns by season and survey, such as y1_1, but {type(self).__name__} has "
+                "no seasons. Name them y1, y2, ..."
+            )
         return None
+
+    def _count_columns(self, n_times: int | None) -> int | None:
+        """How many columns a stated simulation has, if the constructor's arguments say."""
+        return n_times
+
+    def _setting(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def _with_settings(self, settings: Mapping[str, Any]) -> Self:
+        return clone(self).set_params(**settings)
+
+    def _functions(self, hooks: Hooks) -> Mapping[str, Function]:
+        return {
+            name: Function(kind, hooks.arguments(f"_{name}"), partial(hooks, f"_{name}"))
+            for name, kind in self._derived.items()
+        }
+
+    def _population_tables(
+        self, structure: Structure, rows: Rows, point: np.ndarray
+    ) -> Derived | None:
+        """Tables that sum or average over the rows."""
+        return None
+
+    def _in_summary(self, name: str) -> bool:
+        return True
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -343,7 +366,7 @@ class MultieventModel(_Declarative, DensityMixin, BaseEstimator):
         Parameters
         ----------
         name : str
-            The parameter, such as "phi".
+            The parameter, such as "phi", or a table derived from parameters alone.
         newdata : DataFrame or dict, optional
             The covariates that its formula uses. Each row is repeated over any built-in
             variable, such as ``time``, that is left out. By default, the rows of ``estimates_``.
@@ -356,7 +379,7 @@ class MultieventModel(_Declarative, DensityMixin, BaseEstimator):
             With the columns of ``estimates_[name]``, and the index of ``newdata``.
         """
         check_is_fitted(self)
-        return tables.predict_parameter(self._fit, name, newdata, level)
+        return prediction.predict_parameter(self._fit, name, newdata, level)
 
     def profile_interval(
         self, name: str, where: str | None = None, *, level: float = 0.95
@@ -380,7 +403,7 @@ class MultieventModel(_Declarative, DensityMixin, BaseEstimator):
         check_is_fitted(self)
         known = {**self.estimates_, COEFFICIENTS: self.coef_table_}
         tables.check_name(name, [*self._fit.report.labels, COEFFICIENTS])
-        return tables.profile_table(self._fit, known[name], name, where, level)
+        return profiles.profile_table(self._fit, known[name], name, where, level)
 
     def simulate(
         self,
@@ -404,7 +427,8 @@ class MultieventModel(_Declarative, DensityMixin, BaseEstimator):
             In place of X: the number of animals (in a Jolly-Seber model, the superpopulation),
             or the number first released on each occasion.
         n_occasions : int, optional
-            Needed unless a fit, histories, ``times`` or a list ``n`` gives it.
+            The length of a history. Needed unless a fit, histories, ``times``, ``surveys`` or
+            a list ``n`` gives it.
         values : dict, optional
             True values by parameter: a number, an array over its axes, or a dict of its
             formula's coefficients. Others come from the fit, or from fixed values.
@@ -437,7 +461,7 @@ class MultieventModel(_Declarative, DensityMixin, BaseEstimator):
         histories = parse_histories(X)
         structure = Structure(clone(self), histories)
         tables.check_name(name, list(structure.ties))
-        return tables.design_table(structure, histories, name)
+        return design_table(structure, histories, name)
 
     def summary(self) -> Summary:
         """The fit's criteria and estimates.

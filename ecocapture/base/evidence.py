@@ -7,12 +7,19 @@ import numpy as np
 
 from ecocapture.base.declaration import Cells, Declaration
 from ecocapture.base.rows import Rows
+from ecocapture.design.occasions import Occasions
 from ecocapture.design.predictor import Window, squeeze
 from ecocapture.histories.core import UNSURVEYED
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.hmm.blocks import reachable
-from ecocapture.hmm.operations import TracedChain, at_interval_end, on_first_occasion, select
+from ecocapture.hmm.operations import (
+    TracedChain,
+    at_interval_end,
+    multiply_within_seasons,
+    on_first_occasion,
+    select,
+)
 
 # Histories longer than this have their dead ends cut out; see `reachable`.
 _LONG = 60
@@ -66,6 +73,9 @@ class Evidence:
         which the initial cells describe) and on the others.
     released
         For each first event, the occasions and rows that start with it.
+    seasons
+        Where several surveys share a state, the indices for `multiply_within_seasons`. All the
+        surveys are then in ``later``.
     """
 
     backend: Backend
@@ -74,6 +84,7 @@ class Evidence:
     later: list[Observed]
     released: dict[int | None, Array]
     waiting: Array | None
+    seasons: tuple[Array, Array] | None
 
     @classmethod
     def build(
@@ -82,12 +93,13 @@ class Evidence:
         rows: Rows,
         window: Window,
         starts_at_capture: bool,
+        occasions: Occasions,
         backend: Backend,
     ) -> "Evidence":
         which, trial = window.rows, declaration.trial
         codes = informative_codes(rows, which, starts_at_capture)[window.start :]
         allowed = np.ones((len(declaration.states), 1, 1), bool)
-        if len(codes) > _LONG:
+        if len(codes) > _LONG and occasions.surveys is None:
             allowed = possible_states(declaration, rows, which, starts_at_capture)
             allowed = allowed[:, window.start :]
         masks = [
@@ -95,10 +107,10 @@ class Evidence:
             for state in range(len(declaration.states))
         ]
 
-        def observed(occasions: slice) -> list[Observed]:
+        def observed(span: slice) -> list[Observed]:
             found = []
             for by_event in masks:
-                used = {e: m[occasions] for e, m in by_event.items() if m[occasions].any()}
+                used = {e: m[span] for e, m in by_event.items() if m[span].any()}
                 used = used or {None: by_event[None][:1] * 0}
                 found.append((list(used), backend.asarray(squeeze(np.stack([*used.values()], 1)))))
             return found
@@ -110,13 +122,18 @@ class Evidence:
         late = (start > window.start).any()
         begins, first_event = t[: None if late else 1] == start, rows.histories.codes[which, start]
         events = {event for _, event in trial.initial}
+        released = {e: send(begins if e is None else begins & (first_event == e)) for e in events}
+        if occasions.surveys is not None:
+            members = np.full((len(occasions), occasions.surveys.max()), len(codes))
+            members[occasions.season, occasions.survey - 1] = np.arange(len(codes))
+            seasons = backend.asarray(occasions.season), backend.asarray(members)
+            return cls(
+                backend, len(occasions) - 1, None, observed(slice(None)), released, None, seasons
+            )
+        opening = None if starts_at_capture else observed(slice(1))
+        waiting = send(t < start) if late else None
         return cls(
-            backend,
-            len(codes) - 1,
-            None if starts_at_capture else observed(slice(1)),
-            observed(slice(1, None)),
-            {e: send(begins if e is None else begins & (first_event == e)) for e in events},
-            send(t < start) if late else None,
+            backend, len(codes) - 1, opening, observed(slice(1, None)), released, waiting, None
         )
 
     def chain(self, cells: Cells) -> TracedChain:
@@ -131,17 +148,25 @@ class Evidence:
             found = [when(cell) if isinstance(cell, Traced) else cell for cell in found]
             return select(found, numbers(observed[1]), xp)
 
+        opening, offset = None, None
+        if self.seasons is not None:
+            surveys = [evidence(s, seen, lambda cell: cell) for s, seen in enumerate(self.later)]
+            whole, offset = multiply_within_seasons(surveys, *self.seasons)
+            opening, later = list(map(on_first_occasion, whole)), list(map(at_interval_end, whole))
+        else:
+            later = [evidence(s, seen, at_interval_end) for s, seen in enumerate(self.later)]
         initial: dict[int, Traced] = {}
         for (state, code), cell in cells.initial.items():
             if self.waiting is None and isinstance(cell, Traced):
                 cell = on_first_occasion(cell)
             mass = Traced(xp, numbers(self.released[code])) * cell
-            if self.opening is not None:
+            if opening is not None:
+                mass = mass * opening[state]
+            elif self.opening is not None:
                 mass = mass * evidence(state, self.opening[state], on_first_occasion)
             initial[state] = initial[state] + mass if state in initial else mass
-        later = [evidence(s, observed, at_interval_end) for s, observed in enumerate(self.later)]
         waiting = None if self.waiting is None else numbers(self.waiting)
-        return TracedChain(self.n_intervals, initial, cells.transition, later, waiting)
+        return TracedChain(self.n_intervals, initial, cells.transition, later, waiting, offset)
 
 
 def _masks(

@@ -1,16 +1,21 @@
-"""Tables that a model derives from its parameters, such as survival over several stages."""
+"""Tables derived from the parameters, such as survival over several stages."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.declaration import Values
 from ecocapture.base.structure import Structure
-from ecocapture.design.grid import PointGrid
+from ecocapture.design.grid import PointGrid, slot_labels
 from ecocapture.design.kinds import Probability
+from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.predictor import Window
-from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.autodiff import Traced, value_of
 from ecocapture.inference.intervals import Quantity
 
 
@@ -22,62 +27,112 @@ def cross(*tables: pd.DataFrame) -> pd.DataFrame:
     return reduce(lambda a, b: a.merge(b, how="cross"), tables)
 
 
-class ParameterFunction:
-    """The model's method ``_name``, at each combination of the covariates in its arguments' tables.
+@dataclass(frozen=True)
+class Function:
+    """A model's derived table: ``compute`` maps the parameters in ``uses`` to its cells."""
+
+    kind: Probability
+    uses: Sequence[str]
+    compute: Callable[[Values], Any]
+
+
+class FunctionAt:
+    """A `Function` for each row of ``profiles``, which holds covariates that are fixed over time.
 
     Its result is labelled by time if it varies over time, counting from the first occasion.
     """
 
     def __init__(
         self,
-        name: str,
-        kind: Probability,
+        function: Function,
         structure: Structure,
-        labels: Mapping[str, pd.DataFrame],
+        profiles: pd.DataFrame,
         positions: Mapping[str, np.ndarray],
-        n_coordinates: int,
     ) -> None:
-        self.method, self.kind, self.structure = f"_{name}", kind, structure
-        arguments = structure.declaration.hooks.arguments(self.method)
-        designs = {
-            a: structure.designs[structure.ties[a]] for a in arguments if a in structure.ties
-        }
-        occasions, profiles = structure.occasions, cross()
-        for argument, design in designs.items():
-            known = [*design.kind.axes, "time", "Time", *occasions.data.columns, *profiles.columns]
-            new = labels[argument].drop(columns=known, errors="ignore")
-            profiles = cross(profiles, new.drop_duplicates())
-        self.n_rows, self.parameters = len(profiles), {}
-        for argument, design in designs.items():
-            grid = PointGrid(design.name, design.kind, occasions, profiles, spans_time=True)
+        self.function, self.structure, self.n_rows = function, structure, len(profiles)
+        self.parameters = {}
+        for name in function.uses:
+            design = structure.designs[structure.ties[name]]
+            grid = PointGrid(design.name, design.kind, structure.occasions, profiles, True)
             (bound,) = design.bind(grid, [Window(np.arange(self.n_rows))], extended=True)
-            self.parameters[argument] = bound, positions[design.name]
-
+            self.parameters[name] = bound, positions[design.name]
+        width = max(own.max(initial=0) for _, own in self.parameters.values()) + 1
         with np.errstate(all="ignore"):
-            keys, values = self._evaluate(np.zeros((1, n_coordinates)))
-        times = occasions.times[kind.over == "recaptures" :][: values.shape[3]]
-        self.labels = cross(
-            profiles,
-            pd.DataFrame(keys, columns=list(kind.axes)),
-            pd.DataFrame({"time": times} if values.shape[3] > 1 else {}),
+            keys, values = self._evaluate(np.zeros((1, width)))
+        times = slot_labels(function.kind, structure.occasions)
+        times = times[int(function.kind.over == "recaptures") :][: values.shape[3]]
+        inner = cross(
+            pd.DataFrame(keys, columns=list(function.kind.axes)),
+            times.iloc[:, : 2 * (values.shape[3] > 1)],
+        )
+        repeated = profiles.take(np.repeat(np.arange(self.n_rows), len(inner)))
+        self.labels = repeated.assign(
+            **{c: np.tile(inner[c].to_numpy(), self.n_rows) for c in inner}
         )
 
     def _evaluate(self, points: np.ndarray) -> tuple[list[object], np.ndarray]:
         """The cells' labels, and their values as ``(point, profile, cell, time)``."""
-        declaration = self.structure.declaration
-        values = {
-            name: declaration.by_cell(
-                name, bound.per_interval(bound.values(Traced(np, points[:, own])))
-            )
-            for name, (bound, own) in self.parameters.items()
-        }
-        found = declaration.hooks(self.method, values)
+        by_cell = self.structure.declaration.by_cell
+        found = self.function.compute(
+            {
+                name: by_cell(name, bound.per_interval(bound.values(Traced(np, points[:, own]))))
+                for name, (bound, own) in self.parameters.items()
+            }
+        )
         cells = found if isinstance(found, dict) else {(): found}
         whole = np.ones((1, len(points), self.n_rows))
-        stacked = np.stack(np.broadcast_arrays(*(cell.value * whole for cell in cells.values())))
-        if self.kind.over == "recaptures" and stacked.shape[1] > 1:
+        stacked = np.stack(np.broadcast_arrays(*(value_of(c) * whole for c in cells.values())))
+        if self.function.kind.over == "recaptures" and stacked.shape[1] > 1:
             stacked = stacked[:, 1:]
         return list(cells), stacked.transpose(2, 3, 0, 1)
 
     def __call__(self, points: np.ndarray) -> Quantity:
-        return Quantity(self._evaluate(points)[1].reshape(len(points), -1), *self.kind.bounds)
+        values = self._evaluate(points)[1].reshape(len(points), -1)
+        return Quantity(values, *self.function.kind.bounds)
+
+
+def fitted_profiles(
+    function: Function, structure: Structure, labels: Mapping[str, pd.DataFrame]
+) -> pd.DataFrame:
+    """Each combination of the covariates in the tables of the parameters that it uses."""
+    profiles = cross()
+    for name in function.uses:
+        axes = structure.declaration.parameters[name].axes
+        known = [*axes, *structure.occasions.names, *profiles.columns]
+        profiles = cross(
+            profiles, labels[name].drop(columns=known, errors="ignore").drop_duplicates()
+        )
+    return profiles
+
+
+class CurveReport:
+    """A function of a curve's coefficients, at each combination of their variables."""
+
+    def __init__(
+        self,
+        function: Callable[..., np.ndarray],
+        design: ParameterDesign,
+        structure: Structure,
+        table: pd.DataFrame,
+        own: np.ndarray,
+    ) -> None:
+        self.function, self.own = function, own
+        self.uses = list(inspect.signature(function).parameters)
+        variables = {v for name in self.uses for v in design.form.formulas[name].variables}
+        grid = PointGrid(design.name, design.kind, structure.occasions, table)
+        table = table[np.isnan(grid.pick(design.fixed(grid))) & ~grid.pick(grid.reference)]
+        columns = [column for column in table.columns if column in variables]
+        table = table.drop_duplicates(columns) if columns else table[:1]
+        self.labels = table[columns].reset_index(drop=True)
+        self.grid = PointGrid(design.name, design.kind, structure.occasions, table)
+        (self.bound,) = design.bind(self.grid, [Window(np.arange(len(table)))], extended=True)
+
+    def __call__(self, points: np.ndarray) -> Quantity:
+        cells = self.bound.slots(Traced(np, points[:, self.own]))
+        picked = {
+            name: self.grid.pick_batch(
+                [value_of(cell.get(name, 0.0)) for cell in cells], len(points)
+            )
+            for name in self.uses
+        }
+        return Quantity(self.function(**picked))

@@ -9,7 +9,7 @@ from ecocapture.base.structure import Structure
 
 def refuse_out_of_order(structure: Structure, rows: Rows, suspect: np.ndarray) -> None:
     """Refuse those of the ``suspect`` rows that no values of the parameters could give."""
-    if not len(which := np.flatnonzero(suspect)):
+    if not len(which := np.flatnonzero(suspect)) or structure.occasions.surveys is not None:
         return
     histories, at_capture = rows.histories, structure.scheme.starts_at_capture
     possible = possible_states(structure.declaration, rows, which, at_capture, so_far=True)

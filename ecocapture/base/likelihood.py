@@ -38,7 +38,12 @@ class Block:
         self.parameters = {name: bound.on(backend) for name, bound in parameters.items()}
         scheme = structure.scheme
         self.evidence = Evidence.build(
-            structure.declaration, rows, window, scheme.starts_at_capture, backend
+            structure.declaration,
+            rows,
+            window,
+            scheme.starts_at_capture,
+            structure.occasions,
+            backend,
         )
         self.data = {
             name: Traced(self.xp, backend.asarray(squeeze(_input(name, rows, window))[:, None]))
@@ -124,7 +129,7 @@ class Likelihood:
     ) -> None:
         self.structure, self.rows, self.backend = structure, rows, backend
         backend.warm_allocator()
-        n_occasions = len(structure.occasions)
+        n_occasions = structure.occasions.n_columns
         self._length = block_length(backend.vector_length, n_occasions)
         # Every block spans an interval, so that no parameter's array is empty.
         latest = max(n_occasions - 2, 0)

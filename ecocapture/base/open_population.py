@@ -82,7 +82,7 @@ class SuperpopulationModel(MultieventModel):
             raise ValueError(f"likelihood={self.likelihood!r} is not one of {list(_SCHEMES)}.")
         return _SCHEMES[self.likelihood]()
 
-    def _abundance(self, structure: Structure, rows: Rows, point: np.ndarray) -> Abundance:
+    def _population_tables(self, structure: Structure, rows: Rows, point: np.ndarray) -> Abundance:
         return Abundance(self, structure, rows, point)
 
     def removal_entry(self, n_augmented: float) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.functions import ParameterFunction
+from ecocapture.base.functions import CurveReport, FunctionAt, fitted_profiles
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.grid import HISTORY_NAMES, PointGrid
@@ -33,20 +33,12 @@ class ParameterAt:
     """A parameter at the rows of a table, as a function of its extended coordinates."""
 
     def __init__(self, design: ParameterDesign, occasions: Occasions, table: pd.DataFrame) -> None:
-        self.design, self.n_rows = design, len(table)
-        grid = PointGrid(design.name, design.kind, occasions, table)
-        self.cell, self.time = grid.picks
-        self.shape = (grid.n_times, self.n_rows)
-        (self.bound,) = design.bind(grid, [Window(np.arange(self.n_rows))], extended=True)
-        self.free = np.isnan(grid.pick(design.fixed(grid)))
+        self.design, self.grid = design, PointGrid(design.name, design.kind, occasions, table)
+        (self.bound,) = design.bind(self.grid, [Window(np.arange(len(table)))], extended=True)
+        self.free = np.isnan(self.grid.pick(design.fixed(self.grid)))
 
     def _pick(self, cells: list[Traced], n_points: int) -> np.ndarray:
-        picked = np.empty((n_points, self.n_rows))
-        for k, cell in enumerate(cells):
-            rows = np.flatnonzero(self.cell == k)
-            whole = np.broadcast_to(cell.value, (self.shape[0], n_points, self.n_rows))
-            picked[:, rows] = whole[self.time[rows], :, rows].T
-        return picked
+        return self.grid.pick_batch([cell.value for cell in cells], n_points)
 
     def __call__(self, coordinates: np.ndarray) -> Quantity:
         design, traced = self.design, Traced(np, coordinates)
@@ -84,12 +76,24 @@ class Report:
             self.labels[name] = table
             self._parameters[name] = ParameterAt(design, structure.occasions, table)
         self.labels = {name: self.labels[tie] for name, tie in structure.ties.items()}
-        self._functions = {
-            name: ParameterFunction(name, kind, structure, self.labels, self.positions, end)
-            for name, kind in structure.model._derived.items()
+        self.functions = structure.model._functions(structure.declaration.hooks)
+        self._functions: dict[str, FunctionAt | CurveReport] = {
+            name: FunctionAt(
+                f, structure, fitted_profiles(f, structure, self.labels), self.positions
+            )
+            for name, f in self.functions.items()
         }
-        self.labels |= {name: function.labels for name, function in self._functions.items()}
-        self.derived = structure.model._abundance(structure, rows, point)
+        for name, design in structure.designs.items():
+            for what, function in (
+                design.form.curve._reports() if design.form.curve else {}
+            ).items():
+                found = CurveReport(
+                    function, design, structure, self.labels[name], self.positions[name]
+                )
+                self._functions[f"{name}_{what}"] = found
+        for name, found_at in self._functions.items():
+            self.labels[name] = found_at.labels.reset_index(drop=True)
+        self.derived = structure.model._population_tables(structure, rows, point)
         self.unseen = slice(len(point), end)
         self.noise = slice(end, end + (self.derived.n_noise if self.derived else 0))
         if self.derived:
@@ -107,10 +111,10 @@ class Report:
     def _coefficients(self, rows: Rows) -> tuple[pd.MultiIndex, np.ndarray]:
         names, blocks = [], []
         for name, design in self.structure.designs.items():
-            formula, basis = design.formula, design.basis
+            formula, basis = design.form, design.basis
             # Built-in variables repeat each other by construction, as age and time do in the
             # first cohort. That is no fault of the data, so such columns are simply left out.
-            built_in = {*design.kind.axes, "time", "Time", *HISTORY_NAMES}
+            built_in = {*design.kind.axes, "time", "Time", "season", "survey", *HISTORY_NAMES}
             idle = np.array([formula.column_variables[k] <= built_in for k in basis.aliased], bool)
             shown = np.setdiff1d(np.arange(len(formula.columns)), basis.aliased[idle])
             block = np.zeros((len(shown), self.noise.stop))

@@ -17,7 +17,7 @@ from ecocapture.design.parameter import ParameterDesign
 from ecocapture.histories.core import Histories
 from ecocapture.histories.messages import suggest
 from ecocapture.histories.parsing import as_table, parse_histories
-from ecocapture.histories.runs import find_run
+from ecocapture.histories.runs import run_columns
 from ecocapture.hmm.backend import Backend
 
 if TYPE_CHECKING:
@@ -36,12 +36,12 @@ def simulate(
     """See `MultieventModel.simulate`."""
     if fit is not None:
         model = fit.structure.model
-        if n_occasions not in (None, len(fit.structure.occasions)):
+        if n_occasions not in (None, fit.structure.occasions.n_columns):
             raise ValueError(
-                f"n_occasions={n_occasions} but the fit has {len(fit.structure.occasions)}. For "
-                "other occasions, simulate from an unfitted estimator with values=."
+                f"n_occasions={n_occasions} is not the fit's number. For other occasions, "
+                "simulate from an unfitted estimator with values=."
             )
-        n_occasions = len(fit.structure.occasions)
+        n_occasions = fit.structure.occasions.n_columns
     if X is not None and n is not None:
         raise ValueError("Give the design as X or as n, not both; X takes counts in freq.")
     table = None if X is None else as_table(X)
@@ -49,7 +49,7 @@ def simulate(
         rows = fit.rows
         structure, point = _true_values(model, fit, rows.observed, values)
         return _as_x(simulate_like(structure, rows, point, rng))
-    if table is not None and ("ch" in table.columns or find_run(table.columns, "y")):
+    if table is not None and ("ch" in table.columns or run_columns(table.columns, "y")):
         histories = parse_histories(table)
         structure, point = _true_values(model, fit, histories, values)
         # The fit's own numbers never seen belong to its data, not to these.
@@ -61,21 +61,25 @@ def simulate(
 
 
 def _as_x(histories: Histories) -> pd.DataFrame:
-    if max(map(len, histories.alphabet)) == 1:
+    if max(map(len, histories.alphabet)) == 1 and histories.surveys is None:
         table = pd.DataFrame({"ch": histories.text()})
     else:
         symbols = np.array([*histories.alphabet, "."])[histories.codes]
-        table = pd.DataFrame(symbols, columns=[f"y{t + 1}" for t in range(symbols.shape[1])])
+        names = [f"y{t + 1}" for t in range(histories.n_occasions)]
+        if surveys := histories.surveys:
+            names = [f"y{s + 1}_{k + 1}" for s, n in enumerate(surveys) for k in range(n)]
+        table = pd.DataFrame(symbols, columns=names)
+        if all(code.isdecimal() for code in histories.alphabet):
+            table = table.where(table != ".").apply(pd.to_numeric)
     table["freq"] = np.where(histories.lost, -1, 1)
     return pd.concat([table, histories.covariates], axis=1)
 
 
 def _count_occasions(model: "MultieventModel", n: Any) -> int:
-    if model.times is not None:
-        return len(model.times)
-    if model.occasion_data is not None:
-        return len(pd.DataFrame(model.occasion_data))
-    if np.ndim(n) == 1:
+    tables = [pd.DataFrame(t) for t in (model.times, model.occasion_data) if t is not None]
+    if n_columns := model._count_columns(len(tables[0]) if tables else None):
+        return n_columns
+    if np.ndim(n) == 1 and model._scheme().starts_at_capture:
         return len(n) + 1
     raise ValueError("State the number of occasions with n_occasions=, or the estimator's times=.")
 
@@ -110,6 +114,7 @@ def _stated_population(
     usual = {name: value for name, value in model._columns.items() if name not in table.columns}
     people = parse_histories(table.assign(ch="0" * n_occasions, **usual))
     people.refuse(people.lost, "has a negative freq", "Give numbers of animals.")
+    people = replace(people, surveys=fit.rows.histories.surveys if fit else None)
     structure = fit.structure if fit else Structure(clone(model), _without(people, "cohort"))
     declaration = structure.declaration
     people = replace(people, alphabet=declaration.alphabet)
@@ -147,7 +152,8 @@ def _true_values(
     """A structure and its coordinates: as in ``values``, else fitted, else fixed in ``model``."""
     if fit is not None and not values:
         return fit.structure, fit.point
-    parameters = model._declare(histories) if fit is None else fit.structure.declaration.parameters
+    known = fit.structure if fit else Structure(clone(model), histories)
+    parameters = known.declaration.parameters
     for name in values:
         if name not in parameters:
             raise ValueError(
@@ -160,7 +166,7 @@ def _true_values(
         for name, v in values.items()
         if isinstance(v, pd.Series) and pd.api.types.is_string_dtype(v.index)
     }
-    model = clone(model).set_params(**{k: v for k, v in values.items() if k not in by_term})
+    model = known.model._with_settings({k: v for k, v in values.items() if k not in by_term})
     if fit is not None:
         model.set_params(groups=fit.structure.groups or None)
     structure = Structure(model, histories)
@@ -180,14 +186,14 @@ def _true_values(
             raise ValueError(
                 f"{name} has no true value to simulate from. Fit the estimator first, or give "
                 f'values={{"{name}": ...}}: a number, an array over its axes, or a dict with the '
-                f"coefficients {design.formula.columns}."
+                f"coefficients {design.form.columns}."
             )
     own = fit.point[fit.structure.own] if fit is not None else np.zeros(0)
     return structure, np.concatenate([*point, own])
 
 
 def _coordinates(design: ParameterDesign, coefficients: Mapping[str, float]) -> np.ndarray:
-    columns, basis = design.formula.columns, design.basis
+    columns, basis = design.form.columns, design.basis
     required = [c for k, c in enumerate(columns) if k not in basis.aliased]
     if not set(required) <= set(coefficients) <= set(columns):
         raise ValueError(

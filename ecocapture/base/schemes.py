@@ -10,6 +10,7 @@ from scipy.special import xlogy
 from ecocapture.base.declaration import Declared, Hooks, Values
 from ecocapture.base.rows import Rows
 from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.occasions import Occasions
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.histories.core import UNSURVEYED, Histories, distinct_rows, pack
 from ecocapture.hmm.backend import Array
@@ -19,7 +20,10 @@ class Scheme:
     """The likelihood is conditional on each animal's first capture. Subclasses change that."""
 
     description = "conditional on first capture"
+    unit = "animals"
     starts_at_capture = True
+    # Whether a row without a detection is in the data.
+    keeps_unseen = False
 
     def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
         """The initial, transition and event cells, keyed by labels."""
@@ -44,6 +48,14 @@ class Scheme:
 
     def check_fit(self, rows: Rows) -> None:
         """Refuse, or warn of, data that can be scored but not fitted as they are."""
+
+    def notes(self, histories: Histories) -> list[str]:
+        """What the summary must say of these data."""
+        return []
+
+    def stateless(self, histories: Histories, occasions: Occasions) -> np.ndarray | None:
+        """The rows and occasions, if any, for which the model has no state to report."""
+        return None
 
     def start(self, histories: Histories) -> np.ndarray:
         """The occasion on which each row's chain starts."""

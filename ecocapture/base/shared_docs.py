@@ -4,6 +4,12 @@ import re
 import textwrap
 
 _SHARED = {
+    "seasons": """\
+surveys : int or list of int, optional
+    The number of surveys in each season. By default one season, or as the names of columns
+    such as ``y1_1`` say. ``times`` and ``time`` then refer to seasons.
+protocol : {"permanent", "temporary"}, default "permanent"
+    Whether the same sites are followed, or each season is a new sample without transitions.""",
     "likelihood": """\
 likelihood : {"conditional", "full"}, default "conditional"
     "conditional" models the animals seen and takes abundance by Horvitz-Thompson, which

@@ -8,6 +8,7 @@ from ecocapture.base.declaration import MARKED, Cells
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
+from ecocapture.design.occasions import Occasions
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.hmm.autodiff import Operand, value_of
 from ecocapture.hmm.backend import Array, Backend
@@ -67,9 +68,10 @@ def draw_histories(
                 shift = offsets[window.rows[inside]] - (np.cumsum(n) - n)
                 which = np.repeat(shift, n) + np.arange(n.sum())
                 cohort = [_select(c, t - window.start, np.repeat(inside, n)) for c in cells]
+                cohort = [_by_survey(c, structure.occasions) for c in cohort]
                 codes[which, t:] = _draw_cohort(cohort, codes[which, t:], given[which], rng)
     animals = replace(animals, codes=codes)
-    kept = np.flatnonzero(animals.ever_seen)
+    kept = np.flatnonzero(animals.ever_seen | structure.scheme.keeps_unseen)
     return animals.take(kept), origin[kept]
 
 
@@ -100,6 +102,21 @@ def _select(cells: Cells, offset: int, columns: np.ndarray) -> Cells:
         return value[..., columns] if value.shape[2] > 1 else value
 
     return cells.map(cut)
+
+
+def _by_survey(cells: Cells, occasions: Occasions) -> Cells:
+    """The transitions from each survey to the next: within a season, nothing changes."""
+    if occasions.surveys is None:
+        return cells
+    season, within = occasions.season[:-1], (np.diff(occasions.season) == 0)[:, None, None]
+    stays = {(state, state): 0 for pair in cells.transition for state in pair}
+    moves: dict[tuple[int, int], Array] = {}
+    for (source, target), cell in (stays | cells.transition).items():
+        values = np.atleast_3d(value_of(cell))
+        moves[source, target] = np.where(
+            within, float(source == target), values[np.minimum(season, len(values) - 1)]
+        )
+    return replace(cells, transition=moves)
 
 
 def _draw_cohort(

@@ -1,6 +1,6 @@
 """Hidden states given each row's history."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ UNMARKED, REMOVED = "not marked", "removed"
 def state_probabilities(likelihood: Likelihood, point: np.ndarray) -> "xr.DataArray":
     rows, backend = likelihood.rows, likelihood.backend
     labels, shown = _labels(likelihood)
-    found = np.zeros((len(rows), rows.histories.n_occasions, len(labels)))
+    found = np.zeros((len(rows), len(likelihood.structure.occasions), len(labels)))
     with backend.scope():
         for block in _blocks(likelihood, point):
             chain, window = block.chain(backend.asarray(point[None])).bare, block.window
@@ -27,22 +27,22 @@ def state_probabilities(likelihood: Likelihood, point: np.ndarray) -> "xr.DataAr
                 found[window.rows, window.start :, state] += to_host(probability)[:, 0].T
     for label, mask in _outside(likelihood).items():
         found[mask] = np.array(labels) == label
-    return _per_row(likelihood, found, state=labels)
+    return _per_row(likelihood, found, np.nan, state=labels)
 
 
 def likeliest_states(likelihood: Likelihood, point: np.ndarray) -> "xr.DataArray":
     rows, backend = likelihood.rows, likelihood.backend
     labels, shown = _labels(likelihood)
-    found = np.full(rows.histories.codes.shape, NOT_STARTED)
+    found = np.full((len(rows), n_occasions := len(likelihood.structure.occasions)), NOT_STARTED)
     with backend.scope():
         for block in _blocks(likelihood, point):
             chain, window = block.chain(backend.asarray(point[None])).bare, block.window
-            t = np.arange(window.start + 1, rows.histories.n_occasions).reshape(-1, 1, 1)
+            t = np.arange(window.start + 1, n_occasions).reshape(-1, 1, 1)
             ended = backend.asarray(t > rows.histories.end[window.rows])
             found[window.rows, window.start :] = shown[to_host(decode(chain, ended))[:, 0].T]
     for label, mask in _outside(likelihood).items():
         found[mask] = labels.index(label)
-    return _per_row(likelihood, np.array(labels)[found])
+    return _per_row(likelihood, np.array(labels)[found], NOT_STARTED)
 
 
 def _blocks(likelihood: Likelihood, point: np.ndarray) -> list[Block]:
@@ -62,7 +62,7 @@ def _outside(likelihood: Likelihood) -> dict[str, np.ndarray]:
     return masks
 
 
-def _labels(likelihood: Likelihood) -> tuple[list[str], np.ndarray]:
+def _labels(likelihood: Likelihood) -> tuple[list[Any], np.ndarray]:
     """The names shown, and each hidden state's position among them."""
     structure = likelihood.structure
     names = [structure.model._state_name(state) for state in structure.declaration.states]
@@ -70,9 +70,16 @@ def _labels(likelihood: Likelihood) -> tuple[list[str], np.ndarray]:
     return labels, np.array([labels.index(name) for name in names])
 
 
-def _per_row(likelihood: Likelihood, found: np.ndarray, **more: list[str]) -> "xr.DataArray":
+def _per_row(
+    likelihood: Likelihood, found: np.ndarray, nothing: float, **more: list[Any]
+) -> "xr.DataArray":
     import xarray as xr
 
+    structure = likelihood.structure
+    if (
+        mask := structure.scheme.stateless(likelihood.rows.histories, structure.occasions)
+    ) is not None:
+        found[mask] = nothing
     assert likelihood.rows.histories.source is not None
     original, became = likelihood.rows.histories.source
     coords = {

@@ -9,7 +9,7 @@ import numpy as np
 from ecocapture.base.declaration import Declaration
 from ecocapture.base.rows import Rows
 from ecocapture.design.history_grid import HistoryGrid
-from ecocapture.design.occasions import Occasions
+from ecocapture.design.occasions import Occasions, parse_surveys
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.variables import is_categorical
 from ecocapture.histories.core import UNSURVEYED, Histories
@@ -36,7 +36,9 @@ class Structure:
         self.model, self.scheme = model, model._scheme()
         parameters = model._declare(histories)
         self.declaration = Declaration(model, parameters, self.scheme.compose)
-        self.occasions = Occasions.parse(histories.n_occasions, model.times, model.occasion_data)
+        self.occasions = Occasions.parse(
+            histories.n_occasions, model.times, model.occasion_data, model._surveys(histories)
+        )
         self.ties = {name: self._tied_to(name) for name in parameters}
         self.notes: list[str] = []
 
@@ -46,7 +48,7 @@ class Structure:
             name: self.grid(name, histories, start) for name in dict.fromkeys(self.ties.values())
         }
         self.designs = {
-            name: ParameterDesign(getattr(model, name), grid, stated or [])
+            name: ParameterDesign(model._setting(name), grid, stated or [])
             for name, grid in grids.items()
         }
         self.groups = self._categorical_columns(histories) if stated is None else stated
@@ -57,10 +59,10 @@ class Structure:
             self.scheme.check_design(design, grids[name], self.groups)
 
     def _tied_to(self, name: str) -> str:
-        parameters, setting = self.declaration.parameters, getattr(self.model, name)
+        parameters, setting = self.declaration.parameters, self.model._setting(name)
         if not (isinstance(setting, str) and setting in parameters):
             return name
-        own, other, onward = parameters[name], parameters[setting], getattr(self.model, setting)
+        own, other, onward = parameters[name], parameters[setting], self.model._setting(setting)
         if isinstance(onward, str) and onward in parameters:
             raise ValueError(f"{name} is tied to {setting}, which is tied too. Give one a formula.")
         if (type(own), own.over, own.cells) != (type(other), other.over, other.cells):
@@ -75,9 +77,9 @@ class Structure:
         for design in self.designs.values():
             as_labels = {
                 name
-                for expression, factor in design.formula.factors.items()
+                for factor in design.form.factors
                 for name in factor.variables
-                if re.match(r"C\(|index$", expression)
+                if re.match(r"C\(|index$", factor.expression)
             }
             for column in design.x_columns:
                 if column in design.variables and column not in ("age", *design.kind.axes):
@@ -113,10 +115,17 @@ class Structure:
 
     def rows(self, histories: Histories, fitting: bool = False) -> Rows:
         """Check histories against the model and collapse them."""
-        if histories.n_occasions != len(self.occasions):
+        if histories.n_occasions != self.occasions.n_columns:
             raise ValueError(
                 f"X has {histories.n_occasions} occasions but the model was fitted to "
-                f'{len(self.occasions)}. Give the same occasions, with "." where not surveyed.'
+                f'{self.occasions.n_columns}. Give the same occasions, with "." where not surveyed.'
+            )
+        if histories.surveys is not None:
+            stated = self.occasions.surveys
+            parse_surveys(
+                None if stated is None else stated.tolist(),
+                histories.n_occasions,
+                histories.surveys,
             )
         for column in self.columns:
             if column not in histories.covariates.columns:
@@ -146,7 +155,7 @@ class Structure:
             raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
         rows = self.scheme.rows(histories.collapse(self.columns, not fitting), self.groups)
         if fitting:
-            self.notes = notes
+            self.notes = notes + self.scheme.notes(histories)
         return rows
 
     def _without_lacking_surveys(self, histories: Histories, notes: list[str]) -> Histories:

@@ -33,12 +33,15 @@ class Summary(str):
 def summarise(model: "MultieventModel") -> Summary:
     title, facts, notes = type(model).__name__, _facts(model), _notes(model)
     purpose = (type(model).__doc__ or "").partition("\n")[0]
-    tables = {
-        name: _formatted(table)
+    distinct = {
+        name: table
         for name, table in model.estimates_.items()
-        if not table.equals(model.estimates_.get(name.removesuffix("_total")))
-        or "_total" not in name
+        if not (name.endswith("_total") and table.equals(model.estimates_.get(name[:-6])))
     }
+    shown = model._fit.structure.model._in_summary
+    tables = {name: _formatted(table) for name, table in distinct.items() if shown(name)}
+    if others := [name for name in distinct if name not in tables]:
+        notes.append(f"Also in estimates_: {', '.join(others)}.")
     tables["Coefficients (link scale)"] = _formatted(model.coef_table_.reset_index())
     tables = {name: table for name, table in tables.items() if len(table)}
 
@@ -67,7 +70,11 @@ def _indented(table: pd.DataFrame) -> str:
 
 def _facts(model: "MultieventModel") -> dict[str, str]:
     structure, histories = model._fit.structure, model._fit.rows.histories
-    data = f"{histories.weight.sum():,.10g} animals, {histories.n_occasions} occasions"
+    occasions = structure.occasions
+    data = f"{histories.weight.sum():,.10g} {structure.scheme.unit}, {len(occasions)} "
+    data += (
+        "occasions" if occasions.surveys is None else f"season(s), {occasions.n_columns} surveys"
+    )
     if lost := histories.weight[histories.lost].sum():
         data += f", {lost:,.10g} lost on capture"
     settings = structure.settings

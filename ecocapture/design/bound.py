@@ -67,6 +67,7 @@ class BoundParameter:
 
     kind: Probability
     link: Link
+    combine: Callable[[dict[str, Traced]], Traced]
     cells: list[BoundCell]
     intervals: Array | None
     ones: Array
@@ -75,7 +76,10 @@ class BoundParameter:
         """The same in coordinates, where ``coefficients = matrix @ coordinates``."""
 
         def rebase(cell: BoundCell) -> BoundCell:
-            parts = [Part(np.tensordot(matrix.T, p.loading, 1), p.features) for p in cell.parts]
+            parts = [
+                p if p.loading is None else replace(p, loading=np.tensordot(matrix.T, p.loading, 1))
+                for p in cell.parts
+            ]
             return replace(cell, parts=parts if matrix.shape[1] else [])
 
         return replace(self, cells=[rebase(cell) for cell in self.cells])
@@ -88,19 +92,31 @@ class BoundParameter:
 
         cells = [
             BoundCell(
-                [Part(send(part.loading), send(part.features)) for part in cell.parts],
+                [Part(send(part.loading), send(part.features), part.slot) for part in cell.parts],
                 *map(send, (cell.fixed, cell.free, cell.active, cell.needed)),
             )
             for cell in self.cells
         ]
         return replace(self, cells=cells, intervals=send(self.intervals), ones=send(self.ones))
 
-    def predictors(self, coordinates: Traced) -> list[Traced]:
-        """Each cell's linear predictor."""
-        xp, found = coordinates.xp, []
+    def slots(self, coordinates: Traced) -> list[dict[str, Traced]]:
+        """For each cell, the value of each linear predictor and variable in its form."""
+        found: list[dict[str, Traced]] = []
         for cell in self.cells:
-            terms = [linear(coordinates, part.loading, part.features) for part in cell.parts]
-            eta = sum(terms[1:], terms[0]) if terms else Traced(xp, 0 * self.ones[:1, ...])
+            found.append(slots := {})
+            for part in cell.parts:
+                if part.loading is None:
+                    term = Traced(coordinates.xp, part.features)
+                else:
+                    term = linear(coordinates, part.loading, part.features)
+                slots[part.slot] = slots[part.slot] + term if part.slot in slots else term
+        return found
+
+    def predictors(self, coordinates: Traced) -> list[Traced]:
+        """Each cell's value on the link scale."""
+        xp, found = coordinates.xp, []
+        for cell, slots in zip(self.cells, self.slots(coordinates), strict=True):
+            eta = self.combine(slots) if slots else Traced(xp, 0 * self.ones[:1, ...])
             found.append(eta if cell.active is None else eta * Traced(xp, cell.active))
         return found
 

@@ -1,7 +1,7 @@
 """The space that a parameter varies over, ``(cell, time, row)``, and the variables on it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,12 +16,30 @@ HISTORY_NAMES = ("cohort", "age", "Age", "seen_last")
 EVERYWHERE = np.ones((1, 1, 1), bool)
 
 
+def is_by_survey(kind: Probability, occasions: Occasions) -> bool:
+    return occasions.surveys is not None and kind.over in ("occasions", "recaptures")
+
+
+def slot_seasons(kind: Probability, occasions: Occasions) -> np.ndarray:
+    """The occasion of each position on a parameter's time axis."""
+    if is_by_survey(kind, occasions):
+        return occasions.season
+    return np.arange(1 if kind.over == "start" else len(occasions) - (kind.over == "intervals"))
+
+
+def slot_labels(kind: Probability, occasions: Occasions) -> pd.DataFrame:
+    """The ``time``, and the ``survey`` if there are surveys, of each such position."""
+    labels = pd.DataFrame({"time": occasions.times[slot_seasons(kind, occasions)]})
+    return labels.assign(survey=occasions.survey) if is_by_survey(kind, occasions) else labels
+
+
 class Grid(ABC):
     """The variables that do not depend on the rows. Subclasses add those that do."""
 
     def __init__(self, name: str, kind: Probability, occasions: Occasions) -> None:
         self.name, self.kind, self.occasions = name, kind, occasions
-        self.n_times = len(occasions) - (kind.over == "intervals")
+        self.by_survey, self.season = is_by_survey(kind, occasions), slot_seasons(kind, occasions)
+        self.n_times = len(self.season)
         self._variables: dict[str, Variable] = {}
 
     @property
@@ -82,22 +100,35 @@ class Grid(ABC):
 
         self.refuse(entries.any(axis=(0, 1)), said, cure)
 
+    def _not_by_survey(self, name: str) -> str:
+        return (
+            f'{self.name} uses "{name}", which varies by survey, but {self.name} applies to whole '
+            "seasons. Give it a covariate with one value per site or per season."
+        )
+
     def _along_axes(self, name: str) -> Variable | None:
         """A model axis, a time or an occasion covariate; None for any other name."""
         if name in self.kind.axes:
             levels, k = list(self.kind.axes[name]), list(self.kind.axes).index(name)
             index = np.array([levels.index(cell[k]) for cell in self.kind.cells])
             return Variable(pd.Index(levels), index.reshape(-1, 1, 1), True, Source.AXIS)
-        times, shape = self.occasions.times[: self.n_times], (1, -1, 1)
-        if name in ("time", "Time"):
-            values = times if name == "time" else tidy(times - self.occasions.times[0])
-            index = np.arange(self.n_times).reshape(shape)
-            variable = Variable(pd.Index(values), index, name == "time", Source.TIME)
-        elif name in self.occasions.data.columns:
-            column = self.occasions.data[name].iloc[: self.n_times]
-            variable = Variable.of(column, shape, Source.OCCASION)
-        else:
+        occasions, shape = self.occasions, (1, -1, 1)
+        if name not in occasions.names:
             return None
+        if name in occasions.data.columns:
+            variable = Variable.of(occasions.data[name].take(self.season), shape, Source.OCCASION)
+        elif name in ("time", "season", "Time"):
+            values = (
+                tidy(occasions.times - occasions.times[0]) if name == "Time" else occasions.times
+            )
+            levels = pd.Index(values[: self.season.max(initial=0) + 1])
+            variable = Variable(levels, self.season.reshape(shape), name != "Time", Source.TIME)
+        elif not self.by_survey:
+            raise ValueError(self._not_by_survey(name))
+        elif name == "survey":
+            variable = Variable.of(occasions.survey, shape, Source.SURVEY, categorical=True)
+        else:
+            variable = Variable.of(occasions.survey_data[name], shape, Source.OCCASION)
         return variable.only_where(self.exists)
 
 
@@ -147,6 +178,15 @@ class PointGrid(Grid):
         whole = np.broadcast_to(array, (len(self.kind.cells), self.n_times, len(self.points)))
         return whole[(*self.picks, np.arange(len(self.points)))]
 
+    def pick_batch(self, cells: Sequence[np.ndarray | float], n_batch: int) -> np.ndarray:
+        """``(batch, point)`` entries, from a ``(time, batch, row)`` array for each cell."""
+        (cell, time), picked = self.picks, np.empty((n_batch, len(self.points)))
+        for k, values in enumerate(cells):
+            rows = np.flatnonzero(cell == k)
+            whole = np.broadcast_to(values, (self.n_times, *picked.shape))
+            picked[:, rows] = whole[time[rows], :, rows].T
+        return picked
+
     @cached_property
     def needed(self) -> np.ndarray:
         if self.spans_time or isinstance(self.kind, Multinomial):
@@ -156,7 +196,7 @@ class PointGrid(Grid):
     def _find(self, name: str) -> Variable:
         if (self.spans_time or name in self.kind.axes) and (found := self._along_axes(name)):
             return found
-        categorical = True if name in ("time", "cohort", "age") else None
+        categorical = True if name in ("time", "season", "survey", "cohort", "age") else None
         return Variable.of(self.points[name], (1, 1, -1), Source.INDIVIDUAL, categorical)
 
     def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecocapture.design.grid import HISTORY_NAMES, Grid, tidy
+from ecocapture.design.grid import HISTORY_NAMES, Grid, slot_labels, tidy
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
 from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.messages import suggest
-from ecocapture.histories.runs import find_run, run_stems
+from ecocapture.histories.runs import find_run, find_seasonal_run, run_columns, run_stems
 
 
 class HistoryGrid(Grid):
@@ -33,13 +34,17 @@ class HistoryGrid(Grid):
     ) -> None:
         super().__init__(name, kind, occasions)
         self.histories, self.start, self.first_values = histories, start, first_values
-        self.built_in = [*kind.axes, "time", "Time", *HISTORY_NAMES]
+        self.built_in = [
+            *kind.axes,
+            *occasions.names[: 2 if occasions.surveys is None else 4],
+            *HISTORY_NAMES,
+        ]
 
     @cached_property
     def known(self) -> list[str]:
         """Every name that a formula may use."""
         columns = [str(column) for column in self.histories.covariates.columns]
-        names = [*self.built_in, *map(str, self.occasions.data.columns), *run_stems(columns)]
+        names = [*self.built_in, *self.occasions.names, *run_stems(columns)]
         return list(dict.fromkeys([*names, *columns]))
 
     @property
@@ -49,8 +54,10 @@ class HistoryGrid(Grid):
     @cached_property
     def needed(self) -> np.ndarray:
         t, start, end = np.arange(self.n_times)[:, None], self.start, self.histories.end
-        if self.kind.over == "entries":
+        if self.kind.over in ("entries", "start"):
             return np.ones((1, self.n_times, len(start)), bool)
+        if self.kind.over == "seasons":
+            return self.occasions.any_by_season(self.histories.codes != UNSURVEYED).T[None]
         if self.kind.over == "intervals":
             return ((start <= t) & (t < end))[None]
         if self.kind.over == "releases":
@@ -64,8 +71,8 @@ class HistoryGrid(Grid):
     def columns_behind(self, name: str) -> list[str]:
         """The columns of X that a variable is read from. Refuses unknown and clashing names."""
         columns = self.histories.covariates.columns
-        in_x = [name] if name in columns else list(find_run(columns, name).values())
-        in_occasions = name in self.occasions.data.columns
+        in_x = [name] if name in columns else run_columns(columns, name)
+        in_occasions = name in [*self.occasions.data.columns, *self.occasions.survey_data.columns]
         if name in self.built_in:
             if in_occasions or (in_x and not (name in self.first_values and in_x == [name])):
                 raise ValueError(
@@ -91,19 +98,21 @@ class HistoryGrid(Grid):
         missing = ((variable.index < 0) & where).any(axis=0)
         if not missing.any():
             return
-        times = self.occasions.times
+        slots = slot_labels(self.kind, self.occasions).to_dict("records")
+        times = [", ".join(f"{axis} {label}" for axis, label in slot.items()) for slot in slots]
         cure = "Fill in the value"
         if self.kind.over in ("occasions", "recaptures"):
             cure += ', or set on_missing="unsurveyed" to treat such surveys as not made'
         if variable.source is Source.OCCASION:
             t = missing.any(axis=1).argmax()
+            row = self.season[t] if name in self.occasions.data.columns else t
             raise ValueError(
-                f'row {t} of occasion_data (time {times[t]}) has NaN for "{name}", which '
+                f'row {row} of occasion_data ({times[t]}) has NaN for "{name}", which '
                 f"{self.name} needs there. {cure}."
             )
 
         def problem(row: int) -> str:
-            when = f" at time {times[missing[:, row].argmax()]}"
+            when = f" at {times[missing[:, row].argmax()]}"
             varies = variable.index.shape[1] > 1
             return f'has no value (NaN) for "{name}"{when * varies}, which {self.name} needs'
 
@@ -167,25 +176,45 @@ class HistoryGrid(Grid):
         before = self.histories.seen.T[:-1]
         if self.kind.over != "intervals":
             before = np.concatenate([np.zeros((1, before.shape[1]), bool), before])
+        if self.by_survey:
+            before = before & (self.occasions.survey > 1)[:, None]
         return Variable(pd.Index([0, 1]), before[None].astype(np.int8), False, Source.HISTORY)
 
     def _time_varying(self, name: str) -> Variable:
-        run, times = find_run(self.histories.covariates.columns, name), self.occasions.times
-        labels = {time: t for t, time in enumerate(times.tolist())}
-        numbers = {t + 1: t for t in range(len(times))}
-        readings = [
-            {r[k]: run[k] for k in run} for r in (labels, numbers) if run.keys() <= r.keys()
-        ]
-        if not readings or readings[0] != readings[-1]:
-            raise ValueError(
-                f"The columns {list(run.values())} match "
-                f"{'both' if readings else 'neither'} the times {times.tolist()} "
-                f"{'and' if readings else 'nor'} the occasion numbers 1 to {len(times)}. Give one "
-                f"column for each occasion, {name}1 to {name}{len(times)}, with NaN where unknown."
-            )
-        present = [t for t in readings[0] if t < self.n_times]
-        values = pd.concat([self._checked(readings[0][t]) for t in present], ignore_index=True)
+        columns, per_survey = _place_run(self.histories.covariates.columns, name, self.occasions)
+        if per_survey and not self.by_survey:
+            raise ValueError(self._not_by_survey(name))
+        slots = np.arange(self.n_times) if per_survey else self.season
+        present = [t for t in columns if t in slots]
+        index = np.full((self.occasions.n_columns, len(self.histories)), -1, np.int32)
+        if not present:
+            return Variable(pd.Index([]), index[slots][None], False, Source.INDIVIDUAL)
+        values = pd.concat([self._checked(columns[t]) for t in present], ignore_index=True)
         stacked = Variable.of(values, (len(present), -1), Source.INDIVIDUAL)
-        index = np.full((1, self.n_times, len(self.histories)), -1, np.int32)
-        index[0, present] = stacked.index
-        return Variable(stacked.levels, index, stacked.categorical, Source.INDIVIDUAL)
+        index[present] = stacked.index
+        return Variable(stacked.levels, index[slots][None], stacked.categorical, Source.INDIVIDUAL)
+
+
+def _place_run(columns: pd.Index, name: str, occasions: Occasions) -> tuple[dict[int, str], bool]:
+    """The column for each position that has one, and whether the positions are surveys."""
+    times, n = occasions.times.tolist(), occasions.n_columns
+    seasonal = find_seasonal_run(columns, name)
+    run: dict[Any, str] = {**seasonal} or {**find_run(columns, name)}
+    namings: list[list[Any]] = [times, list(range(1, len(times) + 1))]
+    per_survey = bool(seasonal) or (n > len(times) and not any({*run} <= {*x} for x in namings))
+    if seasonal:
+        surveys = list(zip(occasions.season, occasions.survey.tolist(), strict=True))
+        namings = [[(naming[season], k) for season, k in surveys] for naming in namings]
+    elif per_survey:
+        # A shorter run could as well be the surveys of one season, or of several.
+        namings = [list(range(1, n + 1))] * (len(run) == n or len(times) == 1)
+    readings = [{x.index(key): run[key] for key in run} for x in namings if {*run} <= {*x}]
+    if not readings or readings[0] != readings[-1]:
+        by_survey = f", or for each survey, as in {name}1_1" * (occasions.surveys is not None)
+        raise ValueError(
+            f"The columns {list(run.values())} match {'both' if readings else 'neither'} the "
+            f"times {times} {'and' if readings else 'nor'} their numbers 1 to {len(times)}. Give "
+            f"a column for each time, {name}1 to {name}{len(times)}{by_survey}, with NaN where "
+            "unknown."
+        )
+    return readings[0], per_survey

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-Over = Literal["occasions", "recaptures", "releases", "intervals", "entries"]
+Over = Literal["occasions", "recaptures", "releases", "intervals", "entries", "start", "seasons"]
 Cell = tuple[Hashable, ...]
 
 
@@ -20,6 +20,7 @@ class Probability:
     over : {"occasions", "recaptures", "releases", "intervals", "entries"}, default "occasions"
         When it applies: on every occasion surveyed, on those after an animal's first capture,
         at its first capture, between one occasion and the next, or to each occasion's entrants.
+        For sites, also "start" (the first season) or "seasons" (each one surveyed).
     axes : dict, optional
         The model's own axes and their levels, such as ``{"state": ["A", "B"]}``. With axes the
         model receives a dict, keyed by level (or by a tuple of levels).
@@ -31,6 +32,8 @@ class Probability:
         Whether it is a chance of detection, and so 0 on an occasion that was not surveyed.
     bounds : tuple, default (0, 1)
         The values it can take.
+    possible : callable, optional
+        Given a cell's levels, whether the cell exists.
     default : str, optional
         The formula to use when the user's setting is None.
 
@@ -46,6 +49,7 @@ class Probability:
     start: float = 0.5
     detection: bool = False
     bounds: tuple[float, float] = (0.0, 1.0)
+    possible: Callable[..., bool] | None = None
     default: str | None = None
 
     per_unit_time = False
@@ -53,7 +57,8 @@ class Probability:
     @cached_property
     def cells(self) -> list[Cell]:
         """The combinations of the axes' levels that have a value."""
-        return list(itertools.product(*self.axes.values()))
+        cells = itertools.product(*self.axes.values())
+        return [cell for cell in cells if self.possible is None or self.possible(*cell)]
 
     @property
     def shared_axes(self) -> tuple[str, ...]:
@@ -115,8 +120,6 @@ class Multinomial(Probability):
     stay : bool, default False
         Whether the reference cell, which takes the remainder, is the one whose last two
         levels are equal. Otherwise it is the first.
-    possible : callable, optional
-        Given a cell's levels, whether the cell exists.
 
     Examples
     --------
@@ -127,12 +130,6 @@ class Multinomial(Probability):
 
     link: str = "mlogit"
     stay: bool = False
-    possible: Callable[..., bool] | None = None
-
-    @cached_property
-    def cells(self) -> list[Cell]:
-        cells = itertools.product(*self.axes.values())
-        return [cell for cell in cells if self.possible is None or self.possible(*cell)]
 
     @property
     def shared_axes(self) -> tuple[str, ...]:

@@ -1,17 +1,19 @@
 """Arrays that users give over a parameter's axes: index matrices and fixed values."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecocapture.design.grid import EVERYWHERE, Grid
+from ecocapture.design.grid import EVERYWHERE, Grid, slot_labels
 
 
 def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> pd.Series:
     """The matrix as a Series indexed by the variables that it runs over; NaN for None."""
-    times = grid.occasions.times[: grid.n_times][grid.exists.ravel()].tolist()
+    slots = slot_labels(grid.kind, grid.occasions)[grid.exists.ravel()]
+    times = slots["time"].drop_duplicates().tolist()
     if _is_triangular(matrix, len(times)):
         cohorts = grid.occasions.times.tolist()
         keys = [(cohorts[c], time) for c in range(len(times)) for time in times[c:]]
@@ -25,6 +27,8 @@ def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> p
         array = np.zeros(0)
     if array.ndim != len(axes) or not axes:
         axes["time"] = times
+        if grid.by_survey and array.shape[-1:] == (len(slots),):
+            axes["time"] = list(slots.itertuples(index=False, name=None))
     if array.ndim == len(axes) + len(groups):
         levels = {g: grid.combinations([g], EVERYWHERE)[0][g].tolist() for g in groups}
         axes = levels | axes
@@ -41,7 +45,10 @@ def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> p
         )
     varying = {name: v for (name, v), n in zip(axes.items(), array.shape, strict=True) if n > 1}
     varying = varying or dict([list(axes.items())[-1]])
-    labels = pd.MultiIndex.from_product(list(varying.values()), names=list(varying))
+    frame = pd.DataFrame(itertools.product(*varying.values()), columns=list(varying))
+    if "time" in varying and isinstance(varying["time"][0], tuple):
+        frame[["time", "survey"]] = frame["time"].tolist()
+    labels = pd.MultiIndex.from_frame(frame)
     return pd.Series(np.broadcast_to(array.ravel(), len(labels)), labels)
 
 

@@ -17,8 +17,6 @@ def complete(
     Covariates of X must be given. Variables of the occasions follow from ``time`` if that is
     given; any still missing, and the model's axes, take each combination in ``fitted``.
     """
-    if not len(newdata):
-        raise ValueError("newdata has no rows. Give at least one.")
     by_time = occasions.data.assign(Time=tidy(occasions.times - occasions.times[0]))
     given = {name: newdata[name] for name in design.variables if name in newdata.columns}
     if "time" in design.kind.shared_axes and (clash := [n for n in given if n in by_time]):
@@ -26,7 +24,7 @@ def complete(
             f'{design.name} sums to 1 over the occasions, so "{clash[0]}" cannot be set for one '
             'of them. Leave it out of newdata, and give "time" to choose occasions.'
         )
-    for name, twin in (("age", "Age"), ("Age", "age")):
+    for name, twin in (("age", "Age"), ("Age", "age"), ("time", "season"), ("season", "time")):
         if name in design.variables and name not in given and twin in newdata.columns:
             given[name] = newdata[twin]
     lacking = [name for name in design.variables if name not in given]
@@ -35,17 +33,9 @@ def complete(
         _refuse(newdata, t < 0, "time", f"Give one of {occasions.times.tolist()}.")
         given |= {name: by_time[name].take(t).set_axis(newdata.index) for name in timed}
         lacking = [name for name in lacking if name not in timed]
-    table = pd.DataFrame(given, index=newdata.index)
-    for name in given:
-        _refuse(table, table[name].isna().to_numpy(), name, "Fill in the value.")
-
-    built_in = (*design.kind.axes, "time", *HISTORY_NAMES, *by_time.columns)
-    for name in lacking:
-        if name not in built_in:
-            raise ValueError(
-                f'newdata has no column "{name}", which {design.name} uses.'
-                f"{suggest(name, newdata.columns)} Add it."
-            )
+    built_in = (*design.kind.axes, *HISTORY_NAMES, *occasions.names)
+    require(newdata, [name for name in lacking if name not in built_in], design.name)
+    table = require(pd.DataFrame(given, index=newdata.index), list(given), design.name)
     if not lacking:
         return table
     others = fitted[lacking].drop_duplicates()
@@ -53,6 +43,18 @@ def complete(
     return table.assign(
         **{name: np.tile(others[name].to_numpy(), len(newdata)) for name in lacking}
     )
+
+
+def require(newdata: pd.DataFrame, names: list[str], user: str) -> pd.DataFrame:
+    """These columns, which must be there and be complete."""
+    for name in names:
+        if name not in newdata.columns:
+            raise ValueError(
+                f'newdata has no column "{name}", which {user} uses.'
+                f"{suggest(name, newdata.columns)} Add it."
+            )
+        _refuse(newdata, newdata[name].isna().to_numpy(), name, "Fill in the value.")
+    return newdata[names]
 
 
 def _refuse(table: pd.DataFrame, bad: np.ndarray, name: str, cure: str) -> None:

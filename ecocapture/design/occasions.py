@@ -1,6 +1,7 @@
-"""The study's occasions: their times and covariates."""
+"""The study's occasions: their times and covariates, and the surveys within them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,42 +10,104 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Occasions:
+    """The times at which the hidden state may differ.
+
+    Attributes
+    ----------
+    surveys
+        Where the occasions are seasons, how many columns of the histories each has.
+    data, survey_data
+        Covariates with a row per occasion, and with a row per survey.
+    """
+
     times: np.ndarray
+    surveys: np.ndarray | None
     data: pd.DataFrame
+    survey_data: pd.DataFrame
 
     @classmethod
-    def parse(cls, n_occasions: int, times: Any, occasion_data: Any) -> "Occasions":
-        labels = np.arange(1, n_occasions + 1) if times is None else _parse_times(times)
-        if len(labels) != n_occasions:
+    def parse(
+        cls, n_columns: int, times: Any, occasion_data: Any, surveys: np.ndarray | None = None
+    ) -> "Occasions":
+        n, unit = (n_columns, "occasion") if surveys is None else (len(surveys), "season")
+        labels = np.arange(1, n + 1) if times is None else _parse_times(times)
+        if len(labels) != n:
             raise ValueError(
-                f"times has {len(labels)} values but the histories have {n_occasions} occasions. "
-                "Give the time of each occasion, not the lengths of the intervals."
+                f"times has {len(labels)} values but the histories have {n} {unit}s. "
+                f"Give the time of each {unit}, not the lengths of the intervals."
             )
-        if occasion_data is None:
-            return cls(labels, pd.DataFrame(index=range(n_occasions)))
-        data = pd.DataFrame(occasion_data).reset_index(drop=True)
-        if len(data) != n_occasions:
+        data = pd.DataFrame(index=range(n))
+        if occasion_data is not None:
+            data = pd.DataFrame(occasion_data).reset_index(drop=True)
+        if len(data) not in (n, n_columns):
             raise ValueError(
-                f"occasion_data has {len(data)} rows but the histories have {n_occasions} "
-                "occasions. Give one row per occasion; an interval takes the row of the occasion "
-                "that starts it, so the last row of such a covariate may be NaN."
+                f"occasion_data has {len(data)} rows but the histories have {n} {unit}s. Give one "
+                f"row per {unit}{' or survey' * (n != n_columns)}; an interval takes the row that "
+                "starts it, so the last row of such a covariate may be NaN."
             )
         if "time" in data.columns:
-            if list(data["time"]) != list(labels):
+            expected = labels if surveys is None or len(data) == n else np.repeat(labels, surveys)
+            if list(data["time"]) != list(expected):
                 raise ValueError(
                     f'occasion_data has the "time" column {data["time"].tolist()} but the '
-                    f"occasions are {labels.tolist()}. Pass the same values as times=, in the "
+                    f"{unit}s are {labels.tolist()}. Pass the same values as times=, in the "
                     "same order, or rename the column."
                 )
             data = data.drop(columns="time")
-        return cls(labels, data)
+        if len(data) == n:
+            return cls(labels, surveys, data, pd.DataFrame())
+        return cls(labels, surveys, pd.DataFrame(index=range(n)), data)
 
     def __len__(self) -> int:
         return len(self.times)
 
+    @cached_property
+    def season(self) -> np.ndarray:
+        """The occasion that each column of the histories belongs to."""
+        return np.repeat(np.arange(len(self)), 1 if self.surveys is None else self.surveys)
+
+    @cached_property
+    def survey(self) -> np.ndarray:
+        """Each column's number within its occasion, from 1."""
+        return np.arange(self.n_columns) - np.searchsorted(self.season, self.season) + 1
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.season)
+
+    @property
+    def names(self) -> list[str]:
+        """The variables that depend on the occasion or survey alone."""
+        built_in = ["time", "Time", *["season", "survey"] * (self.surveys is not None)]
+        return [*built_in, *map(str, self.data.columns), *map(str, self.survey_data.columns)]
+
     @property
     def intervals(self) -> np.ndarray:
         return np.diff(self.times).astype(float)
+
+    def any_by_season(self, mask: np.ndarray) -> np.ndarray:
+        """Reduce a ``(row, column)`` mask to ``(row, occasion)``."""
+        return np.logical_or.reduceat(mask, np.flatnonzero(self.survey == 1), axis=1)
+
+
+def parse_surveys(stated: Any, n_columns: int, named: tuple[int, ...] | None) -> np.ndarray:
+    """The surveys per season: as ``stated``, or as the columns are ``named``, or one season."""
+    counts = np.atleast_1d(named or n_columns if stated is None else stated)
+    if counts.ndim != 1 or counts.dtype.kind not in "iu" or not len(counts) or counts.min() < 1:
+        raise ValueError(f"surveys={stated!r} is not a whole number from 1, or a list of them.")
+    if stated is not None and np.ndim(stated) == 0:
+        counts = np.repeat(counts, n_columns // stated)
+    if counts.sum() != n_columns:
+        raise ValueError(
+            f"surveys={stated!r} does not fit the {n_columns} surveys in the histories. Give the "
+            "number per season, or a list with the number in each."
+        )
+    if named is not None and tuple(counts) != named:
+        raise ValueError(
+            f"surveys={stated!r}, but the names of X's columns give {list(named)} surveys per "
+            "season. Leave surveys out, or rename the columns."
+        )
+    return counts
 
 
 def _parse_times(times: Any) -> np.ndarray:

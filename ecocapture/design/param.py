@@ -6,14 +6,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from ecocapture.design.curves import Curve
+
 
 class Param(BaseEstimator):
     """A parameter's formula or index matrix, with its link and fixed values.
 
     Parameters
     ----------
-    formula : str, optional
-        A formulaic formula such as ``"~ sex + time"``. Without it or ``index``, ``"~ 1"``, or
+    formula : str or Curve, optional
+        A formula such as ``"~ sex + time"``. Without it or ``index``, ``"~ 1"``, or
         the model's own choice for a parameter whose default is None.
     link : {"logit", "log", "identity", "sin", "probit", "cloglog", "loglog", "mlogit"}, optional
         By default the model's own: "mlogit" for probabilities that sum to 1, else "logit".
@@ -39,7 +41,7 @@ class Param(BaseEstimator):
 
     def __init__(
         self,
-        formula: str | None = None,
+        formula: str | Curve | None = None,
         *,
         link: str | None = None,
         fixed: Mapping[str, float] | None = None,
@@ -52,4 +54,4 @@ class Param(BaseEstimator):
 
 
 # A formula, another parameter's name, a Param, or fixed values: one, or an array over the axes.
-Setting: TypeAlias = str | float | Param | Sequence[Any] | np.ndarray
+Setting: TypeAlias = str | float | Param | Curve | Sequence[Any] | np.ndarray

@@ -9,8 +9,10 @@ import pandas as pd
 
 from ecocapture.design.basis import find_basis
 from ecocapture.design.bound import BoundCell, BoundParameter
+from ecocapture.design.curves import Curve
 from ecocapture.design.factors import look_up
 from ecocapture.design.fixing import Condition, Rule, Stated, fixed_values
+from ecocapture.design.forms import Form
 from ecocapture.design.formula import Formula
 from ecocapture.design.grid import Grid
 from ecocapture.design.history_grid import HistoryGrid
@@ -18,7 +20,7 @@ from ecocapture.design.kinds import Multinomial
 from ecocapture.design.links import LINKS, Link
 from ecocapture.design.matrices import label_matrix
 from ecocapture.design.param import Param, Setting
-from ecocapture.design.predictor import Window, build_parts
+from ecocapture.design.predictor import Window
 from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable, any_like, combine
 from ecocapture.histories.core import UNSURVEYED
 from ecocapture.histories.messages import suggest
@@ -31,10 +33,10 @@ class ParameterDesign:
         self.name, self.kind = grid.name, grid.kind
         self.rules: list[Rule] = []
         self.otherwise: float | None = None
-        self.formula = Formula([], [])
+        self.form = Form({})
         self.basis = find_basis([], 0, 1.0)
         self.setting = setting = self.kind.default if setting is None else setting
-        param = Param(setting) if isinstance(setting, str) else setting
+        param = Param(setting) if isinstance(setting, str | Curve) else setting
         if isinstance(param, Param):
             self._read(param, grid, groups)
         elif isinstance(param, Real) and not np.isnan(float(param)):
@@ -48,7 +50,7 @@ class ParameterDesign:
                 "a fixed number, or a Param."
             )
         self.link = self._choose_link(param.link if isinstance(param, Param) else None)
-        named = [*self.formula.variables, *(v for rule in self.rules for v in rule.variables)]
+        named = [*self.form.variables, *(v for rule in self.rules for v in rule.variables)]
         if isinstance(self.kind, Multinomial):
             named += [*self.kind.axes, *self.kind.shared_axes]
         self.variables = list(dict.fromkeys(named))
@@ -56,13 +58,13 @@ class ParameterDesign:
 
     def _read(self, param: Param, grid: HistoryGrid, groups: Sequence[str]) -> None:
         if param.index is None:
-            self.formula = Formula.parse(
+            self.form = Form.parse(
                 param.formula or self.kind.default or "~ 1", self.name, grid.known
             )
         elif param.formula is None:
             numbers = label_matrix(param.index, "index", grid, groups)
             self._check_reference_numbers(numbers, grid)
-            self.formula = Formula.of_index(numbers)
+            self.form = Form({"": Formula.of_index(numbers)})
         else:
             raise ValueError(f"{self.name} has both a formula and an index. Give one of them.")
         if not isinstance(param.fixed, dict | None):
@@ -107,6 +109,8 @@ class ParameterDesign:
 
     def start(self, mean_interval: float) -> np.ndarray:
         """The coordinates from which fitting starts."""
+        if self.form.curve is not None:
+            return self.basis.constant
         value = self.kind.start ** (1 / mean_interval if self.kind.per_unit_time else 1)
         return self.basis.constant * self.link.forward(np.array(value))
 
@@ -116,18 +120,19 @@ class ParameterDesign:
     def lacking(self, grid: HistoryGrid) -> np.ndarray:
         """Where an estimated value is needed but one of its variables is missing."""
         missing = np.zeros((1, 1, 1), bool)
-        for name in self.formula.variables:
+        for name in self.form.variables:
             missing = missing | (grid.variable(name).index < 0)
         return missing & np.isnan(self.fixed(grid)) & ~grid.reference & grid.needed
 
     def learn(self, grid: HistoryGrid, windows: list[Window]) -> list[BoundParameter]:
         """Learn levels, transforms and coordinates from the data, and bind to its blocks."""
         fixed_values(grid, self.rules, self.otherwise, check=True)
-        if self.kind.detection and "time" in self.formula.variables:
+        if self.kind.detection and {"time", "season"} & {*self.form.variables}:
             self._fix_unsurveyed(grid)
         bound = self._bind(grid, windows, learn=True)
         cells = [(c.parts, c.estimated[:, 0]) for block in bound for c in block.cells if c.parts]
-        self.basis = find_basis(cells, len(self.formula.columns), self.link.unit)
+        unit = self.link.unit if np.isfinite(self.kind.bounds).any() else 1.0
+        self.basis = self.form.find_basis(cells, unit)
         return [block.rebased(self.basis.matrix) for block in bound]
 
     def bind(
@@ -139,10 +144,12 @@ class ParameterDesign:
 
     def _fix_unsurveyed(self, grid: HistoryGrid) -> None:
         """An occasion without a survey has no detection probability to estimate."""
-        skipped = (grid.histories.codes == UNSURVEYED).any(axis=0) & ~grid.needed.any(axis=(0, 2))
-        skipped &= np.isnan(self.fixed(grid)).all(axis=(0, 2))
-        if skipped.any():
-            times = pd.MultiIndex.from_arrays([grid.occasions.times[skipped]], names=["time"])
+        missed = (grid.histories.codes == UNSURVEYED).any(axis=0)
+        matters = grid.needed.any(axis=(0, 2)) | ~np.isnan(self.fixed(grid)).all(axis=(0, 2))
+        by_season = grid.occasions.any_by_season(np.array([missed, matters]))
+        if (skipped := by_season[0] & ~by_season[1]).any():
+            name = "time" if "time" in self.form.variables else "season"
+            times = pd.MultiIndex.from_arrays([grid.occasions.times[skipped]], names=[name])
             self.rules.append(Stated(pd.Series(0.0, times)))
 
     def _bind(self, grid: Grid, windows: list[Window], learn: bool) -> list[BoundParameter]:
@@ -153,23 +160,30 @@ class ParameterDesign:
             for rule in self.rules:
                 for name in rule.variables:
                     grid.refuse_missing(name, grid.needed)
-            for name in self.formula.variables:
+            for name in self.form.variables:
                 grid.refuse_missing(name, needed)
-        if self.rules and isinstance(self.rules[0], Stated) and not self.formula.factors:
+        if self.rules and isinstance(self.rules[0], Stated) and not self.form.factors:
             self._refuse_unstated(needed)
-        terms = self.formula.encode(grid, estimated, learn)
+        terms = self.form.encode(grid, estimated, learn)
         bound = []
         for window in windows:
             cells = []
             for k in range(len(self.kind.cells)):
-                parts = build_parts(terms, window, k) if window.cut(estimated, k).any() else []
+                parts = self.form.parts(terms, window, k) if window.cut(estimated, k).any() else []
                 arrays = (window.cut(array, k) for array in (fixed, grid.reference, grid.needed))
-                cells.append(BoundCell.build(parts if terms else [], *arrays))
+                cells.append(BoundCell.build(parts, *arrays))
             intervals = grid.occasions.intervals[window.start :].reshape(-1, 1, 1)
             scaled = self.kind.per_unit_time and (intervals != 1).any()
             ones = np.ones((max(grid.n_times - window.start, 1), 1, 1))
             bound.append(
-                BoundParameter(self.kind, self.link, cells, intervals if scaled else None, ones)
+                BoundParameter(
+                    self.kind,
+                    self.link,
+                    self.form.combine,
+                    cells,
+                    intervals if scaled else None,
+                    ones,
+                )
             )
         return bound
 
@@ -183,9 +197,7 @@ class ParameterDesign:
     def labels(self, grid: HistoryGrid) -> pd.DataFrame:
         """The rows of the parameter's result table."""
         variables = {name: grid.variable(name) for name in self.variables}
-        as_categories = {
-            name for f in self.formula.factors.values() if f.categorical for name in f.variables
-        }
+        as_categories = {name for f in self.form.factors if f.categorical for name in f.variables}
         for name, variable in variables.items():
             measured = variable.source is Source.INDIVIDUAL and not variable.categorical
             if measured and name not in as_categories:

@@ -26,10 +26,14 @@ class Window:
 
 @dataclass(frozen=True)
 class Part:
-    """The arguments of `ecocapture.hmm.operations.linear`."""
+    """The arguments of `ecocapture.hmm.operations.linear`, and the slot of the form it adds to.
+
+    Without a loading, ``features`` is a variable's values, as ``(occasion, 1, row)``.
+    """
 
     loading: Array
     features: Array | None
+    slot: str = ""
 
 
 def squeeze(array: np.ndarray) -> np.ndarray:
@@ -81,6 +85,11 @@ def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[P
     else:
         parts = [Part(level, None)]
     return [*parts, _joined(pieces[True])] if pieces[True] else parts
+
+
+def data_part(variable: Encoded, window: Window, cell: int, slot: str) -> Part:
+    values = variable.matrix[_fill(window.cut(variable.position, cell))]
+    return Part(None, values.transpose(0, 2, 1), slot)
 
 
 def _fill(position: np.ndarray) -> np.ndarray:

@@ -22,7 +22,8 @@ class Source(IntEnum):
     COHORT = 2
     OCCASION = 3
     TIME = 4
-    HISTORY = 5
+    SURVEY = 5
+    HISTORY = 6
 
 
 @dataclass(frozen=True)

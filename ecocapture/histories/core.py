@@ -31,6 +31,8 @@ class Histories:
         What messages call each row: its label in X.
     source
         After `collapse`, the original rows and the row that each became (-1 for none).
+    surveys
+        The surveys per season, if the names of X's columns give them.
     """
 
     codes: np.ndarray
@@ -40,6 +42,7 @@ class Histories:
     covariates: pd.DataFrame
     labels: pd.Index
     source: "tuple[Histories, np.ndarray] | None" = None
+    surveys: tuple[int, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -102,7 +105,7 @@ class Histories:
     def take(self, rows: np.ndarray) -> "Histories":
         covariates = self.covariates.take(rows).reset_index(drop=True)
         parts = self.weight[rows], self.lost[rows], covariates, self.labels[rows]
-        return Histories(self.codes[rows], self.alphabet, *parts)
+        return Histories(self.codes[rows], self.alphabet, *parts, surveys=self.surveys)
 
     def append(self, other: "Histories") -> "Histories":
         """These rows, then ``other``'s, which has the same alphabet and columns."""
@@ -114,6 +117,7 @@ class Histories:
             pd.concat([self.covariates, other.covariates], ignore_index=True),
             self.labels.append(other.labels),
             self.source,
+            self.surveys,
         )
 
     def recode(

@@ -50,7 +50,7 @@ def _typed(name: str, cells: pd.Series, lines: np.ndarray) -> pd.Series:
     """Numbers where every cell is one, and text otherwise. Histories are always text."""
     if name == "ch":
         return cells
-    if re.fullmatch(r"y[._]?\d+", name) and (blank := (cells == "").to_numpy()).any():
+    if re.fullmatch(r"y[._]?\d+([._]\d+)?", name) and (blank := (cells == "").to_numpy()).any():
         raise ValueError(
             f'line {lines[blank][0]} has a blank in "{name}", which could mean not seen or not '
             "surveyed. Write 0 or NA."

@@ -1,5 +1,6 @@
 """From anything that users pass as X to `Histories`."""
 
+from collections import Counter
 from typing import Any
 
 import array_api_compat
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from ecocapture.histories.core import UNSEEN, UNSURVEYED, Histories
 from ecocapture.histories.messages import refuse_rows, suggest
-from ecocapture.histories.runs import find_run
+from ecocapture.histories.runs import find_run, find_seasonal_run, run_columns
 from ecocapture.hmm.backend import to_host
 
 NOT_SURVEYED_CODES = (".", "-")
@@ -59,10 +60,10 @@ def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
     if not len(table):
         raise ValueError("X has no rows. Give at least one history.")
     if "ch" in table.columns:
-        used = ["ch"]
+        used, surveys = ["ch"], None
         codes, alphabet = _parse_text(table["ch"])
     else:
-        used = _history_columns(table)
+        used, surveys = _history_columns(table)
         codes, alphabet = _parse_columns(table[used])
     covariates = table.drop(columns=[*used, "freq"], errors="ignore").reset_index(drop=True)
     n_rows = len(table)
@@ -71,12 +72,20 @@ def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
     )
     freq = _parse_freq(table, bare)
     weight = np.abs(freq) * _parse_weights(sample_weight, bare)
-    return Histories(codes, alphabet, weight, freq < 0, covariates, table.index)
+    return Histories(codes, alphabet, weight, freq < 0, covariates, table.index, surveys=surveys)
 
 
-def _history_columns(table: pd.DataFrame) -> list[str]:
-    run = find_run(table.columns, "y")
-    if not run:
+def _history_columns(table: pd.DataFrame) -> tuple[list[str], tuple[int, ...] | None]:
+    """The columns in order, and the surveys per season if they have two indices."""
+    names, seasonal = run_columns(table.columns, "y"), find_seasonal_run(table.columns, "y")
+    run = sorted({season for season, _ in seasonal} or find_run(table.columns, "y"))
+    for season, survey in seasonal:
+        if survey != 1 and (season, survey - 1) not in seasonal:
+            raise ValueError(
+                f'X has "{seasonal[season, survey]}", but a season\'s surveys must count '
+                "1, 2, 3, ... Add the missing column, filled with NaN."
+            )
+    if not names:
         columns = list(table.columns[:12])
         raise ValueError(
             f'X has no column "ch", only {columns}.{suggest("ch", table.columns)} {_FORMS}'
@@ -87,7 +96,8 @@ def _history_columns(table: pd.DataFrame) -> list[str]:
             "Add it, filled with NaN if that occasion was not surveyed; or number the columns "
             "1, 2, 3, ... and give their dates in times=."
         )
-    return list(run.values())
+    surveys = tuple(Counter(season for season, _ in seasonal).values())
+    return names, surveys or None
 
 
 def _check_lengths(lengths: np.ndarray, ch: pd.Series) -> None:

@@ -1,7 +1,7 @@
 """Runs of columns, such as ``mass1 ... massT``, that hold one value per occasion."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 def find_run(columns: Iterable[object], stem: str) -> dict[int, str]:
@@ -20,7 +20,23 @@ def find_run(columns: Iterable[object], stem: str) -> dict[int, str]:
     return dict(sorted(run.items()))
 
 
+def find_seasonal_run(columns: Iterable[object], stem: str) -> dict[tuple[int, int], str]:
+    """The columns ``stem1_1`` or ``stem.1.1`` and so on, by season and survey, in order."""
+    pattern = re.compile(re.escape(stem) + r"[._]?(\d+)[._](\d+)")
+    matches = (pattern.fullmatch(str(column)) for column in columns)
+    return dict(sorted(((int(m[1]), int(m[2])), m[0]) for m in matches if m))
+
+
+def run_columns(columns: Collection[object], stem: str) -> list[str]:
+    """The columns of either kind of run."""
+    single, seasonal = find_run(columns, stem), find_seasonal_run(columns, stem)
+    if single and seasonal:
+        one, two = next(iter(single.values())), next(iter(seasonal.values()))
+        raise ValueError(f'The columns "{one}" and "{two}" both give {stem}. Rename one run.')
+    return [*single.values(), *seasonal.values()]
+
+
 def run_stems(columns: Iterable[object]) -> list[str]:
     """The names under which runs among ``columns`` can be used."""
-    matches = (re.fullmatch(r"(.*?)[._]?\d+", str(column)) for column in columns)
+    matches = (re.fullmatch(r"(.*?)[._]?\d+([._]\d+)?", str(column)) for column in columns)
     return list(dict.fromkeys(match[1] for match in matches if match and match[1]))

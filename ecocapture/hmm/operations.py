@@ -1,7 +1,7 @@
 """Traced operations that are not elementwise: along time, from coefficients, and the kernel."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from ecocapture.hmm.autodiff import Operand, Traced, sum_like, value_of
@@ -85,6 +85,8 @@ def linear(coef: Traced, loading: Array, features: Array | None) -> Traced:
 
 def _matmul(xp: Any, a: Array, b: Array) -> Array:
     """``a @ b`` for stacks of matrices, as one product where ``b`` is a single matrix."""
+    if a.shape[2] == 1:
+        return a * b
     if b.shape[0] != 1:
         return a @ b
     flat = xp.reshape(a, (a.shape[0] * a.shape[1], a.shape[2])) @ b[0, ...]
@@ -116,10 +118,43 @@ def _column_like(xp: Any, k: int, shape: tuple[int, ...], table: Array) -> Array
     return sum_like(xp, table[..., k : k + 1], shape)
 
 
+def multiply_within_seasons(
+    evidence: Sequence[Traced], season: Array, members: Array
+) -> tuple[list[Traced], Array]:
+    """Each state's product over the surveys of each season, and the log of what was factored out.
+
+    ``season`` gives each survey's season. ``members`` is ``(season, most surveys)``: their
+    numbers, padded with the number of surveys. The product is taken in logs and scaled by the
+    largest state's, so that a season of any length does not underflow.
+    """
+    xp, n_surveys = evidence[0].xp, season.shape[0]
+    totals = []
+    for cell in evidence:
+        logs = xp.broadcast_to(xp.log(cell.value), (n_surveys, *cell.value.shape[1:]))
+        if members.shape[0] * members.shape[1] != n_surveys:
+            padded = xp.concat([logs, zeros(xp, (1, *logs.shape[1:]), logs)], axis=0)
+            logs = xp.take(padded, xp.reshape(members, (-1,)), axis=0)
+        totals.append(xp.sum(xp.reshape(logs, (*members.shape, *logs.shape[1:])), axis=1))
+    largest = reduce(xp.maximum, totals)
+
+    def pull(cell: Array, product: Array, g: Array) -> Array:
+        spread = xp.take(sum_like(xp, g * product, (0, *cell.shape[1:])), season, axis=0)
+        # Evidence that is exactly 0 is fixed there, and has no derivative to pass on.
+        return sum_like(xp, spread / xp.where(cell == 0, 1.0, cell), cell.shape)
+
+    products = [xp.exp(total - largest) for total in totals]
+    found = [
+        cell.derive(product, (cell, partial(pull, cell.value, product)))
+        for cell, product in zip(evidence, products, strict=True)
+    ]
+    return found, xp.sum(largest, axis=0, keepdims=True)
+
+
 class TracedChain:
     """A `Chain` whose cells are traced, so that its likelihood is too.
 
-    Each state's transitions must sum to 1 whatever the inputs are.
+    Each state's transitions must sum to 1 whatever the inputs are. ``offset`` is the log of a
+    factor that was taken out of the evidence.
     """
 
     def __init__(
@@ -129,7 +164,9 @@ class TracedChain:
         transition: Mapping[tuple[int, int], Operand],
         evidence: Sequence[Traced],
         waiting: Array | None,
+        offset: Array | None = None,
     ) -> None:
+        self._offset = offset
         self._initial, self._transition, self._evidence = initial, transition, evidence
         self.bare = Chain(
             evidence[0].xp,
@@ -149,7 +186,7 @@ class TracedChain:
         wanted = Wanted(
             [state for state, cell in self._initial.items() if cell.node],
             [(i, j, targets[-1]) for i, targets in moves.items() for j in targets[:-1]],
-            [state for state, cell in enumerate(self._evidence) if cell.node],
+            [state for state, cell in enumerate(self._evidence) if cell.node and chain.n_intervals],
         )
         cells: list[Operand] = [self._initial[state] for state in wanted.initial]
         cells += [self._transition[i, j] for i, j, _ in wanted.transition]
@@ -162,4 +199,7 @@ class TracedChain:
             return slopes[k]
 
         rules = ((cell, partial(pull, k)) for k, cell in enumerate(cells))
-        return self._evidence[0].derive(passed.loglik, *rules)
+        loglik = passed.loglik
+        if self._offset is not None:
+            loglik = chain.xp.where(loglik > -chain.xp.inf, loglik + self._offset, loglik)
+        return self._evidence[0].derive(loglik, *rules)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TypeAlias
 
 import numpy as np
@@ -87,6 +87,10 @@ class Uncertainty:
     flat: np.ndarray
     elsewhere: np.ndarray
     redundant: np.ndarray
+
+    def of(self, coordinates: np.ndarray) -> "Uncertainty":
+        """The same, for quantities that depend on these coordinates alone."""
+        return Uncertainty(*(getattr(self, part.name)[coordinates] for part in fields(self)))
 
 
 def normal_quantile(level: float) -> float:

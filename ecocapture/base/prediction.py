@@ -1,0 +1,78 @@
+"""Parameters, and tables derived from them, at new covariate values."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.base.fitting import Fit
+from ecocapture.base.functions import FunctionAt, fitted_profiles
+from ecocapture.base.report import ParameterAt
+from ecocapture.base.tables import check_name, labelled
+from ecocapture.design.newdata import complete, require
+from ecocapture.inference.intervals import Quantity, tabulate
+
+_NUMBERS_PER_CHUNK = 2_000_000
+# From some rows of newdata to their labels, and their values as a function of the coordinates.
+Locate = Callable[[pd.DataFrame], tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]]
+
+
+def predict_parameter(fit: Fit, name: str, newdata: object, level: float) -> pd.DataFrame:
+    check_name(name, [*fit.structure.ties, *fit.report.functions])
+    given = None if newdata is None else pd.DataFrame(newdata)
+    if given is not None and not len(given):
+        raise ValueError("newdata has no rows. Give at least one.")
+    plan = _for_parameter if name in fit.structure.ties else _for_function
+    table, own, size, locate = plan(fit, name, given)
+    uncertainty = fit.uncertainty.of(own)
+    chunk = max(1, _NUMBERS_PER_CHUNK // ((4 * len(own) + 2) * size))
+
+    def results(rows: pd.DataFrame) -> pd.DataFrame:
+        labels, quantity = locate(rows)
+        return labelled(labels, tabulate(lambda x: {name: quantity(x)}, uncertainty, level)[name])
+
+    return pd.concat(results(table.iloc[k : k + chunk]) for k in range(0, len(table), chunk))
+
+
+def _for_parameter(
+    fit: Fit, name: str, newdata: pd.DataFrame | None
+) -> tuple[pd.DataFrame, np.ndarray, int, Locate]:
+    """The rows, the coordinates that matter, the numbers that a row needs, and its evaluator."""
+    structure, report = fit.structure, fit.report
+    design, table = structure.designs[structure.ties[name]], report.labels[name]
+    own = report.positions[design.name]
+    held_by = report.held_by[design.name][:, own]
+    if newdata is not None:
+        table = complete(design, structure.occasions, table, newdata)
+
+    def locate(rows: pd.DataFrame) -> tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]:
+        at = ParameterAt(design, structure.occasions, rows)
+        return rows, lambda x: replace(at(x), held_by=held_by)
+
+    n_times = len(structure.occasions) if "time" in design.kind.shared_axes else 1
+    return table, own, len(design.kind.cells) * n_times, locate
+
+
+def _for_function(
+    fit: Fit, name: str, newdata: pd.DataFrame | None
+) -> tuple[pd.DataFrame, np.ndarray, int, Locate]:
+    structure, report, function = fit.structure, fit.report, fit.report.functions[name]
+    table = fitted_profiles(function, structure, report.labels)
+    size = 4 * len(report.labels[name]) // len(table)
+    if newdata is not None:
+        if timed := [c for c in newdata.columns if c in structure.occasions.names]:
+            raise ValueError(
+                f'{name} is given for every occasion, so leave "{timed[0]}" out of newdata, and '
+                "choose rows from the result."
+            )
+        table = require(newdata, list(table.columns), name)
+    used = {structure.ties[parameter] for parameter in function.uses}
+    own = np.sort(np.concatenate([report.positions[design] for design in used]))
+    positions = {design: np.searchsorted(own, report.positions[design]) for design in used}
+
+    def locate(rows: pd.DataFrame) -> tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]:
+        at = FunctionAt(function, structure, rows, positions)
+        return at.labels, at
+
+    return table, own, size, locate

@@ -1,0 +1,122 @@
+"""A predictor's form: one formula, or a curve whose coefficients each have a formula."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ecocapture.design.basis import Basis, find_basis
+from ecocapture.design.curves import Curve
+from ecocapture.design.factors import Factor
+from ecocapture.design.formula import Encoded, Formula
+from ecocapture.design.grid import Grid
+from ecocapture.design.predictor import Part, Window, build_parts, data_part
+from ecocapture.hmm.autodiff import Traced
+
+Terms = list[list[Encoded]]
+
+
+class Form:
+    """Its columns are those of ``formulas``, in turn. ``inputs`` are a curve's plain variables."""
+
+    def __init__(
+        self,
+        formulas: Mapping[str, Formula],
+        inputs: Mapping[str, Formula] | None = None,
+        curve: Curve | None = None,
+    ) -> None:
+        self.formulas, self.inputs, self.curve = dict(formulas), dict(inputs or {}), curve
+        self._means: dict[str, float] = {}
+
+    @classmethod
+    def parse(cls, stated: str | Curve, parameter: str, known: Collection[str]) -> "Form":
+        if not isinstance(stated, Curve):
+            return cls({"": Formula.parse(stated, parameter, known)})
+        inputs = {name: f"~ 0 + `{variable}`" for name, variable in stated._variables().items()}
+        parsed = (
+            {name: Formula.parse(text, parameter, known) for name, text in texts.items()}
+            for texts in (stated._formulas(), inputs)
+        )
+        return cls(next(parsed), next(parsed), stated)
+
+    @property
+    def slots(self) -> dict[str, Formula]:
+        return self.formulas | self.inputs
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [factor for formula in self.slots.values() for factor in formula.factors.values()]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+
+    @property
+    def columns(self) -> list[str]:
+        return [
+            f"{name}:{column}" if name else column
+            for name, formula in self.formulas.items()
+            for column in formula.columns
+        ]
+
+    @property
+    def column_variables(self) -> list[set[str]]:
+        return [names for formula in self.formulas.values() for names in formula.column_variables]
+
+    @property
+    def combine(self) -> Callable[[dict[str, Traced]], Traced]:
+        """From each slot's value to the predictor."""
+        curve = self.curve
+        return (
+            (lambda slots: slots[""]) if curve is None else lambda slots: curve._evaluate(**slots)
+        )
+
+    def _spans(self) -> dict[str, slice]:
+        ends = np.cumsum([0, *(len(formula.columns) for formula in self.formulas.values())])
+        return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.formulas)}
+
+    def encode(self, grid: Grid, mask: np.ndarray, learn: bool) -> dict[str, Terms]:
+        encoded = {name: f.encode(grid, mask, learn) for name, f in self.slots.items()}
+        for name, formula in self.inputs.items() if learn and mask.any() else ():
+            if any(factor.categorical for factor in formula.factors.values()):
+                raise ValueError(
+                    f'The curve of {grid.name} takes "{formula.variables[0]}", a category. Use it '
+                    "in a coefficient's formula, or give the curve a number such as Time."
+                )
+            ((values,),) = encoded[name]
+            self._means[name] = float(values.matrix[values.position[values.position >= 0]].mean())
+        return encoded
+
+    def parts(self, encoded: dict[str, Terms], window: Window, cell: int) -> list[Part]:
+        """One cell's predictor on one block; empty if there is nothing to estimate."""
+        n_columns = len(self.columns)
+        if not n_columns:
+            return []
+        parts = [data_part(encoded[name][0][0], window, cell, name) for name in self.inputs]
+        for name, span in self._spans().items():
+            padding = [(span.start, n_columns - span.stop), (0, 0), (0, 0)]
+            for part in build_parts(encoded[name], window, cell):
+                parts.append(Part(np.pad(part.loading, padding), part.features, name))
+        return parts
+
+    def find_basis(self, cells: list[tuple[list[Part], np.ndarray]], unit: float) -> Basis:
+        """For a curve, the basis's ``constant`` is the whole start."""
+        if self.curve is None or not self.columns:
+            return find_basis(cells, len(self.columns), unit)
+        starts, bases = self.curve._starts(self._means), []
+        for name, span in self._spans().items():
+            own = [
+                ([replace(p, loading=p.loading[span]) for p in parts if p.slot == name], mask)
+                for parts, mask in cells
+            ]
+            basis = find_basis(own, span.stop - span.start, starts[name][1])
+            constant, aliased = basis.constant * starts[name][0], basis.aliased + span.start
+            bases.append(replace(basis, constant=constant, aliased=aliased))
+
+        def joined(field: str) -> Any:
+            pieces = [getattr(basis, field) for basis in bases]
+            return linalg.block_diag(*pieces) if pieces[0].ndim == 2 else np.concatenate(pieces)
+
+        return Basis(*map(joined, ("matrix", "unseen", "aliased", "constant", "spread")))
