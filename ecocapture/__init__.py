@@ -1,4 +1,4 @@
-"""Animal survival and abundance from imperfect detections, in the style of scikit-learn."""
+"""Animal survival, abundance and occupancy from imperfect detections."""
 
 from ecocapture import datasets, model_selection
 from ecocapture._version import __version__

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from ecocapture import JollySeber, MultistateCJS, Param
+from ecocapture import JollySeber, MultistateCJS, Occupancy, Param
 from ecocapture.cli import main
 from tests.catalogue import simulated
 
@@ -59,3 +59,11 @@ def test_a_models_own_arguments(tmp_path, capsys):
     assert main([*command, "--index", "p", "[0, 0, 1]", "--states", "C,B,A"]) == 0
     model = MultistateCJS(p=Param(index=[0, 0, 1]), states="CBA", impossible=["CA"])
     assert capsys.readouterr().out == model.fit(simulated("states")).summary() + "\n"
+
+
+def test_occupancy(tmp_path, capsys):
+    simulated("dynamic").to_csv(tmp_path / "a.csv", index=False)
+    command = ["fit", str(tmp_path / "a.csv"), "--model", "Occupancy", "--surveys", "2,2,1"]
+    assert main([*command, "--gamma", "~ forest", "--certain", "~ 1"]) == 0
+    model = Occupancy(gamma="~ forest", surveys=[2, 2, 1], certain="~ 1")
+    assert capsys.readouterr().out == model.fit(simulated("dynamic")).summary() + "\n"

@@ -4,15 +4,26 @@ from typing import Any
 
 from ecocapture import (
     CormackJollySeber,
+    FreeDetection,
     JollySeber,
     MultistateCJS,
+    MultistateOccupancy,
+    Occupancy,
     Param,
     SuperpopSexUncertain,
     datasets,
     read_histories,
 )
 
-from .common import DATA, shared_file, weighed_animals, weight_model
+from .common import (
+    DATA,
+    crossbill,
+    frog_calls,
+    frog_model,
+    shared_file,
+    weighed_animals,
+    weight_model,
+)
 
 NO_SUMMER_ENTRY = Param("~ time", fixed={"time in (2, 4, 6)": 0})
 
@@ -32,12 +43,25 @@ def walleye_by_sex() -> SuperpopSexUncertain:
     )
 
 
+def crossbill_model() -> Occupancy:
+    rate = "~ season + forest"
+    detection = "~ season + date + I(date**2)"
+    return Occupancy("~ ele + forest", detection, rate, rate, on_missing="unsurveyed")
+
+
+def four_states() -> MultistateOccupancy:
+    return MultistateOccupancy(detection=FreeDetection("~ 0 + state:event + state:event:x"))
+
+
 JOBS = {
     "dipper_cjs": lambda: (CormackJollySeber("~ time", "~ time"), dipper()),
     "dipper_popan": lambda: (JollySeber(likelihood="full"), dipper()),
     "walleye_js": lambda: (JollySeber("~ 1", "~ time", NO_SUMMER_ENTRY), datasets.load_walleye()),
     "walleye_by_sex": lambda: (walleye_by_sex(), datasets.load_walleye()),
     "geese": lambda: (MultistateCJS(), read_histories(shared_file("data/geese.csv"))),
+    "crossbill": lambda: (crossbill_model(), crossbill()),
+    "four_states_2867": lambda: (four_states(), read_histories(DATA / "sim_occupancy_2867.csv")),
+    "frog_cosine": lambda: (frog_model(), frog_calls()),
     "cjs_10000": lambda: (weight_model(), read_histories(DATA / "sim_cjs_10000.csv")),
     "cjs_100000": lambda: (weight_model(), weighed_animals(100_000)),
 }

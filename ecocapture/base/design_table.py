@@ -1,6 +1,5 @@
 """The rows that a parameter's formula sees."""
 
-
 import pandas as pd
 
 from ecocapture.base.structure import Structure

@@ -14,13 +14,13 @@ from ecocapture.base.report import Report
 from ecocapture.base.rows import Rows
 from ecocapture.base.simulation import draw_histories
 from ecocapture.base.structure import Structure
+from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import Uncertainty
-from ecocapture.inference.optimum import SAME_OPTIMUM, Optimum, find_optimum, scatter
+from ecocapture.inference.optimum import Optimum
 from ecocapture.inference.redundancy import redundant_directions
+from ecocapture.inference.starts import scatter, search
 
-_START_SPREAD = 1.5
-_AUTO_STARTS = 8
 _ROWS_PER_JACOBIAN = 20_000
 
 
@@ -79,26 +79,27 @@ def fit_model(structure: Structure, rows: Rows, backend: Backend, rng: np.random
     # Its own stream: what counts as a parameter must not depend on random_state.
     probe = np.random.default_rng(0)
     elsewhere = scatter(objective, 1, 0.4, probe)[0]
+    _check_curves(likelihood, objective.centre)
     logliks = likelihood.row_logliks(np.array([objective.centre, elsewhere]))
     refuse_impossible(structure, rows, ~np.isfinite(logliks).any(axis=0))
-
-    def best_of(n_starts: int) -> Optimum:
-        starts = objective.centre[None]
-        if n_starts > 1:
-            starts = np.vstack([starts, scatter(objective, n_starts - 1, _START_SPREAD, rng)])
-        return find_optimum(objective, starts, model.max_iter)
-
-    optimum = best_of(1 if model.n_starts == "auto" else int(model.n_starts))
-    # The local optima of multistate models nearly all lie on boundaries.
-    if model.n_starts == "auto" and (optimum.flat.size or not optimum.converged):
-        again = best_of(_AUTO_STARTS)
-        if again.value < optimum.value + SAME_OPTIMUM:
-            optimum = again
+    optimum = search(objective, model.n_starts, model.max_iter, rng)
     redundant = np.zeros((len(elsewhere), 0))
     if optimum.flat.size or optimum.normals.size:
         summaries = _summaries(likelihood.on_host, elsewhere, probe)
         redundant = redundant_directions(summaries, elsewhere)
     return Fit(structure, rows, optimum, elsewhere, redundant)
+
+
+def _check_curves(likelihood: Likelihood, centre: np.ndarray) -> None:
+    structure = likelihood.structure
+    for name, design in structure.designs.items():
+        for block in likelihood.on_host.blocks if design.form.curve else ():
+            with np.errstate(all="ignore"):
+                found = block.parameters[name].predictors(
+                    Traced(np, centre[None, structure.slices[name]])
+                )
+            if not all(np.isfinite(cell.value).all() for cell in found):
+                raise ValueError(f"The curve of {name} is not finite at its start. Give it start=.")
 
 
 def _summaries(

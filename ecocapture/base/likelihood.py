@@ -234,6 +234,7 @@ class Likelihood:
         size = float(self.rows.histories.weight.sum())
         spread = np.concatenate([*(design.basis.spread for design in designs), np.ones(n_own)])
 
+        work = len(self.rows) * structure.occasions.n_columns / len(structure.occasions)
         limited = structure.declaration.limited or any(d.can_leave_bounds for d in designs)
 
         def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -245,6 +246,6 @@ class Likelihood:
             centre,
             size,
             curvature=0.25 * size * spread**2,
-            batch_cost=len(self.rows) / (len(self.rows) + _CALL_OVERHEAD * len(self.blocks)),
+            batch_cost=work / (work + _CALL_OVERHEAD * len(self.blocks)),
             margins=self.margins if limited else None,
         )

@@ -26,7 +26,7 @@ def predict_parameter(fit: Fit, name: str, newdata: object, level: float) -> pd.
     plan = _for_parameter if name in fit.structure.ties else _for_function
     table, own, size, locate = plan(fit, name, given)
     uncertainty = fit.uncertainty.of(own)
-    chunk = max(1, _NUMBERS_PER_CHUNK // ((4 * len(own) + 2) * size))
+    chunk = max(1, _NUMBERS_PER_CHUNK // ((2 * len(own) + 2) * size))
 
     def results(rows: pd.DataFrame) -> pd.DataFrame:
         labels, quantity = locate(rows)

@@ -27,8 +27,8 @@ on_missing : {"raise", "unsurveyed"}, default "raise"
 effective_sample_size : float, optional
     The n of AICc, in place of Program MARK's rule for the model.
 n_starts : int or "auto"
-    How many starts to optimise from; all but the first are random. "auto" tries one, and then
-    eight if that ends on a boundary or a ridge, or fails.
+    How many starts to optimise from; all but the first are random. "auto" uses up to 32,
+    where the data are small or the first ends on a boundary or a ridge, or fails.
 max_iter : int, default 1000
     The most iterations from each start.
 backend : {"numpy", "cupy", "jax"}, optional

@@ -69,8 +69,8 @@ class Shares:
             found[0, state, 0] = np.atleast_3d(value_of(cell))[0]
         moves = {pair: np.atleast_3d(value_of(cell)) for pair, cell in cells.transition.items()}
         for t in range(self.shape[2] - 1):
-            for (source, target), cell in moves.items():
-                found[0, target, t + 1] += found[0, source, t] * cell[min(t, len(cell) - 1)]
+            for (source, target), move in moves.items():
+                found[0, target, t + 1] += found[0, source, t] * move[min(t, len(move) - 1)]
         for state, probability in enumerate(smooth(block.evidence.chain(cells).bare)):
             found[1, state] = probability
         return found

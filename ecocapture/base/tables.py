@@ -1,6 +1,5 @@
 """The labelled tables of a fit."""
 
-
 import numpy as np
 import pandas as pd
 from scipy import special

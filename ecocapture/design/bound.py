@@ -103,7 +103,8 @@ class BoundParameter:
         """For each cell, the value of each linear predictor and variable in its form."""
         found: list[dict[str, Traced]] = []
         for cell in self.cells:
-            found.append(slots := {})
+            slots: dict[str, Traced] = {}
+            found.append(slots)
             for part in cell.parts:
                 if part.loading is None:
                     term = Traced(coordinates.xp, part.features)

@@ -25,7 +25,9 @@ def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> p
         array = np.array(matrix, float)
     except (TypeError, ValueError):
         array = np.zeros(0)
-    if array.ndim != len(axes) or not axes:
+    if 0 < array.ndim <= len(axes):
+        axes = dict(list(axes.items())[: array.ndim])
+    else:
         axes["time"] = times
         if grid.by_survey and array.shape[-1:] == (len(slots),):
             axes["time"] = list(slots.itertuples(index=False, name=None))

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from ecocapture.design.links import Link
-from ecocapture.inference.objective import difference, stencil
+from ecocapture.inference.objective import half_difference, half_stencil
 
 RESULT_COLUMNS = ["estimate", "se", "lower", "upper", "status"]
 
@@ -104,24 +104,24 @@ def tabulate(
 ) -> dict[str, pd.DataFrame]:
     """The `RESULT_COLUMNS` of each quantity."""
     z, here, there = normal_quantile(level), uncertainty.point, uncertainty.elsewhere
-    around = [stencil(here), *([stencil(there)] if uncertainty.redundant.size else [])]
+    around = half_stencil(there) if uncertainty.redundant.size else [there]
     with np.errstate(all="ignore"):
-        found = quantities(np.concatenate([[here, there], *around]))
+        found = quantities(np.concatenate([half_stencil(here), around]))
         return {name: _table(quantity, uncertainty, z) for name, quantity in found.items()}
 
 
 def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFrame:
     n, working, estimate = len(uncertainty.point), quantity.working, quantity.values[0]
-    jacobian = difference(working[2 : 2 + 2 * n])
+    jacobian = half_difference(working[: n + 1])
     error = np.linalg.norm(jacobian @ uncertainty.root, axis=1)
     drift = np.linalg.norm(jacobian @ uncertainty.flat, axis=1)
-    swing = np.abs(working[1] - working[0])
+    swing = np.abs(working[n + 1] - working[0])
 
     fixed = swing <= 1e-12 * np.abs(working[0])
-    fixed &= np.linalg.norm(jacobian, axis=1) <= 1e-9 * np.abs(working[0])
+    fixed &= np.linalg.norm(jacobian, axis=1) <= 1e-7 * np.abs(working[0])
     redundant = np.zeros(len(estimate), bool)
     if uncertainty.redundant.size:
-        slopes = difference(working[2 + 2 * n :])
+        slopes = half_difference(working[n + 1 :])
         along = np.linalg.norm(slopes @ uncertainty.redundant, axis=1)
         redundant = along > 1e-5 * np.linalg.norm(slopes, axis=1)
     # A logit along a flat direction costs nothing; it must not matter beside the standard error.
@@ -131,7 +131,7 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
     boundary = pinned | (loose & (room < quantity.near))
     if quantity.held_by is not None:
         along = np.abs(jacobian @ quantity.held_by.T) / np.linalg.norm(quantity.held_by, axis=1)
-        boundary |= along.max(axis=1, initial=0) > (1 - 1e-9) * np.linalg.norm(jacobian, axis=1)
+        boundary |= along.max(axis=1, initial=0) > (1 - 1e-7) * np.linalg.norm(jacobian, axis=1)
     status = np.select(
         [fixed, redundant, boundary, loose],
         ["fixed", "confounded", "boundary", "confounded"],

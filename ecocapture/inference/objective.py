@@ -49,13 +49,21 @@ class Objective:
         one-sided ones to 1e-7, in half the time.
         """
         n_points, n = points.shape
-        around = stencil(points) if exact else points[:, None] + _ONE_SIDED_STEP * np.eye(n + 1, n)
+        around = stencil(points) if exact else half_stencil(points)
         gradients = self.function(around.reshape(-1, n), np.repeat(problems, around.shape[1]))[1]
-        gradients = gradients.reshape(n_points, -1, n)
         with np.errstate(invalid="ignore"):
-            if exact:
-                return difference(gradients)
-            return (gradients[:, :n] - gradients[:, n:]) / _ONE_SIDED_STEP
+            return (difference if exact else half_difference)(gradients.reshape(n_points, -1, n))
+
+
+def half_stencil(points: np.ndarray) -> np.ndarray:
+    """For ``(..., n)`` points, the ``(..., n + 1, n)`` points: each itself, then a step ahead."""
+    n = points.shape[-1]
+    return points[..., None, :] + _ONE_SIDED_STEP * np.eye(n + 1, n, -1)
+
+
+def half_difference(values: np.ndarray) -> np.ndarray:
+    """From ``(..., n + 1, m)`` values on a half stencil, the ``(..., m, n)`` Jacobian."""
+    return ((values[..., 1:, :] - values[..., :1, :]) / _ONE_SIDED_STEP).mT
 
 
 def stencil(points: np.ndarray) -> np.ndarray:

@@ -40,23 +40,11 @@ class Optimum:
     starts: Minima
 
 
-def scatter(
-    objective: Objective, n_points: int, spread: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Random points about the centre, drawn in towards it until they are valid."""
-    offsets = rng.uniform(-spread, spread, (n_points, len(objective.centre)))
-    for _ in range(20 if objective.margins else 0):
-        assert objective.margins is not None
-        outside = (objective.margins(objective.centre + offsets)[0] <= 0).any(axis=1)
-        offsets[outside] /= 2
-        if not outside.any():
-            break
-    return objective.centre + offsets
-
-
-def find_optimum(objective: Objective, starts: np.ndarray, max_iter: int) -> Optimum:
+def find_optimum(
+    objective: Objective, starts: np.ndarray, max_iter: int, pull: bool = True
+) -> Optimum:
     """Minimise from all ``starts`` together, and step off a saddle point if the best is one."""
-    solution = solve(objective, starts, max_iter)
+    solution = solve(objective, starts, max_iter, pull)
     from_starts, n_iter = solution.minima, 0
     for attempt in range(_MOST_ESCAPES + 1):
         minima, best = solution.minima, _best(solution.minima)

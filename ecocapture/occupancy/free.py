@@ -123,7 +123,7 @@ class FreeDetection(Detection):
                     f"possible must have a row for each of the {layout.n_states} states, with at "
                     "least one possible event in each. For other states, set n_states."
                 )
-        listed = _Listed(frozenset(map(tuple, np.argwhere(possible).tolist())))
+        listed = _Listed(frozenset((s, e) for s, e in np.argwhere(possible).tolist()))
         axes = {"state": layout.states, "event": range(possible.shape[1])}
         return {"p": Multinomial(axes=axes, possible=listed, start=1)}
 

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared, Values
+from ecocapture.base.declaration import Declared
 from ecocapture.design.kinds import Multinomial, Positive, Probability
 from ecocapture.design.param import Setting
 from ecocapture.hmm.autodiff import Operand, Traced
@@ -16,6 +16,7 @@ NEITHER, A, B, BOTH = STATES = range(4)
 MARGINAL, LOG_LINEAR = ("psi_a", "psi_b", "psi_ab"), ("f_a", "f_b", "f_ab")
 # Keyed by a species, and by whether the other one is present (1) or not (0).
 BySpecies = dict[tuple[str, int], Traced]
+Shares = dict[int, Traced]
 _AXES: dict[str, Sequence[str | int]] = {"species": ["A", "B"], "other": [0, 1]}
 
 
@@ -82,7 +83,7 @@ class TwoSpeciesInitial(Initial):
         if self._given(MARGINAL):
             a, b, both = (values[name] for name in MARGINAL)
             return {NEITHER: 1 - a - b + both, A: a - both, B: b - both, BOTH: both}
-        a, b, both = (np.exp(values[name]) for name in LOG_LINEAR)  # type: ignore[call-overload]
+        a, b, both = (np.exp(values[name]) for name in LOG_LINEAR)
         neither = 1 / (1 + a + b + a * b * both)
         return {NEITHER: neither, A: a * neither, B: b * neither, BOTH: a * b * both * neither}
 
@@ -97,19 +98,19 @@ class TwoSpeciesInitial(Initial):
         given = Probability(over=over, axes=_AXES)
         return {**margins, "interaction_factor": Positive(over=over), "psi_given": given}
 
-    def _psi_a(self, cells: Values) -> Traced:
+    def _psi_a(self, cells: Shares) -> Traced:
         return cells[A] + cells[BOTH]
 
-    def _psi_b(self, cells: Values) -> Traced:
+    def _psi_b(self, cells: Shares) -> Traced:
         return cells[B] + cells[BOTH]
 
-    def _psi_ab(self, cells: Values) -> Traced:
+    def _psi_ab(self, cells: Shares) -> Traced:
         return cells[BOTH]
 
-    def _interaction_factor(self, cells: Values) -> Traced:
+    def _interaction_factor(self, cells: Shares) -> Traced:
         return cells[BOTH] / (self._psi_a(cells) * self._psi_b(cells))
 
-    def _psi_given(self, cells: Values) -> Declared:
+    def _psi_given(self, cells: Shares) -> Declared:
         return {
             (name, other): cells[own + other * mate]
             / (cells[other * mate] + cells[own + other * mate])

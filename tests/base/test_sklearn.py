@@ -58,7 +58,7 @@ def failures(model, expected):
 
 @pytest.mark.parametrize("Model", MODELS)
 def test_estimator_checks(Model):
-    assert not failures(Model(), OTHER_REASONS | NOT_HISTORIES)
+    assert not failures(Model(n_starts=1), OTHER_REASONS | NOT_HISTORIES)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -66,7 +66,7 @@ def test_memory_without_an_effect_is_the_first_order_model():
     assert fitted("memory").loglik_ > plain.loglik_ + 20
 
 
-@pytest.mark.filterwarnings("ignore:Only 1 of 8 starts")
+@pytest.mark.filterwarnings("ignore:Only 1 of")
 def test_more_starts_escape_a_local_optimum():
     rng = np.random.default_rng(6)
     truth = MultistateCJS(
@@ -77,8 +77,8 @@ def test_more_starts_escape_a_local_optimum():
         MultistateCJS(psi="~ 0 + state:tostate:time", n_starts=n).fit(X) for n in (1, "auto")
     )
     assert auto.loglik_ > once.loglik_ + 1
-    assert (len(auto.starts_), auto.starts_agree_) == (8, False)
-    assert len(fitted("memory").starts_) == 1
+    assert (len(auto.starts_), auto.starts_agree_) == (32, False)
+    assert len(fitted("states").starts_) == 1
 
 
 def test_moves_can_be_predicted_for_new_animals():

@@ -5,10 +5,16 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import ecocapture as ec
+from ecocapture.base import fitting
+from ecocapture.base.scenario import _coordinates
+from ecocapture.inference.optimum import find_optimum
 from tests.shared import reference_cases, shared_path
 
+# The reference stopped at a local optimum here.
+LOCAL_OPTIMUM = "dynms_peeper_4state_all_sites"
 YEARS = [99, *range(8)]
 EACH_CELL = "~ 0 + state:event"
 
@@ -151,7 +157,8 @@ REALS = {
     "p_coyote": ("p", {"species": "A"}), "p_redfox": ("p", {"species": "B"}),
     "coyote_given_redfox_present": ("psi_given", {"species": "A", "other": 1}),
     "coyote_given_redfox_absent": ("psi_given", {"species": "A", "other": 0}),
-    **{name: ("initial", {"state": k}) for k, name in enumerate(["neither", "coyote_only", "redfox_only", "both"])},
+    "neither": ("initial", {"state": 0}), "coyote_only": ("initial", {"state": 1}),
+    "redfox_only": ("initial", {"state": 2}), "both": ("initial", {"state": 3}),
     **{f"p_{k}": ("p", {"state": k}) for k in (1, 2)},
     **{f"phi_{k}": ("epsilon", {"state": k}) for k in (1, 2)},
     **{f"R_{k}": ("alpha", {"state": k}) for k in (0, 1, 2)},
@@ -199,6 +206,44 @@ def check_real(row, expected, tolerance, complement=False):
         assert row["se"] == pytest.approx(expected["se"], rel=tolerance["se_rel"])
 
 
+def check_better_optimum(case, model, X):
+    """Confirm by hand that ours is higher; return our fit from the reference's coefficients."""
+    coef, y, day = model.coef_, X.filter(regex="^y"), X.filter(regex="^day_s")
+    psi = model.estimates_["psi"]["estimate"].to_numpy()
+    phi = model.estimates_["phi"]["estimate"].to_numpy().reshape(4, 4)
+    alive = np.tile(psi, (len(X), 1))
+    for season in range(1, 8):
+        alive = alive @ phi if season > 1 else alive
+        for column in y.filter(like=f"y{season}_"):
+            made = y[column].notna().to_numpy()
+            odds, x = np.tile(np.eye(1, 4), (made.sum(), 4, 1)), day[f"day_s{column[1:]}"][made]
+            for state, event in zip(*np.add(np.tril_indices(3), 1), strict=True):
+                term = f"state[{state}]:event[{event}]"
+                odds[:, state, event] = np.exp(coef["p", term] + coef["p", f"{term}:day_s"] * x)
+            alive[made] *= odds[np.arange(len(x)), :, y[column][made].astype(int)] / odds.sum(
+                axis=2
+            )
+    assert np.log(alive.sum(axis=1)).sum() == pytest.approx(model.loglik_)
+    assert -2 * model.loglik_ < case["neg2loglik"] - 10
+
+    stated = {name: {} for name in ("psi", "phi", "p")}
+    for c in case["coefficients"]:
+        a, *b = re.findall(r"\d", c["submodel"])
+        name, term = {
+            "ps": ("psi", f"state[{a}]"),
+            "tr": ("phi", f"state[{a}]:tostate[{''.join(b)}]"),
+            "p_": ("p", f"state[{''.join(b)}]:event[{a}]" + ":day_s" * (c["term"] == "day_s")),
+        }[c["submodel"][:2]]
+        stated[name][term] = c["estimate"]
+    designs = model._fit.structure.designs
+    start = np.concatenate([_coordinates(designs[name], stated[name]) for name in designs])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            fitting, "search", lambda f, *_: find_optimum(f, start[None], 500, pull=False)
+        )
+        return clone(model).fit(X)
+
+
 @pytest.mark.filterwarnings("ignore:Only 1 of")
 @pytest.mark.parametrize("case", reference_cases("occupancy.json", ""))
 def test_reference_case(case):
@@ -206,6 +251,9 @@ def test_reference_case(case):
     model = (MODELS.get(case["id"]) or flat(case)).set_params(on_missing="unsurveyed").fit(X)
     tolerance, real, tables = case["tolerance"], case["real"], model.estimates_
     assert model.converged_
+    if case["id"] == LOCAL_OPTIMUM:
+        model = check_better_optimum(case, model, X)
+        tables = model.estimates_
     assert -2 * model.loglik_ == pytest.approx(case["neg2loglik"], abs=tolerance["neg2loglik_abs"])
     assert (model.n_params_, model.effective_sample_size_) == (
         case["n_params"],

@@ -1,0 +1,129 @@
+"""The options that all models share, and all that a model may declare, with the defaults."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import clone
+
+from ecocapture.base.declaration import Declarative, Hooks
+from ecocapture.base.functions import Function
+from ecocapture.base.report import Derived
+from ecocapture.base.rows import Rows
+from ecocapture.base.schemes import Scheme
+from ecocapture.base.structure import Structure
+from ecocapture.design.kinds import Probability
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Traced
+
+
+class Blueprint(Declarative):
+    """Shared code asks a model for these, and for nothing else."""
+
+    _: KW_ONLY
+    times: Sequence[float] | None = None
+    occasion_data: Any = None
+    groups: str | Sequence[str] | None = None
+    on_missing: str = "raise"
+    effective_sample_size: float | None = None
+    n_starts: int | str = 1
+    max_iter: int = 1000
+    backend: str | None = None
+    random_state: Any = 0
+
+    _parameters: ClassVar[Mapping[str, Probability]] = {}
+    # Columns of X that the cells use, each with its usual value.
+    _columns: ClassVar[Mapping[str, float]] = {}
+    # Built-in variables for which a column of X gives the value at first capture.
+    _first_values: ClassVar[Sequence[str]] = ("age",)
+    # What a user is told of the histories that the model allows.
+    _rules: ClassVar[str] = ""
+
+    @property
+    def _synonyms(self) -> Mapping[str, str]:
+        """Codes that are read as other codes."""
+        return {}
+
+    @property
+    def _uses_marked(self) -> bool:
+        """Whether the cells take ``marked``: 1 on the occasions after first capture, else 0."""
+        return False
+
+    @property
+    def _derived(self) -> Mapping[str, Probability]:
+        """Tables computed from the parameters."""
+        return {}
+
+    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
+        """The parameters, where they depend on the constructor's arguments or on the data."""
+        return self._parameters
+
+    def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
+        """Refuse or recode histories, adding to ``notes`` whatever the summary must say of it."""
+        return histories
+
+    def _limits(self) -> Mapping[str, Sequence[Traced]]:
+        """For each parameter whose range depends on others, the cells that could go negative."""
+        return {}
+
+    def _given_first_event(self, histories: Histories) -> np.ndarray | None:
+        """The rows whose first event is taken as given, if that differs between rows."""
+        return None
+
+    def _first_events(self, declared: Sequence[str]) -> Sequence[str]:
+        """The first events that a stated simulation deals out."""
+        return declared
+
+    def _state_name(self, state: Any) -> Any:
+        """What users see. States with one name are added together."""
+        return " ".join(map(str, state)) if isinstance(state, tuple) else str(state)
+
+    def _scheme(self) -> Scheme:
+        return Scheme()
+
+    def _surveys(self, histories: Histories) -> np.ndarray | None:
+        """The surveys per season, in a model that has seasons."""
+        if histories.surveys is not None:
+            raise ValueError(
+                f"X has columns by season and survey, such as y1_1, but {type(self).__name__} has "
+                "no seasons. Name them y1, y2, ..."
+            )
+        return None
+
+    def _count_columns(self, n_times: int | None) -> int | None:
+        """How many columns a stated simulation has, if the constructor's arguments say."""
+        return n_times
+
+    def _setting(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def _with_settings(self, settings: Mapping[str, Any]) -> Self:
+        return clone(self).set_params(**settings)
+
+    def _functions(self, hooks: Hooks) -> Mapping[str, Function]:
+        return {
+            name: Function(kind, hooks.arguments(f"_{name}"), partial(hooks, f"_{name}"))
+            for name, kind in self._derived.items()
+        }
+
+    def _population_tables(
+        self, structure: Structure, rows: Rows, point: np.ndarray
+    ) -> Derived | None:
+        """Tables that sum or average over the rows."""
+        return None
+
+    def _in_summary(self, name: str) -> bool:
+        return True
+
+    def _check_options(self) -> None:
+        if self.on_missing not in ("raise", "unsurveyed"):
+            raise ValueError(f'on_missing={self.on_missing!r} is not "raise" or "unsurveyed".')
+        for name in ("max_iter",) if self.n_starts == "auto" else ("n_starts", "max_iter"):
+            if not isinstance(value := getattr(self, name), Integral) or int(value) < 1:
+                raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from 1.")
+        size = self.effective_sample_size
+        if size is not None and not (isinstance(size, Real) and size > 0):
+            raise ValueError(f"effective_sample_size={size!r} is not None or a positive number.")

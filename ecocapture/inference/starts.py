@@ -1,0 +1,76 @@
+"""Searching from several starts."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from ecocapture.inference.constraints import solve
+from ecocapture.inference.objective import Objective
+from ecocapture.inference.optimizer import Minima
+from ecocapture.inference.optimum import SAME_OPTIMUM, Optimum, find_optimum
+
+_SPREAD = 2.5
+_FEW, _MANY = 8, 32
+_SMALL_MODEL = 15
+# Starts run until the gradient is this small, and are finished if they are this near the best.
+_ROUGH_GRADIENT, _CONTENDING = 1e-3, 0.05
+
+
+def scatter(
+    objective: Objective, n_points: int, spread: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Random points about the centre, drawn in towards it until they are valid."""
+    offsets = rng.uniform(-spread, spread, (n_points, len(objective.centre)))
+    for _ in range(20 if objective.margins else 0):
+        assert objective.margins is not None
+        outside = (objective.margins(objective.centre + offsets)[0] <= 0).any(axis=1)
+        offsets[outside] /= 2
+        if not outside.any():
+            break
+    return objective.centre + offsets
+
+
+def search(
+    objective: Objective, n_starts: int | str, max_iter: int, rng: np.random.Generator
+) -> Optimum:
+    """The best optimum from the centre and random starts. See the estimators for "auto"."""
+    centre = objective.centre[None]
+    if n_starts == 1 or not centre.size:
+        return find_optimum(objective, centre, max_iter)
+    rough = replace(objective, precision=_ROUGH_GRADIENT)
+
+    def explore(n_random: int, *others: np.ndarray) -> Minima:
+        starts = np.vstack([*others, scatter(objective, n_random, _SPREAD, rng)])
+        return solve(rough, starts, max_iter).minima
+
+    if n_starts != "auto":
+        return _finish(objective, explore(int(n_starts) - 1, centre), max_iter)
+    if objective.batch_cost * _MANY < 1 and centre.size <= _SMALL_MODEL:
+        return _finish(objective, explore(_MANY - 1, centre), max_iter)
+    optimum = find_optimum(objective, centre, max_iter)
+    # The local optima of multistate models nearly all lie on boundaries.
+    if optimum.converged and not optimum.flat.size:
+        return optimum
+    found = _together(optimum.starts, explore(_FEW - 1))
+    if not np.ptp(found.values) < _CONTENDING:
+        found = _together(found, explore(_MANY - _FEW))
+    return _finish(objective, found, max_iter)
+
+
+def _together(first: Minima, second: Minima) -> Minima:
+    names = (part.name for part in fields(Minima))
+    return Minima(*(np.concatenate([getattr(first, n), getattr(second, n)]) for n in names))
+
+
+def _finish(objective: Objective, found: Minima, max_iter: int) -> Optimum:
+    """Take the starts that may be the best to full precision."""
+    values = np.where(np.isfinite(found.values), found.values, np.inf)
+    close = np.flatnonzero(values <= values.min() + _CONTENDING)
+    optimum = find_optimum(objective, found.points[close], max_iter, pull=False)
+    finished = optimum.starts
+    winner = close[np.argmax(finished.values <= optimum.value + SAME_OPTIMUM)]
+    n_iter = optimum.n_iter + int(found.n_iter[winner])
+    found.points[close], found.values[close] = finished.points, finished.values
+    found.converged[close] = finished.converged
+    found.n_iter[close] += finished.n_iter
+    return replace(optimum, n_iter=n_iter, starts=found)
