@@ -1,6 +1,6 @@
 """Animal survival, abundance and occupancy from imperfect detections."""
 
-from ecocapture import datasets, model_selection
+from ecocapture import datasets, model_selection, plotting
 from ecocapture._version import __version__
 from ecocapture.base import MultieventModel, SuperpopulationModel
 from ecocapture.capture.cormack_jolly_seber import CormackJollySeber
@@ -87,5 +87,6 @@ __all__ = [
     "expand_histories",
     "from_observation_array",
     "model_selection",
+    "plotting",
     "read_histories",
 ]

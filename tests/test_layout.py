@@ -17,6 +17,7 @@ LAYERS = [
     {"model_selection"},
     {"plotting", "datasets", "cli", "__init__", "__main__"},
 ]
+HEAVY = {"xarray", "formulaic", "jax", "matplotlib"}
 ROOT = Path(ecocapture.__file__).parent
 
 
@@ -51,5 +52,5 @@ def test_the_kernel_uses_no_tables_or_estimators():
 
 
 def test_heavy_libraries_are_imported_late():
-    code = "import ecocapture, sys; print({'xarray', 'formulaic', 'jax'} & set(sys.modules))"
+    code = f"import ecocapture, sys; print({HEAVY} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,8 +1,9 @@
 """The scikit-learn interface that every model shares."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from ecocapture.base.structure import Structure
 from ecocapture.base.summary import Summary, summarise
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.backend import Backend
+from ecocapture.inference.criteria import check_c_hat, small_sample_term
 from ecocapture.inference.optimum import SAME_OPTIMUM
 
 if TYPE_CHECKING:
@@ -102,15 +104,36 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         histories = parse_histories(X, sample_weight)
         structure = Structure(clone(self), histories)
         rows = structure.rows(histories, fitting=True)
-        fit = fit_model(structure, rows, self._backend_for(X), _generator(self.random_state))
-        self.estimates_, self.coef_table_, self.cov_ = tables.result_tables(fit)
-        self.coef_ = self.coef_table_["estimate"].rename("coef")
-        self._fit = fit
+        fit = fit_model(structure, rows, self._backend_for(X), generator(self.random_state))
+        self._set_tables(fit)
         self.n_occasions_ = histories.n_occasions
         self.n_features_in_ = X.shape[1] if getattr(X, "ndim", 1) == 2 else 1
         self._set_criteria(fit)
         self._set_convergence(fit)
         return self
+
+    def _set_tables(self, fit: Fit) -> None:
+        self.estimates_, self.coef_table_, self.cov_ = tables.result_tables(fit)
+        self.coef_ = self.coef_table_["estimate"].rename("coef")
+        self._fit, self.c_hat_ = fit, fit.c_hat
+
+    def with_c_hat(self, c_hat: float) -> Self:
+        """A copy of the fit whose standard errors and intervals allow for overdispersion.
+
+        Parameters
+        ----------
+        c_hat : float
+            The factor on every variance, 1 or more. It replaces any given before.
+
+        Returns
+        -------
+        estimator
+        """
+        check_is_fitted(self)
+        inflated = copy(self)
+        if check_c_hat(c_hat) != self.c_hat_:
+            inflated._set_tables(replace(self._fit, c_hat=float(c_hat)))
+        return inflated
 
     def _backend_for(self, X: Any) -> Backend:
         if self.backend is not None:
@@ -122,7 +145,7 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         n = self.effective_sample_size or structure.scheme.sample_size(fit.rows.observed)
         self.loglik_, self.n_params_, self.effective_sample_size_ = -fit.optimum.value, k, float(n)
         self.aic_ = -2 * self.loglik_ + 2 * k
-        self.aicc_ = self.aic_ + (2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.inf)
+        self.aicc_ = self.aic_ + small_sample_term(k, n)
         saturated = 0.0
         if not structure.has_individual_covariates:
             observed = fit.rows.observed
@@ -325,7 +348,7 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         DataFrame
             An X with one row for each animal seen.
         """
-        fit, rng = getattr(self, "_fit", None), _generator(random_state)
+        fit, rng = getattr(self, "_fit", None), generator(random_state)
         return scenario.simulate(self, fit, X, n, n_occasions, values or {}, rng)
 
     def design_table(self, X: Any, name: str) -> pd.DataFrame:
@@ -373,7 +396,7 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         return export.to_dataset(self)
 
 
-def _generator(random_state: Any) -> np.random.Generator:
+def generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
     return np.random.default_rng(random_state)

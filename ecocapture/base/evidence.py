@@ -1,7 +1,7 @@
 """A block's observations, arranged so that a model's cells turn them into a chain."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -134,6 +134,22 @@ class Evidence:
         waiting = send(t < start) if late else None
         return cls(
             backend, len(codes) - 1, opening, observed(slice(1, None)), released, waiting, None
+        )
+
+    def map(
+        self, by_event: Callable[[Array], Array], plain: Callable[[Array], Array]
+    ) -> "Evidence":
+        """The same, with a function applied to the `Observed` masks and another to the rest."""
+
+        def each(states: list[Observed]) -> list[Observed]:
+            return [(events, by_event(masks)) for events, masks in states]
+
+        return replace(
+            self,
+            opening=None if self.opening is None else each(self.opening),
+            later=each(self.later),
+            released={event: plain(mask) for event, mask in self.released.items()},
+            waiting=None if self.waiting is None else plain(self.waiting),
         )
 
     def chain(self, cells: Cells) -> TracedChain:

@@ -44,6 +44,7 @@ def to_dataset(model: "MultieventModel") -> "xr.Dataset":
         "aicc": model.aicc_,
         "deviance": model.deviance_,
         "effective_sample_size": model.effective_sample_size_,
+        "c_hat": model.c_hat_,
         "converged": int(model.converged_),
         "notes": " ".join(structure.notes),
     }

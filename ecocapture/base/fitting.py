@@ -26,13 +26,17 @@ _ROWS_PER_JACOBIAN = 20_000
 
 @dataclass(frozen=True)
 class Fit:
-    """``redundant`` spans the structurally redundant directions at the point ``elsewhere``."""
+    """``redundant`` spans the structurally redundant directions at the point ``elsewhere``.
+
+    ``c_hat`` multiplies every variance.
+    """
 
     structure: Structure
     rows: Rows
     optimum: Optimum
     elsewhere: np.ndarray
     redundant: np.ndarray
+    c_hat: float = 1.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "report"}
@@ -65,7 +69,7 @@ class Fit:
         zeros = np.zeros(n_unseen + n_noise)
         return Uncertainty(
             np.append(self.point, zeros),
-            extend(self.optimum.root, False, True),
+            extend(self.optimum.root, False, True) * np.sqrt(self.c_hat),
             extend(self.optimum.flat, True, False),
             np.append(self.elsewhere, zeros),
             extend(self.redundant, True, False),

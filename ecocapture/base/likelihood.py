@@ -1,6 +1,7 @@
 """The log-likelihood of a set of rows and its gradient, block by block on one backend."""
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
@@ -53,6 +54,14 @@ class Block:
         self.arrays = {name: backend.asarray(array) for name, array in arrays.items()}
         self.loglik_and_gradient = backend.compile(self._loglik_and_gradient)
         self.row_logliks = backend.compile(self._row_logliks)
+
+    def holding(self, evidence: Evidence, arrays: dict[str, Array]) -> "Block":
+        """The same design with other observations."""
+        block = copy(self)
+        block.evidence, block.arrays = evidence, arrays
+        block.loglik_and_gradient = block._loglik_and_gradient
+        block.row_logliks = block._row_logliks
+        return block
 
     def _inputs(self, points: Array, tape: list[Node] | None = None) -> dict[str, Traced]:
         return {
@@ -167,14 +176,20 @@ class Likelihood:
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood and its gradient at each of a batch of points."""
-        own = self.structure.own
         with self.backend.scope():
             sent = self.backend.asarray(points)
             parts = (self._over_batch(b.loglik_and_gradient, b, sent) for b in self.blocks)
             total = to_host(sum(parts, next(parts))).copy()
-            value, slope = self.structure.scheme.own_term(self.rows, points[:, own])
-            total[:, 1:][:, own] += slope
-            return total[:, 0] + value, total[:, 1:]
+            return self.with_own_term(total, self.rows.group_weight, points)
+
+    def with_own_term(
+        self, total: np.ndarray, seen: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and its gradient, from the sum over the blocks."""
+        own = self.structure.own
+        value, slope = self.structure.scheme.own_term(seen, points[:, own])
+        total[:, 1:][:, own] += slope
+        return total[:, 0] + value, total[:, 1:]
 
     def row_logliks(self, points: np.ndarray) -> np.ndarray:
         """``(point, row)`` log-probabilities, straight from the kernel."""

@@ -18,7 +18,8 @@ def profile_table(
     fit: Fit, table: pd.DataFrame, name: str, where: str | None, level: float
 ) -> pd.DataFrame:
     """``table`` with its Wald intervals replaced, on the rows for which ``where`` holds."""
-    z, report, uncertainty = normal_quantile(level), fit.report, fit.uncertainty
+    z, fit = normal_quantile(level) * np.sqrt(fit.c_hat), replace(fit, c_hat=1.0)
+    report, uncertainty = fit.report, fit.uncertainty
     chosen = np.ones(len(table), bool)
     if where is not None:
         chosen = Condition(where, 1.0, []).values(table.reset_index()) == 1

@@ -1,5 +1,7 @@
 """Everything that a fit reports, as functions of the coordinates."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Protocol
 
@@ -93,13 +95,27 @@ class Report:
                 self._functions[f"{name}_{what}"] = found
         for name, found_at in self._functions.items():
             self.labels[name] = found_at.labels.reset_index(drop=True)
-        self.derived = structure.model._population_tables(structure, rows, point)
         self.unseen = slice(len(point), end)
-        self.noise = slice(end, end + (self.derived.n_noise if self.derived else 0))
+        self._attach(structure.model._population_tables(structure, rows, point), normals)
         if self.derived:
             self.labels |= self.derived.labels()
-        self.held_by = {name: self._own_part(normals, name) for name in structure.designs}
         self.coefficient_labels, self.coefficient_map = self._coefficients(rows)
+
+    def _attach(self, derived: Derived | None, normals: np.ndarray) -> None:
+        self.derived, end = derived, self.unseen.stop
+        self.noise = slice(end, end + (derived.n_noise if derived else 0))
+        self.held_by = {name: self._own_part(normals, name) for name in self.structure.designs}
+
+    def needs_rows(self, name: str) -> bool:
+        """Whether a table depends on the data other than through the coordinates."""
+        return name not in (COEFFICIENTS, *self.structure.ties, *self._functions)
+
+    def refitted(self, rows: Rows | None, point: np.ndarray, normals: np.ndarray) -> "Report":
+        """The same tables for another sample; without ``rows``, those that do not need them."""
+        report, structure = copy(self), self.structure
+        tables = structure.model._population_tables
+        report._attach(None if rows is None else tables(structure, rows, point), normals)
+        return report
 
     def _own_part(self, normals: np.ndarray, name: str) -> np.ndarray:
         structure, own = self.structure, self.structure.slices[name]
@@ -129,7 +145,8 @@ class Report:
     def quantity(self, name: str, points: np.ndarray) -> Quantity:
         if name == COEFFICIENTS:
             held_by = np.concatenate(list(self.held_by.values()))
-            return Quantity(points @ self.coefficient_map.T, held_by=held_by)
+            known = self.coefficient_map[:, : self.unseen.stop]
+            return Quantity(points[:, : self.unseen.stop] @ known.T, held_by=held_by)
         if name in self._functions:
             return self._functions[name](points)
         if name in self.structure.ties:
@@ -143,6 +160,9 @@ class Report:
             return {}
         return self.derived.quantities(points[:, : self.n_fitted], points[:, self.noise])
 
+    def quantities(self, names: Sequence[str], points: np.ndarray) -> dict[str, Quantity]:
+        derived = self._derived(points) if any(map(self.needs_rows, names)) else {}
+        return {name: derived.get(name) or self.quantity(name, points) for name in names}
+
     def __call__(self, points: np.ndarray) -> dict[str, Quantity]:
-        names = [COEFFICIENTS, *self.structure.ties, *self._functions]
-        return {name: self.quantity(name, points) for name in names} | self._derived(points)
+        return self.quantities([COEFFICIENTS, *self.labels], points)

@@ -22,12 +22,16 @@ class Rows:
         The occasion on which each row's chain starts.
     unit
         For each observed row, which of the never-seen rows shares its covariates and surveys.
+    stacked
+        ``(sample, row)`` weights, where the rows hold several samples at once. The other weights
+        then have that leading axis too.
     """
 
     histories: Histories
     start: np.ndarray
     groups: Sequence[str]
     unit: np.ndarray | None = None
+    stacked: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.histories)
@@ -46,12 +50,16 @@ class Rows:
     def never_seen(self) -> np.ndarray:
         return np.arange(len(self)) >= self.n_observed
 
+    @property
+    def weight(self) -> np.ndarray:
+        return self.histories.weight if self.stacked is None else self.stacked
+
     @cached_property
     def unit_weight(self) -> np.ndarray:
         """On each never-seen row, the number of animals seen that are like it; else 0."""
         if self.unit is None:
-            return np.zeros(len(self))
-        return np.bincount(self.unit + self.n_observed, self.observed.weight, len(self))
+            return np.zeros_like(self.weight)
+        return _sum_by(self.unit + self.n_observed, self.weight[..., : self.n_observed], len(self))
 
     @cached_property
     def _grouping(self) -> tuple[pd.DataFrame, np.ndarray]:
@@ -72,7 +80,7 @@ class Rows:
     @cached_property
     def group_weight(self) -> np.ndarray:
         """The number of animals seen in each group."""
-        return np.bincount(self.group + 1, self.histories.weight, len(self.group_labels) + 1)[1:]
+        return _sum_by(self.group + 1, self.weight, len(self.group_labels) + 1)[..., 1:]
 
     def loss_rates(self) -> tuple[np.ndarray, np.ndarray]:
         """Captures and losses on capture, by group and occasion. The last group is "missing"."""
@@ -84,3 +92,9 @@ class Rows:
         rows = histories.lost
         np.add.at(lost, (self.group[rows], histories.last[rows]), histories.weight[rows])
         return caught, lost
+
+
+def _sum_by(index: np.ndarray, weights: np.ndarray, length: int) -> np.ndarray:
+    if weights.ndim == 1:
+        return np.bincount(index, weights, length)
+    return np.array([np.bincount(index, row, length) for row in weights])

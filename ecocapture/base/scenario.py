@@ -11,7 +11,7 @@ from sklearn.base import clone
 from ecocapture.base.fitting import Fit
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
-from ecocapture.base.simulation import draw_histories, simulate_like
+from ecocapture.base.simulation import Source
 from ecocapture.base.structure import Structure
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.histories.core import Histories
@@ -34,6 +34,17 @@ def simulate(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """See `MultieventModel.simulate`."""
+    return as_x(source_of(model, fit, X, n, n_occasions, values).draw(rng)[0])
+
+
+def source_of(
+    model: "MultieventModel",
+    fit: Fit | None,
+    X: Any,
+    n: Any,
+    n_occasions: int | None,
+    values: Mapping[str, Any],
+) -> Source:
     if fit is not None:
         model = fit.structure.model
         if n_occasions not in (None, fit.structure.occasions.n_columns):
@@ -48,19 +59,20 @@ def simulate(
     if fit is not None and table is None and n is None:
         rows = fit.rows
         structure, point = _true_values(model, fit, rows.observed, values)
-        return _as_x(simulate_like(structure, rows, point, rng))
+        return Source.like(structure, rows, point)
     if table is not None and ("ch" in table.columns or run_columns(table.columns, "y")):
         histories = parse_histories(table)
         structure, point = _true_values(model, fit, histories, values)
         # The fit's own numbers never seen belong to its data, not to these.
         point = point[: structure.own.start]
-        return _as_x(simulate_like(structure, structure.rows(histories), point, rng))
+        return Source.like(structure, structure.rows(histories), point)
     population = _stated_population(model, fit, table, n, n_occasions)
     structure, point = _true_values(model, fit, population, values, stated=True)
-    return _as_x(draw_histories(structure, population, point, rng)[0])
+    return Source(structure, point, population)
 
 
-def _as_x(histories: Histories) -> pd.DataFrame:
+def as_x(histories: Histories) -> pd.DataFrame:
+    """One animal a row."""
     if max(map(len, histories.alphabet)) == 1 and histories.surveys is None:
         table = pd.DataFrame({"ch": histories.text()})
     else:
@@ -167,9 +179,9 @@ def _true_values(
         if isinstance(v, pd.Series) and pd.api.types.is_string_dtype(v.index)
     }
     model = known.model._with_settings({k: v for k, v in values.items() if k not in by_term})
-    if fit is not None:
-        model.set_params(groups=fit.structure.groups or None)
-    structure = Structure(model, histories)
+    structure = Structure(model.set_params(groups=known.groups or None), histories)
+    # A stated value takes its formula's place, but the data still need that formula's columns.
+    structure.columns = list(dict.fromkeys([*structure.columns, *known.columns]))
     if fit is None:
         start = structure.scheme.start(histories)
         rows = Rows(histories, start, structure.groups) if stated else structure.rows(histories)

@@ -65,8 +65,8 @@ class Scheme:
         return Rows(histories, self.start(histories), groups)
 
     def row_arrays(self, rows: Rows, which: np.ndarray) -> dict[str, np.ndarray]:
-        """What `block_term` needs to know of a block's rows."""
-        return {"weight": rows.histories.weight[which].reshape(1, 1, -1)}
+        """What `block_term` needs to know of a block's rows. Weights are ``(1, sample, row)``."""
+        return {"weight": rows.weight[..., which].reshape(1, -1, len(which))}
 
     def block_term(
         self, xp: Any, loglik: Array, arrays: Mapping[str, Array], own: Array
@@ -84,8 +84,11 @@ class Scheme:
     def own_start(self, rows: Rows, logliks: np.ndarray) -> np.ndarray:
         return np.zeros(0)
 
-    def own_term(self, rows: Rows, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The part of the log-likelihood that needs no kernel, and its gradient."""
+    def own_term(self, seen: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the log-likelihood that needs no kernel, and its gradient.
+
+        ``seen`` is the number of animals seen in each group.
+        """
         return np.zeros(len(own)), np.zeros_like(own)
 
     def own_summary(self, rows: Rows, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -44,6 +44,8 @@ coef_, coef_table_, cov_ : Series, DataFrame, DataFrame
     The link-scale coefficients by parameter and term, their table, and their covariance.
 loglik_, aic_, aicc_, deviance_, effective_sample_size_ : float
     The log-likelihood has no term that depends on the data alone.
+c_hat_ : float
+    The factor on every variance: 1, unless set by ``with_c_hat``.
 n_params_ : int
     The number of structurally identifiable parameters, those on a boundary included.
 converged_, n_iter_ : bool, int

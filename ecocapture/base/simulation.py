@@ -1,6 +1,6 @@
 """Drawing histories from a structure and its coordinates."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,24 +17,51 @@ from ecocapture.hmm.sampling import Dynamics, draw, sample
 _MOST_ANIMALS = 50_000_000
 
 
-def simulate_like(
-    structure: Structure, rows: Rows, point: np.ndarray, rng: np.random.Generator
-) -> Histories:
-    """The same design again: its releases or numbers, surveys and rates of loss on capture."""
-    logliks = None
-    if rows.unit is not None:
-        logliks = Likelihood(structure, rows, Backend()).row_logliks(point[None])
-    with np.errstate(divide="ignore"):
-        population = structure.scheme.population(rows, logliks, point[None, structure.own])
-    drawn, origin = draw_histories(structure, population, point, rng)
-    caught, lost = rows.loss_rates()
-    if not lost.any():
-        return drawn
-    group = rows.group[len(rows) - len(population) :][origin]
-    removed = drawn.seen & (rng.random(drawn.codes.shape) * caught[group] < lost[group])
-    afterwards = np.cumsum(removed, axis=1) > removed
-    codes = np.where(afterwards, np.minimum(drawn.codes, 0), drawn.codes)
-    return replace(drawn, codes=codes, lost=removed.any(axis=1))
+@dataclass(frozen=True)
+class Source:
+    """True values and a design.
+
+    Attributes
+    ----------
+    population
+        The animals or sites, as `Scheme.population` gives them.
+    loss
+        By row of the population and occasion, the chance that a capture is not released.
+    """
+
+    structure: Structure
+    point: np.ndarray
+    population: Histories
+    loss: np.ndarray | None = None
+
+    @classmethod
+    def like(cls, structure: Structure, rows: Rows, point: np.ndarray) -> "Source":
+        """The same design again: its releases or numbers, surveys and rates of loss on capture."""
+        logliks = None
+        if rows.unit is not None:
+            logliks = Likelihood(structure, rows, Backend()).row_logliks(point[None])
+        with np.errstate(divide="ignore"):
+            population = structure.scheme.population(rows, logliks, point[None, structure.own])
+        caught, lost = rows.loss_rates()
+        if not lost.any():
+            return cls(structure, point, population)
+        group = rows.group[len(rows) - len(population) :]
+        return cls(structure, point, population, (lost / np.where(lost > 0, caught, 1))[group])
+
+    def take(self, rows: np.ndarray, weight: np.ndarray) -> "Source":
+        population = replace(self.population.take(rows), weight=weight)
+        loss = None if self.loss is None else self.loss[rows]
+        return replace(self, population=population, loss=loss)
+
+    def draw(self, rng: np.random.Generator) -> tuple[Histories, np.ndarray]:
+        """As `draw_histories`, with losses on capture."""
+        drawn, origin = draw_histories(self.structure, self.population, self.point, rng)
+        if self.loss is None:
+            return drawn, origin
+        removed = drawn.seen & (rng.random(drawn.codes.shape) < self.loss[origin])
+        afterwards = np.cumsum(removed, axis=1) > removed
+        codes = np.where(afterwards, np.minimum(drawn.codes, 0), drawn.codes)
+        return replace(drawn, codes=codes, lost=removed.any(axis=1)), origin
 
 
 def draw_histories(

@@ -42,7 +42,7 @@ class Structure:
         self.ties = {name: self._tied_to(name) for name in parameters}
         self.notes: list[str] = []
 
-        stated = _stated_groups(model.groups, histories)
+        stated = stated_groups(model.groups, histories)
         start = self.scheme.start(histories)
         grids = {
             name: self.grid(name, histories, start) for name in dict.fromkeys(self.ties.values())
@@ -175,7 +175,7 @@ class Structure:
         return replace(histories, codes=codes)
 
 
-def _stated_groups(groups: Any, histories: Histories) -> list[str] | None:
+def stated_groups(groups: Any, histories: Histories) -> list[str] | None:
     if groups is None:
         return None
     names = [groups] if isinstance(groups, str) else list(groups)

@@ -100,6 +100,11 @@ def _notes(model: "MultieventModel") -> list[str]:
     present = {status for table in model.estimates_.values() for status in table["status"]}
     present |= set(model.coef_table_["status"])
     notes = ["lower and upper bound 95% intervals.", *model._fit.structure.notes]
+    if model.c_hat_ != 1:
+        notes.append(
+            f"Standard errors and intervals allow for c-hat = {model.c_hat_:.4g}. AIC and AICc "
+            "above do not; ModelSet gives QAICc."
+        )
     if not model.converged_:
         notes.append("The fit did not converge: do not use these estimates.")
     if np.isinf(model.aicc_):

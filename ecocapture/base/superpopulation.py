@@ -93,7 +93,7 @@ class SeenAtLeastOnce(Scheme):
     def row_arrays(self, rows: Rows, which: np.ndarray) -> dict[str, np.ndarray]:
         arrays = super().row_arrays(rows, which)
         if rows.never_seen[which].any():
-            arrays["seen_like"] = rows.unit_weight[which].reshape(1, 1, -1)
+            arrays["seen_like"] = rows.unit_weight[..., which].reshape(1, -1, len(which))
         return arrays
 
     def block_term(
@@ -183,9 +183,9 @@ class FullLikelihood(SeenAtLeastOnce):
         odds = 1 / np.expm1(-logliks[0, units[np.argsort(rows.group[units])]])
         return np.log(rows.group_weight * odds + 1)
 
-    def own_term(self, rows: Rows, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def own_term(self, seen: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """log(N! / f0!)."""
-        seen, missed = rows.group_weight, np.exp(own)
+        missed = np.exp(own)
         value = special.gammaln(seen) - special.betaln(missed + 1, seen)
         slope = missed * (special.digamma(missed + seen + 1) - special.digamma(missed + 1))
         return value.sum(axis=1), slope

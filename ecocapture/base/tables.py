@@ -50,8 +50,8 @@ def _loss_rates(fit: Fit) -> pd.DataFrame:
         caught[caught > 0],
     )
     inside = (rate > 0) & (rate < 1)
-    se = np.where(inside, np.sqrt(np.abs(rate * (1 - rate)) / caught), np.nan)
-    half = normal_quantile(0.95) / (caught * se)
+    se = np.where(inside, np.sqrt(fit.c_hat * np.abs(rate * (1 - rate)) / caught), np.nan)
+    half = normal_quantile(0.95) * fit.c_hat / (caught * se)
     lower, upper = (special.expit(special.logit(rate) + side * half) for side in (-1, 1))
     columns = [rate, se, lower, upper, np.where(inside, "estimated", "boundary")]
     results = pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))

@@ -94,12 +94,17 @@ def _matmul(xp: Any, a: Array, b: Array) -> Array:
 
 
 def select(cells: Sequence[Operand], indicators: Array, xp: Any) -> Traced:
-    """The sum of each cell times its indicator. These are ``(occasion, cell, row)``."""
+    """The sum of each cell times its indicator.
+
+    These are ``(occasion, cell, row)`` or, if they differ along the batch, ``(occasion, cell,
+    batch, row)``.
+    """
     values = [value_of(cell) for cell in cells]
     shapes = [(1, 1, 1) if isinstance(value, int | float) else value.shape for value in values]
     n_times, n_batch, n_rows = map(max, zip(*shapes, strict=True))
-    if len(cells) == 1 or n_rows > 1:
-        terms = [Traced(xp, indicators[:, k : k + 1, :]) * cell for k, cell in enumerate(cells)]
+    if len(cells) == 1 or n_rows > 1 or indicators.ndim == 4:
+        batched = indicators if indicators.ndim == 4 else indicators[:, :, None, :]
+        terms = [Traced(xp, batched[:, k, :, :]) * cell for k, cell in enumerate(cells)]
         return sum(terms[1:], terms[0])
     # Cells that all rows share form a small table, and one matrix product picks from it.
     shape = (n_times, n_batch, 1)

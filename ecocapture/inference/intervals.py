@@ -138,7 +138,7 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
         "estimated",
     )
 
-    se, lower, upper = _interval(quantity, error, z)
+    se, lower, upper = interval(quantity, error, z)
     known = status == "estimated"
     # A margin holds to 1e-9, so a value held by one can lie that far outside its limit.
     estimate = np.where(pinned, np.clip(estimate, quantity.lowest, quantity.highest), estimate)
@@ -151,7 +151,7 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
     return pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))
 
 
-def _interval(
+def interval(
     quantity: Quantity, error: np.ndarray, z: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The standard error on the real scale, and the interval's ends."""

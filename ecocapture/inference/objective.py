@@ -32,6 +32,8 @@ class Objective:
         What one more point adds to the time of a call, as a share of a call with one point.
     precision
         The gradient that counts as zero.
+    nearby
+        The ``root`` and ``flat`` of an optimum whose curvature is like that at the starts.
     """
 
     function: Function
@@ -41,6 +43,7 @@ class Objective:
     batch_cost: float
     margins: Margins | None = None
     precision: float = 1e-7
+    nearby: tuple[np.ndarray, np.ndarray] | None = None
 
     def hessians(self, points: np.ndarray, problems: np.ndarray, exact: bool = True) -> np.ndarray:
         """Differences of the exact gradient, with every column in one batch. Not symmetrised.

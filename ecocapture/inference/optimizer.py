@@ -57,6 +57,9 @@ class _Search:
         self.refresh_every = round(hessian_cost**1.5)
         # Steps since the last true Hessian. A cheap one is worth having from the start.
         self.age = np.full(n_problems, self.refresh_every if hessian_cost < 8 else 1)
+        if objective.nearby is not None:
+            root, flat = objective.nearby
+            self.inverse[:], self.age[:] = root @ root.T + flat @ flat.T / _PULL, 1
         self.stalled = ~_usable(self.values, self.gradients)
         self.converged = ~self.stalled & (n == 0)
 

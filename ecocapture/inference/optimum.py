@@ -1,6 +1,6 @@
 """The best of several starts, checked against its curvature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -47,28 +47,34 @@ def find_optimum(
     solution = solve(objective, starts, max_iter, pull)
     from_starts, n_iter = solution.minima, 0
     for attempt in range(_MOST_ESCAPES + 1):
-        minima, best = solution.minima, _best(solution.minima)
-        n_iter += int(minima.n_iter[best])
-        normals = solution.normals(best)
-        curvature, axes = _curvature(solution, best, normals)
-        # Less information than this means a standard error above 100 logits, or rounding error.
-        least = 1e-4 * min(1.0, objective.size) + 1e-9 * np.abs(curvature).max(initial=0)
-        saddle = bool((curvature < -least).any())
-        if not (saddle and minima.converged[best]) or attempt == _MOST_ESCAPES:
+        best = _best(solution.minima)
+        optimum, downhill = describe(solution, best)
+        n_iter += optimum.n_iter
+        if downhill is None or not solution.minima.converged[best] or attempt == _MOST_ESCAPES:
             break
-        sides = minima.points[best] + 0.3 * np.outer([1, -1], axes[:, 0])
+        sides = optimum.point + 0.3 * np.outer([1, -1], downhill)
         solution = solve(objective, sides, max_iter, pull=False)
-    curved = curvature > least
-    return Optimum(
-        minima.points[best],
-        float(minima.values[best]),
-        bool(minima.converged[best]) and not saddle,
-        n_iter,
+    return replace(optimum, n_iter=n_iter, starts=from_starts)
+
+
+def describe(solution: Solution, problem: int) -> tuple[Optimum, np.ndarray | None]:
+    """One problem's minimum and, if it is a saddle point, the way down from it."""
+    minima, normals = solution.minima, solution.normals(problem)
+    curvature, axes = _curvature(solution, problem, normals)
+    # Less information than this means a standard error above 100 logits, or rounding error.
+    least = 1e-4 * min(1.0, solution.lagrangian.size) + 1e-9 * np.abs(curvature).max(initial=0)
+    saddle, curved = bool((curvature < -least).any()), curvature > least
+    optimum = Optimum(
+        minima.points[problem],
+        float(minima.values[problem]),
+        bool(minima.converged[problem]) and not saddle,
+        int(minima.n_iter[problem]),
         axes[:, curved] / np.sqrt(curvature[curved]),
         axes[:, ~curved],
         normals,
-        from_starts,
+        minima,
     )
+    return optimum, axes[:, 0] if saddle else None
 
 
 def _best(minima: Minima) -> int:

@@ -1,6 +1,39 @@
-"""Choosing between models."""
+"""Choosing between models, checking them, and planning studies."""
 
 from ecocapture.histories import expand_histories
+from ecocapture.model_selection.bootstrap import BootstrapGOF, bootstrap_gof
+from ecocapture.model_selection.cells import expected_counts
+from ecocapture.model_selection.component_tests import ComponentTests, cjs_tests, multistate_tests
+from ecocapture.model_selection.contrasts import Contrast
+from ecocapture.model_selection.maxima import SeasonalMaxima, seasonal_maxima
+from ecocapture.model_selection.model_set import ModelSet
+from ecocapture.model_selection.overdispersion import MedianCHat, fletcher_c_hat, median_c_hat
+from ecocapture.model_selection.percentiles import bootstrap_intervals
+from ecocapture.model_selection.power import PowerAnalysis, power_analysis
+from ecocapture.model_selection.recaptures import m_array
+from ecocapture.model_selection.scoring import AICScorer, NoSplit
 from ecocapture.model_selection.splitting import AnimalKFold
 
-__all__ = ["AnimalKFold", "expand_histories"]
+__all__ = [
+    "AICScorer",
+    "AnimalKFold",
+    "BootstrapGOF",
+    "ComponentTests",
+    "Contrast",
+    "MedianCHat",
+    "ModelSet",
+    "NoSplit",
+    "PowerAnalysis",
+    "SeasonalMaxima",
+    "bootstrap_gof",
+    "bootstrap_intervals",
+    "cjs_tests",
+    "expand_histories",
+    "expected_counts",
+    "fletcher_c_hat",
+    "m_array",
+    "median_c_hat",
+    "multistate_tests",
+    "power_analysis",
+    "seasonal_maxima",
+]

@@ -197,7 +197,7 @@ def test_refusals(X, model, change, message):
 @pytest.mark.slow
 def test_intervals_cover_projected_changes_and_actual_shares():
     covered = []
-    for seed in range(400):
+    for seed in range(2000):
         rng = np.random.default_rng(seed)
         state = [rng.random(300) < 0.7]
         for _ in range(2):
@@ -211,4 +211,4 @@ def test_intervals_cover_projected_changes_and_actual_shares():
                 [(tables[k]["lower"] <= v) & (v <= tables[k]["upper"]) for k, v in truth.items()]
             )
         )
-    np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.033)
+    np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.02)

@@ -1,0 +1,63 @@
+"""Fitting a model again to many samples like its own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ecocapture.base.fitting import Fit
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.report import Report
+from ecocapture.base.samples import Samples
+from ecocapture.base.stack import Stack
+from ecocapture.histories.core import distinct_rows
+from ecocapture.hmm.backend import Backend
+from ecocapture.inference.constraints import solve
+from ecocapture.inference.optimum import describe
+
+# Gradients that count as zero. Telling a boundary by its curvature needs the finer one.
+_FOR_ESTIMATES, _FOR_ERRORS = 1e-4, 1e-5
+# How far a start is drawn in from a boundary, as a share of the way to the centre.
+_INWARDS = 1e-3
+
+
+class Refits:
+    """Each starts at the fit's optimum, and learns nothing new of the design.
+
+    Attributes
+    ----------
+    samples
+        Those given, and then one with a row from each group, so that no group can be absent.
+    succeeded
+        For each sample given, whether it has every group and converged.
+    """
+
+    def __init__(self, fit: Fit, samples: Samples, with_errors: bool = False) -> None:
+        structure, optimum, n = fit.structure, fit.optimum, samples.n
+        one_of_each = fit.rows.observed.take(distinct_rows([fit.rows.group])[0])
+        self.fit, self.samples = fit, replace(samples, structure=structure).then(one_of_each)
+        backend = structure.model.backend
+        self.stack = Stack(self.samples, Backend.named(backend) if backend else Backend())
+        objective = replace(
+            self.stack.objective(Likelihood(structure, fit.rows, Backend()).objective()),
+            precision=_FOR_ERRORS if with_errors else _FOR_ESTIMATES,
+            nearby=None if optimum.normals.size else (optimum.root, optimum.flat),
+        )
+        start = fit.point + _INWARDS * (objective.centre - fit.point)
+        on_edge = bool(optimum.flat.size)
+        self.solution = solve(objective, np.tile(start, (n, 1)), structure.model.max_iter, on_edge)
+        self.points = np.vstack([self.solution.minima.points, fit.point])
+        seen = self.stack.rows.group_weight[:n]
+        self.succeeded = self.solution.minima.converged & (seen > 0).all(axis=1)
+
+    def report(self, sample: int, names: Sequence[str]) -> Report:
+        """A report that can give these tables."""
+        report = self.fit.report
+        rows = self.samples.rows(sample) if any(map(report.needs_rows, names)) else None
+        return report.refitted(rows, self.points[sample], self.solution.normals(sample))
+
+    def complete(self, sample: int, names: Sequence[str]) -> Fit:
+        """One sample's optimum and uncertainty, for these tables. Its rows are still the fit's."""
+        fit = replace(self.fit, optimum=describe(self.solution, sample)[0])
+        vars(fit)["report"] = self.report(sample, names)
+        return fit

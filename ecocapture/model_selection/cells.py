@@ -1,0 +1,166 @@
+"""Observed and expected counts of histories, and the statistics that compare them."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.samples import Samples
+from ecocapture.base.stack import Stack
+from ecocapture.histories.core import UNSURVEYED, distinct_rows, pack
+from ecocapture.hmm.backend import Backend
+from ecocapture.model_selection.fits import converged_fit
+
+STATISTICS = ("pearson", "deviance")
+_PAIRS_AT_ONCE = 200_000
+
+
+class CellCounts:
+    """A stratum is a multinomial: one sample's animals that share all that is taken as given.
+
+    That is their group, first release and missing surveys. A cell is one history in a stratum.
+    Individual covariates are summed over, as in MacKenzie and Bailey (2004).
+
+    Attributes
+    ----------
+    strata, cells
+        An example row of each.
+    stratum, cell
+        Each row's.
+    """
+
+    def __init__(self, samples: Samples) -> None:
+        self.samples, structure, histories = samples, samples.structure, samples.histories
+        rows = samples.together
+        first = histories.code_at(histories.first) * structure.given_first_event(histories)
+        keys = [samples.owner, rows.group, rows.start, first, *pack(samples.missing)]
+        keys += [histories.covariates[column] for column in structure.model._columns]
+        self.strata, self.stratum = distinct_rows(keys)
+        self.codes = np.where(samples.missing, UNSURVEYED, np.maximum(histories.codes, 0))
+        self.cells, self.cell = distinct_rows([self.stratum, *pack(self.codes), histories.lost])
+        self.sizes = np.bincount(self.stratum, histories.weight)
+        self.observed = np.bincount(self.cell, histories.weight)
+
+    @cached_property
+    def loss_rates(self) -> np.ndarray:
+        """``(row, occasion)``: the share of captures not released, in its sample and group."""
+        histories, samples = self.samples.histories, self.samples
+        examples, kind = distinct_rows([samples.owner, samples.together.group])
+        caught, lost = np.zeros((2, len(examples), histories.n_occasions))
+        np.add.at(caught, kind, histories.seen * histories.weight[:, None])
+        np.add.at(lost, (kind, histories.last), histories.weight * histories.lost)
+        return (lost / np.where(lost > 0, caught, 1))[kind]
+
+    def _chance_of_releases(self) -> np.ndarray | float:
+        """The factor that the likelihood leaves out: each capture was released, or was not."""
+        histories = self.samples.histories
+        if not histories.lost.any():
+            return 1.0
+        removed = np.arange(histories.n_occasions) == histories.last[:, None]
+        removed &= histories.lost[:, None]
+        chances = np.where(removed, self.loss_rates, 1 - self.loss_rates * histories.seen)
+        return chances.prod(axis=1)[self.cells]
+
+    def expected(self, points: np.ndarray, stack: Stack | None = None) -> np.ndarray:
+        """Each cell's expected count, with each sample at its own point."""
+        if self.samples.structure.has_individual_covariates:
+            counts = np.zeros(len(self.cells))
+            for sample, point in enumerate(points):
+                counts += self._summed_over_covariates(sample, point)
+        else:
+            logliks = (stack or Stack(self.samples, Backend())).conditional_logliks(points)
+            counts = np.exp(logliks[self.cells]) * self.sizes[self.stratum[self.cells]]
+        return counts * self._chance_of_releases()
+
+    def _summed_over_covariates(self, sample: int, point: np.ndarray) -> np.ndarray:
+        samples, structure, histories = self.samples, self.samples.structure, self.samples.histories
+        counts, own = np.zeros(len(self.cells)), np.flatnonzero(samples.owner == sample)
+        if not (len(own) and np.isfinite(point).all()):
+            return counts
+        examples, kind = distinct_rows([self.stratum[own], samples.profile[own]])
+        animals = pd.DataFrame({"stratum": self.stratum[own[examples]], "row": own[examples]})
+        animals["n"] = np.bincount(kind, histories.weight[own])
+        mine = np.flatnonzero(samples.owner[self.cells] == sample)
+        cells = pd.DataFrame({"stratum": self.stratum[self.cells[mine]], "cell": mine})
+        n_pairs = cells["stratum"].map(animals["stratum"].value_counts()).cumsum()
+        for _, some in cells.groupby(n_pairs // _PAIRS_AT_ONCE):
+            pairs = some.merge(animals)
+            shown = self.cells[pairs["cell"]]
+            crossed = replace(
+                histories.take(pairs["row"].to_numpy()),
+                codes=self.codes[shown],
+                lost=histories.lost[shown],
+            )
+            rows = structure.scheme.rows(crossed, structure.groups)
+            logliks = Likelihood(structure, rows, Backend()).conditional_logliks(point[None])[0]
+            counts += np.bincount(pairs["cell"], np.exp(logliks) * pairs["n"], len(counts))
+        return counts
+
+    def statistic(self, name: str, expected: np.ndarray) -> np.ndarray:
+        """For each sample, over every possible history: one never observed needs no term."""
+        with np.errstate(all="ignore"):
+            ratio = self.observed / expected
+            terms = self.observed * (ratio - 1 if name == "pearson" else 2 * np.log(ratio))
+        return np.bincount(self.samples.owner[self.cells], terms, self.samples.n)
+
+
+def check_statistic(statistic: str) -> None:
+    if statistic not in STATISTICS:
+        raise ValueError(f'statistic={statistic!r} is not "pearson" or "deviance".')
+
+
+def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
+    """How often each history was observed, and how often the fit expects it.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Fitted, or else it is fitted to X.
+    X : DataFrame, optional
+        By default, the data of the fit.
+
+    Returns
+    -------
+    DataFrame
+        The groups; ``stratum``, which numbers the sets of animals with one group, first release
+        and pattern of missing surveys; ``ch``; ``lost`` (on capture), if any were; ``observed``;
+        ``expected``; and the Pearson ``residual``. In each stratum, a last row "others" holds
+        the histories that were never observed.
+
+    References
+    ----------
+    MacKenzie, D. I. and Bailey, L. L. (2004). Assessing the fit of site-occupancy models.
+    Journal of Agricultural, Biological, and Environmental Statistics 9, 300-318.
+
+    Examples
+    --------
+    >>> from ecocapture import CormackJollySeber
+    >>> X = pd.DataFrame({"ch": ["111", "110", "100"], "freq": [20, 30, 50]})
+    >>> expected_counts(CormackJollySeber(phi=0.8, p=0.5), X).round(1)
+       stratum      ch  observed  expected  residual
+    0        1     100      50.0      44.0       0.9
+    1        1     110      30.0      24.0       1.2
+    2        1     111      20.0      16.0       1.0
+    3        1  others       0.0      16.0      -4.0
+    """
+    fit = converged_fit(estimator, X)
+    histories = fit.rows.observed
+    counts = CellCounts(Samples.of(fit.structure, histories))
+    expected, stratum = counts.expected(fit.point[None]), counts.stratum[counts.cells]
+    rest = counts.sizes - np.bincount(stratum, expected)
+    some = np.flatnonzero(rest > 1e-9 * counts.sizes)
+    shown, nothing = np.append(counts.cells, counts.strata[some]), np.zeros(len(some))
+    order = np.lexsort([key[counts.strata] for key in (fit.rows.start, fit.rows.group)])
+    table = histories.covariates[fit.structure.groups].iloc[shown].reset_index(drop=True)
+    table["stratum"] = np.argsort(order)[counts.stratum[shown]] + 1
+    table["ch"] = [*histories.text(counts.cells), *["others"] * len(some)]
+    if histories.lost.any():
+        table["lost"] = np.append(histories.lost[counts.cells], nothing > 0)
+    table["observed"] = np.append(counts.observed, nothing)
+    table["expected"] = np.append(expected, rest[some])
+    table["residual"] = (table["observed"] - table["expected"]) / np.sqrt(table["expected"])
+    by_row = np.lexsort([table["ch"].to_numpy(str), table["observed"] == 0, table["stratum"]])
+    return table.iloc[by_row].reset_index(drop=True)

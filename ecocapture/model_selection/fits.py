@@ -1,0 +1,97 @@
+"""From what a user passes to the fit that is checked."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from ecocapture.base import MultieventModel
+from ecocapture.base.fitting import Fit
+from ecocapture.base.rows import Rows
+from ecocapture.base.schemes import Scheme
+from ecocapture.base.structure import stated_groups
+from ecocapture.histories.core import Histories, distinct_rows, pack
+from ecocapture.histories.parsing import parse_histories
+
+
+def final_step(estimator: Any) -> MultieventModel:
+    model = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+    if not isinstance(model, MultieventModel):
+        raise ValueError(
+            f"Give an ecocapture estimator, or a Pipeline that ends in one, not a "
+            f"{type(model).__name__}. For a search or a ModelSet, give its best_estimator_."
+        )
+    return model
+
+
+def fitted_to(estimator: Any, X: Any) -> MultieventModel:
+    """The estimator, if it is fitted to these data or X is None; else a copy that is."""
+    model = final_step(estimator)
+    if not hasattr(model, "_fit"):
+        if X is None:
+            raise ValueError("The estimator is not fitted. Fit it first, or give the data as X.")
+        return final_step(clone(estimator).fit(X))
+    if X is None:
+        return model
+    piped = isinstance(estimator, Pipeline) and len(estimator) > 1
+    given, fit = parse_histories(estimator[:-1].transform(X) if piped else X), model._fit
+    if not same_data(fit.structure.rows(given).observed, fit.rows.observed):
+        raise ValueError(
+            "The estimator was fitted to other data than X, or with a sample_weight. Leave X out "
+            "to use the data of the fit, or give an unfitted estimator to have it fitted to X."
+        )
+    return model
+
+
+def converged_fit(estimator: Any, X: Any) -> Fit:
+    """A fit that can be simulated from."""
+    fit = fitted_to(estimator, X)._fit
+    if not fit.optimum.converged:
+        raise ValueError(
+            "The fit did not converge, so there is nothing to check. Raise max_iter or n_starts."
+        )
+    weight = fit.rows.observed.weight
+    fit.rows.observed.refuse(
+        np.abs(weight - np.rint(weight)) > 1e-9,
+        "has a fractional freq or weight",
+        "Checks of fit need whole numbers of animals or sites.",
+    )
+    return fit
+
+
+def same_data(first: Histories, second: Histories) -> bool:
+    """Whether two sets of rows count the same histories, with the covariates that both have."""
+    if first.n_occasions != second.n_occasions:
+        return False
+    alphabet = tuple(dict.fromkeys(first.alphabet + second.alphabet))
+    both = first.recode(alphabet, {}, "").append(second.recode(alphabet, {}, ""))
+    shared = first.covariates.columns.intersection(second.covariates.columns)
+    cell = distinct_rows([*pack(both.codes), both.lost, *(both.covariates[c] for c in shared)])[1]
+    balance = np.bincount(cell, np.append(first.weight, -second.weight))
+    return bool(np.abs(balance).max() < 1e-9 * first.weight.sum())
+
+
+def aligned(labels: pd.DataFrame, table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """``columns`` of ``table`` at each row of ``labels``, matched on the labels that both have."""
+    if not (shared := [name for name in labels.columns if name in table.columns]):
+        return labels[[]].merge(table[columns].iloc[:1], how="cross")
+    unique = table.drop_duplicates(shared)[[*shared, *columns]]
+    return labels[shared].merge(unique, how="left")[columns]
+
+
+def grouped(X: Any, groups: str | Sequence[str] | None) -> Rows:
+    """Histories for a check that needs no model, collapsed within their groups."""
+    histories = parse_histories(X)
+    names = stated_groups(groups, histories) or []
+    for name in names:
+        histories.refuse(
+            histories.covariates[name].isna().to_numpy(),
+            f'has no value (NaN) for its group "{name}"',
+            'Fill it in, with a label such as "unknown" if need be.',
+        )
+    Scheme().check_histories(histories)
+    histories = histories.collapse(names)
+    return Rows(histories, histories.first, names)

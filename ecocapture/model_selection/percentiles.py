@@ -1,0 +1,141 @@
+"""Percentile intervals from the parametric bootstrap."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.base.fitting import Fit
+from ecocapture.base.refits import Refits
+from ecocapture.base.report import COEFFICIENTS
+from ecocapture.base.samples import Samples
+from ecocapture.base.simulation import Source
+from ecocapture.base.tables import check_name, result_tables
+from ecocapture.inference.intervals import RESULT_COLUMNS, normal_quantile
+from ecocapture.model_selection.bootstrap import count_failures
+from ecocapture.model_selection.fits import converged_fit
+from ecocapture.model_selection.running import check_count, pieces, run
+
+
+def bootstrap_intervals(
+    estimator: Any,
+    X: Any = None,
+    *,
+    quantity: str | Callable[[Mapping[str, pd.DataFrame]], Any],
+    level: float = 0.95,
+    n_replicates: int = 1000,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Standard errors and percentile intervals for a table, or for any function of the tables.
+
+    If the estimator has a ``c_hat_`` above 1, the data are simulated with that overdispersion.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Fitted, or else it is fitted to X.
+    X : DataFrame, optional
+        By default, the data of the fit.
+    quantity : str or callable
+        A key of ``estimates_``, or "coef". Or a function from tables like ``estimates_``, with
+        their labels and ``estimate``, to a number, an array or a Series. Confounded estimates
+        reach it as NaN.
+    level : float, default 0.95
+    n_replicates, n_jobs, random_state, progress
+        As in `bootstrap_gof`.
+
+    Returns
+    -------
+    DataFrame
+        ``estimate``, ``se``, ``lower`` and ``upper``. Its ``attrs`` hold ``n_failed``.
+
+    References
+    ----------
+    Buckland, S. T. and Garthwaite, P. H. (1991). Quantifying precision of mark-recapture
+    estimates using the bootstrap and related methods. Biometrics 47, 255-268.
+
+    Examples
+    --------
+    >>> from ecocapture import CormackJollySeber
+    >>> X = CormackJollySeber(phi=0.8, p=0.5).simulate(n=2000, n_occasions=7, random_state=0)
+    >>> lifespan = lambda tables: -1 / np.log(tables["phi"]["estimate"])
+    >>> found = bootstrap_intervals(CormackJollySeber(), X, quantity=lifespan, n_replicates=100)
+    >>> found.columns.tolist()
+    ['estimate', 'se', 'lower', 'upper']
+    """
+    normal_quantile(level)
+    check_count("n_replicates", n_replicates, 2)
+    fit = converged_fit(estimator, X)
+    estimates, coefficients, _ = result_tables(fit)
+    known = _Recorded({name: estimates[name] for name in fit.report.labels}, coefficients)
+    if isinstance(quantity, str):
+        check_name(quantity, list(known))
+    compute = quantity if callable(quantity) else lambda tables: tables[quantity]["estimate"]
+    estimate = compute(known)
+    names = list(known.used)
+    if not names:
+        raise ValueError('quantity reads no table. Use its argument, as in tables["phi"].')
+
+    source = Source.like(fit.structure, fit.rows, fit.point)
+    tasks = [
+        (n, partial(_simulated_tables, fit, source, names, n, rng))
+        for n, rng in pieces(source, n_replicates, random_state)
+    ]
+    found = [tables for piece in run(tasks, "replicate", n_jobs, progress) for tables in piece]
+    n_failed = count_failures(np.array([tables is None for tables in found]))
+    if isinstance(quantity, str):
+        table = known.tables[quantity].copy()
+        draws = np.array([tables[quantity] for tables in found if tables is not None])
+        draws[:, table["status"].isin(["confounded", "boundary"])] = np.nan
+    else:
+        table = pd.Series(estimate if np.ndim(estimate) == 1 else np.ravel(estimate))
+        table = table.to_frame("estimate")
+        draws = np.array([np.ravel(compute(known.at(t))) for t in found if t is not None], float)
+    table["se"] = draws.std(axis=0, ddof=1)
+    table["lower"], table["upper"] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    table.attrs["n_failed"] = n_failed
+    return table
+
+
+class _Recorded(Mapping[str, pd.DataFrame]):
+    """A fit's tables, which note those that are read, so that replicates compute no others."""
+
+    def __init__(self, estimates: dict[str, pd.DataFrame], coefficients: pd.DataFrame) -> None:
+        self.tables = {**estimates, COEFFICIENTS: coefficients}
+        self.used: dict[str, pd.DataFrame] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.tables)
+
+    def __len__(self) -> int:
+        return len(self.tables)
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        self.used[name] = self.tables[name].drop(columns=RESULT_COLUMNS)
+        return self.at({name: self.tables[name]["estimate"].to_numpy()})[name]
+
+    def at(self, values: Mapping[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+        return {
+            name: self.used[name].assign(
+                estimate=np.where(self.tables[name]["status"] == "confounded", np.nan, found)
+            )
+            for name, found in values.items()
+        }
+
+
+def _simulated_tables(
+    fit: Fit, source: Source, names: list[str], n: int, rng: np.random.Generator
+) -> list[dict[str, np.ndarray] | None]:
+    refits = Refits(fit, Samples.draw(source, n, rng, fit.c_hat))
+
+    def tables(sample: int) -> dict[str, np.ndarray]:
+        report = refits.report(sample, names)
+        point = np.pad(refits.points[sample], (0, report.noise.stop - report.n_fitted))
+        with np.errstate(all="ignore"):
+            return {name: q.values[0] for name, q in report.quantities(names, point[None]).items()}
+
+    return [tables(k) if succeeded else None for k, succeeded in enumerate(refits.succeeded)]

@@ -1,0 +1,147 @@
+"""One design of a power analysis: its truth, and simulated studies of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ecocapture.base import MultieventModel
+from ecocapture.base.fitting import Fit
+from ecocapture.base.refits import Refits
+from ecocapture.base.report import Report
+from ecocapture.base.rows import Rows
+from ecocapture.base.samples import Samples
+from ecocapture.base.scenario import as_x, source_of
+from ecocapture.base.simulation import Source
+from ecocapture.design import Curve, Param
+from ecocapture.histories.core import Histories
+from ecocapture.inference.intervals import Quantity, tabulate
+from ecocapture.model_selection.contrasts import Contrast, combine
+from ecocapture.model_selection.fits import aligned
+
+_LAYOUT = ("X", "n", "n_occasions")
+_PILOT_ANIMALS, _MOST_PILOTS = 20_000, 50
+
+
+@dataclass(frozen=True)
+class Study:
+    """``pilot`` is a fit to many simulated studies pooled, weighted to the size of one.
+
+    It gives the studies their columns and their start. ``weights`` pick each contrast from its
+    table, and ``truth`` is NaN where the true values do not settle it.
+    """
+
+    source: Source
+    pilot: Fit
+    contrasts: Sequence[Contrast]
+    weights: Sequence[np.ndarray]
+    truth: np.ndarray
+
+    @classmethod
+    def prepare(
+        cls,
+        estimator: MultieventModel,
+        values: Mapping[str, Any],
+        design: Mapping[str, Any],
+        contrasts: Sequence[Contrast],
+        rng: np.random.Generator,
+    ) -> "Study":
+        model, source = _apply(estimator, values, design)
+        size = source.population.weight.sum()
+        n_pooled = int(np.clip(_PILOT_ANIMALS // size, 1, _MOST_PILOTS))
+        pooled = Samples.draw(source, n_pooled, rng).histories
+        pooled = replace(pooled, weight=pooled.weight / n_pooled)
+        pilot = clone(model).fit(as_x(pooled), sample_weight=pooled.weight)._fit
+        weights = [contrast._weights(pilot.report) for contrast in contrasts]
+        for contrast, found in zip(contrasts, _results(pilot, contrasts, weights), strict=True):
+            if (status := found["status"]) in ("confounded", "fixed"):
+                raise ValueError(
+                    f"{contrast} is {status} in this model, however large the study. Choose "
+                    "another contrast, or change the estimator's formulas."
+                )
+        truth = _truth(source, pooled, pilot.report, contrasts, weights)
+        return cls(source, pilot, contrasts, weights, truth)
+
+    def simulate(self, n: int, level: float, rng: np.random.Generator) -> np.ndarray:
+        """``(study, contrast, estimate or se or lower or upper)``, NaN if there is no interval."""
+        samples, alphabet = Samples.draw(self.source, n, rng), self.pilot.rows.histories.alphabet
+        histories = samples.histories.recode(alphabet, {}, "")
+        refits = Refits(self.pilot, replace(samples, histories=histories), with_errors=True)
+        names = [contrast.name for contrast in self.contrasts]
+        found = np.full((n, len(names), 4), np.nan)
+        for k in np.flatnonzero(refits.succeeded).tolist():
+            fit = refits.complete(k, names)
+            for c, row in enumerate(_results(fit, self.contrasts, self.weights, level)):
+                if fit.optimum.converged and row["status"] == "estimated":
+                    found[k, c] = [row[part] for part in ("estimate", "se", "lower", "upper")]
+        return found
+
+
+def _results(
+    fit: Fit, contrasts: Sequence[Contrast], weights: Sequence[np.ndarray], level: float = 0.95
+) -> list[dict[str, Any]]:
+    def quantities(points: np.ndarray) -> dict[str, Quantity]:
+        tables = fit.report.quantities([contrast.name for contrast in contrasts], points)
+        pairs = enumerate(zip(contrasts, weights, strict=True))
+        return {str(k): combine(tables[contrast.name], w) for k, (contrast, w) in pairs}
+
+    return [dict(t.iloc[0]) for t in tabulate(quantities, fit.uncertainty, level).values()]
+
+
+def _apply(
+    estimator: MultieventModel, values: Mapping[str, Any], design: Mapping[str, Any]
+) -> tuple[MultieventModel, Source]:
+    """A design's keys are its layout, true values, or else arguments of the estimator."""
+    layout = [design.get(key) for key in _LAYOUT]
+    rest = {key: value for key, value in design.items() if key not in _LAYOUT}
+    arguments = estimator.get_params()
+    stated = {k: v for k, v in rest.items() if not isinstance(v, str | Param | Curve)}
+    true = {key: value for key, value in stated.items() if key in values or key not in arguments}
+
+    def build() -> tuple[MultieventModel, Source]:
+        model = clone(estimator).set_params(**{k: v for k, v in rest.items() if k not in true})
+        return model, source_of(model, None, layout[0], layout[1], layout[2], {**values, **true})
+
+    # Only a built model can say which of its arguments are parameters.
+    parameters = build()[1].structure.declaration.parameters
+    true |= {key: value for key, value in stated.items() if key in parameters}
+    return build()
+
+
+def _truth(
+    source: Source,
+    pooled: Histories,
+    fitted: Report,
+    contrasts: Sequence[Contrast],
+    weights: Sequence[np.ndarray],
+) -> np.ndarray:
+    structure, point = source.structure, source.point
+    rows, no_limits = structure.rows(pooled), np.zeros((0, len(point)))
+    report = Report(structure, rows, point, no_limits)
+    report = report.refitted(_to_scale(source, rows), point, no_limits)
+    extended = np.pad(point, (0, report.noise.stop - len(point)))[None]
+    found = []
+    for contrast, w in zip(contrasts, weights, strict=True):
+        with np.errstate(all="ignore"):
+            values = report.quantity(contrast.name, extended).values[0]
+        table = contrast._labels(report)[: len(values)].assign(truth=values)
+        labels = contrast._labels(fitted)
+        shared = [table[name] for name in labels.columns if name in table.columns]
+        by_row = table["truth"].groupby(shared or np.zeros(len(table)))
+        table.loc[by_row.transform("max") - by_row.transform("min") > 1e-9, "truth"] = np.nan
+        found.append(aligned(labels, table, ["truth"])["truth"].to_numpy()[w != 0] @ w[w != 0])
+    return np.array(found)
+
+
+def _to_scale(source: Source, rows: Rows) -> Rows:
+    """Reweighted so that, at the true values, each group's abundance is exactly the stated one."""
+    structure = source.structure
+
+    def sizes(population: Histories) -> np.ndarray:
+        return Rows(population, population.first, structure.groups).group_weight
+
+    implied = Source.like(structure, rows, source.point).population
+    factor = (sizes(source.population) / sizes(implied))[rows.group]
+    return replace(rows, histories=replace(rows.histories, weight=rows.histories.weight * factor))

@@ -1,0 +1,92 @@
+"""Observed statistics against their simulated distributions."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ecocapture.model_selection import BootstrapGOF, SeasonalMaxima
+from ecocapture.plotting.canvas import axes, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS = 40
+
+
+def plot_bootstrap(result: BootstrapGOF, *, ax: "Axes | None" = None) -> "Axes":
+    """The replicates' statistics and the observed one, on a log axis if they spread widely.
+
+    Parameters
+    ----------
+    result : BootstrapGOF
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> plot_bootstrap(bootstrap_gof(model))  # doctest: +SKIP
+    """
+    ax, replicates = axes(ax), result.replicates
+    low, middle, high = np.quantile(replicates, [0, 0.5, 1])
+    wide = low > 0 and max(high, result.observed) > 10 * middle
+    bins = np.geomspace(low, high, _BINS + 1).tolist() if wide else _BINS
+    ax.hist(replicates, bins, color="0.7", label="simulated")
+    ax.axvline(result.observed, color="C3", label="observed")
+    ax.set(xlabel=f"{result.statistic.capitalize()} statistic", ylabel="replicates")
+    ax.set(xscale="log" if wide else "linear")
+    ax.set_title(f"ĉ = {result.c_hat:.2f}, p = {result.p_value:.2g}")
+    ax.legend()
+    return ax
+
+
+def plot_seasonal_maxima(
+    result: SeasonalMaxima, time: Any = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """For each change in the highest code, the sites observed against those simulated.
+
+    The observed count is red where it lies outside the simulated interval.
+
+    Parameters
+    ----------
+    result : SeasonalMaxima
+    time : optional
+        The season that the changes start from; by default the first.
+    ax : matplotlib.axes.Axes, optional
+        It is divided into panels.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    References
+    ----------
+    Challenger, W. (2010). PhD thesis, Simon Fraser University, figure 8.4.
+
+    Examples
+    --------
+    >>> plot_seasonal_maxima(seasonal_maxima(model))  # doctest: +SKIP
+    """
+    times = result.table["time"].unique().tolist()
+    if time is not None and time not in times:
+        raise ValueError(f"time={time!r} is not one of {times}.")
+    table = result.table[result.table["time"] == (times[0] if time is None else time)]
+    n = table["state"].nunique()
+    ax = axes(ax, (max(6.4, 1.9 * n), max(4, 1.5 * n)))
+    ax.set_axis_off()
+    for k, (index, row) in enumerate(table.iterrows()):
+        panel = ax.inset_axes(((k % n + 0.05) / n, (n - 1 - k // n + 0.2) / n, 0.9 / n, 0.6 / n))
+        counts = result.replicates[:, index]
+        step = np.ceil((np.ptp(counts) + 1) / 20)
+        edges = np.arange(counts.min(), counts.max() + step + 1, step) - 0.5
+        panel.hist(counts, edges.tolist(), color="0.7")
+        inside = row["lower"] <= row["observed"] <= row["upper"]
+        panel.axvline(row["observed"], color="k" if inside else "C3")
+        panel.set_title(f"{row['state']} → {row['tostate']}", size="small", pad=3)
+        panel.tick_params(labelsize="small", left=False, labelleft=False)
+        whole_ticks(panel.xaxis)
+    start, end = table[["time", "totime"]].iloc[0]
+    ax.set_title(f"Sites by highest code, season {start} → {end}")
+    return ax

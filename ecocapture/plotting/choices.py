@@ -1,0 +1,87 @@
+"""Choosing among models and among designs."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ecocapture.model_selection import ModelSet, PowerAnalysis
+from ecocapture.plotting.canvas import axes, describe
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_weights(models: ModelSet, *, ax: "Axes | None" = None) -> "Axes":
+    """Each model's weight, best first, with its distance from the best.
+
+    Parameters
+    ----------
+    models : ModelSet
+        Fitted.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> plot_weights(ranked)  # doctest: +SKIP
+    """
+    table = models.table_
+    ax = axes(ax, (6.4, 1 + 0.3 * len(table)))
+    bars = ax.barh(table.index, table["weight"].fillna(0))
+    notes = table["delta"].map("Δ {:.1f}".format).where(table["problem"] == "", "failed")
+    ax.bar_label(bars, notes.tolist(), padding=3, size="small")
+    ax.set(xlabel=f"{models.criterion_} weight", xlim=(0, 1.15 * table["weight"].max()))
+    ax.yaxis.set_inverted(True)
+    return ax
+
+
+def plot_power(
+    result: PowerAnalysis,
+    effort: str = "n",
+    *,
+    by: Sequence[str] | None = None,
+    contrast: object = None,
+    target: float | None = 0.8,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Power against effort, with bars of two Monte Carlo errors each way.
+
+    Parameters
+    ----------
+    result : PowerAnalysis
+    effort, by
+        As in `PowerAnalysis.least_effort`.
+    contrast : Contrast or str, optional
+        The one to draw; by default all.
+    target : float or None, default 0.8
+        Drawn as a line.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> plot_power(found, "n * surveys", by=["surveys"])  # doctest: +SKIP
+    """
+    table, curves = result.table, result.curves(effort, by)
+    known = table["contrast"].unique().tolist()
+    if contrast is not None and str(contrast) not in known:
+        raise ValueError(f"contrast={str(contrast)!r} is not one of {known}.")
+    shown = known if contrast is None else [str(contrast)]
+    varying = [c for c in curves.keys[1:] if table[c].nunique() > 1]
+    ax, drawn = axes(ax), [curve for key, curve in curves if key[0] in shown]
+    for curve in sorted(drawn, key=lambda curve: curve.index.min()):
+        first = curve.iloc[0]
+        parts = [first["contrast"] * (len(shown) > 1), describe(varying, first[varying])]
+        label = ", ".join(filter(None, parts)) or None
+        ax.errorbar(curve["effort"], curve["power"], 2 * curve["power_se"], fmt=".-", label=label)
+    if target is not None:
+        ax.axhline(target, color="0.5", linestyle=":")
+    ax.set(xlabel=effort, ylabel="power", ylim=(0, 1.02), title=shown[0] * (len(shown) == 1))
+    if len(drawn) > 1:
+        ax.legend()
+    return ax

@@ -1,0 +1,182 @@
+"""Estimates with their intervals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_integer_dtype, is_numeric_dtype
+from sklearn.utils.validation import check_is_fitted
+
+from ecocapture.base.functions import cross
+from ecocapture.base.tables import check_name
+from ecocapture.design.fixing import Condition
+from ecocapture.inference.intervals import RESULT_COLUMNS
+from ecocapture.model_selection import ModelSet
+from ecocapture.model_selection.fits import final_step
+from ecocapture.plotting.canvas import axes, describe, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_SERIES, _CURVE_POINTS = 10, 100
+
+
+def plot_estimates(
+    model: Any,
+    name: str,
+    *,
+    x: str | None = None,
+    where: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A table's estimates and 95% intervals, with a series for each value of its other labels.
+
+    Confounded values are left out, and those on a boundary or fixed are hollow.
+
+    Parameters
+    ----------
+    model : estimator or ModelSet
+        Fitted. A ModelSet gives its average.
+    name : str
+        A key of ``estimates_``.
+    x : str, optional
+        The label along the axis: by default ``time``, or else the last.
+    where : str, optional
+        A condition that chooses rows.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> plot_estimates(model, "phi")  # doctest: +SKIP
+    """
+    check_is_fitted(model)
+    if isinstance(model, ModelSet):
+        table = model.average(name).drop(columns="weight")
+    else:
+        check_name(name, list(final_step(model).estimates_))
+        table = final_step(model).estimates_[name]
+    return _draw(_chosen(table, where), name, x, ax, marker="o")
+
+
+def plot_abundance(
+    model: Any, name: str = "N", *, where: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Abundance over time with 95% bands, on an axis that starts at 0.
+
+    Parameters
+    ----------
+    model, where, ax
+        As in `plot_estimates`.
+    name : str, default "N"
+        Or another table of counts, such as "N_total" or "B".
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> plot_abundance(model)  # doctest: +SKIP
+    """
+    ax = plot_estimates(model, name, where=where, ax=ax)
+    ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_formatter("{x:,.10g}")
+    return ax
+
+
+def plot_covariate(
+    model: Any,
+    name: str,
+    covariate: str,
+    *,
+    values: Any = None,
+    where: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A parameter along a covariate, with 95% bands. Its other labels are those of ``estimates_``.
+
+    Parameters
+    ----------
+    model : estimator
+        Fitted.
+    name : str
+        The parameter.
+    covariate : str
+        A numeric variable of its formula.
+    values : array-like, optional
+        By default, the range of the data.
+    where : str, optional
+        A condition on the other labels that chooses curves.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> plot_covariate(model, "phi", "mass", where="time == 1")  # doctest: +SKIP
+    """
+    check_is_fitted(model := final_step(model))
+    structure, rows = model._fit.structure, model._fit.rows
+    check_name(name, list(structure.ties))
+    labels = model.estimates_[name].drop(columns=RESULT_COLUMNS)
+    check_name(covariate, [c for c in labels.columns if is_numeric_dtype(labels[c])])
+    if values is None:
+        grid = structure.grid(structure.ties[name], rows.histories, rows.start)
+        seen = grid.variable(covariate).levels
+        values = np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
+    others = _chosen(labels.drop(columns=covariate).drop_duplicates(), where)
+    table = model.predict_parameter(name, cross(others, pd.DataFrame({covariate: values})))
+    return _draw(table, name, covariate, ax, marker="")
+
+
+def _chosen(table: pd.DataFrame, where: str | None) -> pd.DataFrame:
+    if where is None:
+        return table
+    if not (chosen := Condition(where, 1.0, []).values(table.reset_index(drop=True)) == 1).any():
+        raise ValueError(f"where={where!r} holds for no row. Correct it.")
+    return table[chosen]
+
+
+def _draw(table: pd.DataFrame, name: str, x: str | None, ax: "Axes | None", marker: str) -> "Axes":
+    if not (labels := list(table.columns.drop(RESULT_COLUMNS))):
+        table, labels = table.assign(**{"": name}), [""]
+    x = x or ("time" if "time" in labels else labels[-1])
+    check_name(x, labels)
+    # A label that x determines, as it does a covariate of time, makes no series of its own.
+    by = [c for c in labels if c != x and table.groupby(x)[c].nunique().max() > 1]
+    series = list(table.groupby(by, observed=True)) if by else [((), table)]
+    if len(series) > _MOST_SERIES:
+        raise ValueError(f"{name} has {len(series)} series, by {by}. Choose some with where=.")
+    ax, numeric = axes(ax), is_numeric_dtype(table[x])
+    levels = pd.Index(table[x].drop_duplicates())
+    for k, (key, rows) in enumerate(series):
+        rows, label = rows.sort_values(x), describe(by, key) or None
+        y = rows["estimate"].where(rows["status"] != "confounded")
+        at = rows[x] if numeric else levels.get_indexer(rows[x]) + 0.1 * (k - (len(series) - 1) / 2)
+        (line,) = ax.plot(at, y, marker=marker, linestyle="-" if numeric else "", label=label)
+        colour = line.get_color()
+        if numeric:
+            ax.fill_between(at, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
+        if marker:
+            ax.vlines(at, rows["lower"], rows["upper"], color=colour, alpha=0.5)
+            hollow = y.where(rows["status"] != "estimated")
+            ax.plot(at, hollow, marker, color=colour, markerfacecolor="white")
+    if not numeric:
+        ax.set_xticks(range(len(levels)), map(str, levels))
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+    elif is_integer_dtype(table[x]):
+        whole_ticks(ax.xaxis)
+    if n_hidden := int((table["status"] == "confounded").sum()):
+        ax.set_title(f"{n_hidden} confounded, not shown", loc="right", fontsize="small")
+    if held := [c for c in labels if c != x and table[c].nunique() == 1]:
+        ax.set_title(describe(held, table[held].astype(object).iloc[0]), loc="left", size="small")
+    ax.set(xlabel=x, ylabel=name)
+    if by:
+        ax.legend()
+    return ax
