@@ -55,10 +55,14 @@ class BootstrapGOF:
         return float((1 + as_bad) / (1 + len(self.replicates)))
 
     def __repr__(self) -> str:
+        caution = (
+            "\nThe replicates spread widely, as they do when counts are sparse. The p_value holds, "
+            "but fletcher_c_hat is a steadier c_hat."
+        )
         return (
             f"{self.statistic} {self.observed:.2f}, c_hat {self.c_hat:.3f}, p_value "
             f"{self.p_value:.3g} ({len(self.replicates)} replicates, {self.n_failed} failed)"
-        )
+        ) + caution * bool(self.replicates.std() > 0.75 * self.replicates.mean())
 
 
 def bootstrap_gof(

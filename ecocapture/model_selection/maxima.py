@@ -76,7 +76,7 @@ def seasonal_maxima(
     >>> from ecocapture import Occupancy
     >>> truth = {"psi": 0.6, "p": 0.5, "gamma": 0.2, "epsilon": 0.3}
     >>> X = Occupancy(surveys=[3, 3]).simulate(n=300, values=truth, random_state=0)
-    >>> seasonal_maxima(Occupancy(), X, n_replicates=100).replicates.shape
+    >>> seasonal_maxima(Occupancy(surveys=3), X, n_replicates=100).replicates.shape
     (100, 4)
     """
     normal_quantile(level)

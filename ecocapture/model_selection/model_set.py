@@ -220,7 +220,8 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
             tables.append(found if newdata is None else _predicted(model, name, newdata))
         fit, limits = self.best_estimator_._fit, (0.0, 1.0)
         if name in fit.report.labels:
-            quantity = fit.report.quantity(name, fit.uncertainty.point[None])
+            with np.errstate(all="ignore"):
+                quantity = fit.report.quantity(name, fit.uncertainty.point[None])
             limits = float(np.min(quantity.lowest)), quantity.highest
         return average_tables(tables, self.table_["weight"][list(models)].to_numpy(), limits, level)
 
