@@ -155,6 +155,11 @@ CASES = {
         },
         SITES,
     ),
+    "missing_sex": Case(
+        JollySeber("~ sex", hidden=ec.MissingGroup(levels=["F", "M"])),
+        {"phi": [0.8, 0.6], "p": 0.5, "pent": 0.15, "sex_share": 0.4, "sex_recorded": 0.7},
+        MANY,
+    ),
     "two_species": Case(
         ec.MultistateOccupancy(
             ec.TwoSpeciesInitial(psi_ab="~ 1"),

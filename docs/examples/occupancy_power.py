@@ -19,7 +19,7 @@ EVENTS = {
     "anuran": [[1], [0.758, 0.242], [0.772, 0.149, 0.078], [0.647, 0.125, 0.149, 0.078]],
     "rockfish": [[1], [0.69, 0.31], [0.31, 0.38, 0.31], [0.018, 0.093, 0.579, 0.31]],
 }
-EFFORTS = {"anuran": [240, 360, 540, 780, 1200], "rockfish": [36, 60, 120, 180, 300]}
+EFFORTS = {"anuran": [300, 420, 600, 840, 1200], "rockfish": [48, 84, 144, 240, 360]}
 CONTRASTS = ["mean_class_change", "occupancy_change"]
 
 
@@ -34,7 +34,7 @@ def scenario(species: str, protocol: str) -> tuple[MultistateOccupancy, dict]:
     return model, {"psi": FIRST_SEASON, "decline": 0.35, "gamma": 0.035, "nu1": 0.15, "p": p}
 
 
-def main(n_replicates: int = 250, figure: str = "occupancy_power.png") -> None:
+def main(n_replicates: int = 200, figure: str = "occupancy_power.png") -> None:
     panels = plt.subplots(2, 4, figsize=(12, 5.5), sharey=True, layout="constrained")[1]
     least = {}
     for species, row in zip(EVENTS, panels, strict=True):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ from ecocapture.base.visits import Visits
 from ecocapture.histories.core import distinct_rows
 from ecocapture.hmm.autodiff import Operand, value_of
 from ecocapture.hmm.backend import Backend
+from ecocapture.hmm.path_counts import draw_moves
 from ecocapture.inference.intervals import Quantity
 
 if TYPE_CHECKING:
@@ -58,12 +60,14 @@ class Abundance:
         self.living.sort(
             key=list(dict.fromkeys(s for s, _ in structure.declaration.trial.events)).index
         )
-        self.levels = [states[k] for k in self.living]
+        shown = [model._state_level(states[k]) for k in self.living]
+        self.levels = list(dict.fromkeys(shown))
+        self.level = dict(zip(self.living, map(self.levels.index, shown), strict=True))
         units = np.flatnonzero(rows.never_seen)
         self.seen, self.group = rows.unit_weight[units], rows.group[units]
         unseen = Rows(rows.histories.take(units), rows.start[units], rows.groups, np.zeros(0, int))
         self.likelihood = Likelihood(structure, unseen, Backend())
-        self.shape = (len(rows.group_labels), 3, len(self.living), len(structure.occasions))
+        self.shape = (len(rows.group_labels), 3, len(self.levels), len(structure.occasions))
         self.losses = list(self._find_losses())
         with np.errstate(all="ignore"):
             self.noise = self._sampling_noise(point)
@@ -96,16 +100,21 @@ class Abundance:
         counts = np.zeros((len(self.structure.declaration.states), *sizes.shape))
         for (state, _), cell in cells.initial.items():
             counts[state] = sizes * _at(cell, 0)
-        found[:, :, 0] = counts[self.living]
+            self._tally(found, 0, None, state, counts[state])
         for t in range(self.shape[-1] - 1):
             before, counts = self._after_losses(counts, cells, t, units, losses), 0 * counts
             for (source, target), cell in cells.transition.items():
                 counts[target] += (moving := before[source] * _at(cell, t))
-                if source != target and target in self.living:
-                    sums = slice(1 if source == self.outside else 2, None)
-                    found[sums, self.living.index(target), t + 1] += moving
-            found[0, :, t + 1] = counts[self.living]
+                self._tally(found, t + 1, source, target, moving)
         return found
+
+    def _tally(
+        self, sums: np.ndarray, t: int, source: int | None, target: int, moving: np.ndarray
+    ) -> None:
+        if (level := self.level.get(target)) is not None:
+            entered = source is None or source == self.outside
+            arrived = entered or self.level.get(source or 0) != level
+            sums[np.array([True, entered, arrived]), level, t] += moving
 
     def _after_losses(
         self, counts: np.ndarray, cells: Cells, t: int, units: np.ndarray, losses: list[_Losses]
@@ -197,16 +206,48 @@ class Abundance:
             labels |= {name: labels["N_super"], f"{name}_total": cross()}
         return dict(sorted(labels.items(), key=lambda item: item[0].endswith("_total")))
 
+    def _quantities(self, sums: np.ndarray) -> dict[str, Quantity]:
+        seen = self.rows.group_weight
+        floors = {"N_super": seen, "N_super_total": seen.sum()}
+        return {
+            name: count(table, floors.get(name, 0.0), highest)
+            for name, table, highest, _ in self._with_totals(sums)
+        }
+
+    @cached_property
+    def _everyone(self) -> Likelihood:
+        return Likelihood(self.structure, self.rows, Backend())
+
+    def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
+        rows, likelihood = self.rows, self._everyone
+        counts = np.tile(rows.histories.weight.astype(np.int64), (len(points), 1))
+        missed = self.likelihood.row_logliks(points)
+        counts[:, rows.never_seen] = self.scheme.draw_unseen(self.seen, missed, rng)
+        sums = np.zeros((*self.shape[1:], len(points), self.shape[0]))
+        for block in likelihood.blocks:
+            which = block.window.rows
+            member = 1.0 * (rows.group[which, None] == np.arange(self.shape[0]))
+            present = (
+                member
+                * (np.arange(self.shape[-1])[:, None] <= rows.histories.end[which])[..., None]
+            )
+            for part in likelihood.batches(block, len(points)):
+                moves = draw_moves(block.chain(points[part]).bare, counts[part, which], rng)
+                for t, source, target, moving in moves:
+                    if target in self.level:
+                        self._tally(sums[..., part, :], t, source, target, moving @ present[t])
+        sums = sums.transpose(3, 4, 0, 1, 2)
+        found = self._quantities(sums)
+        for name, visits in self.visits.items():
+            table = sums[:, :, 2, self.level[visits.state]].sum(axis=2)
+            found |= {name: count(table), f"{name}_total": count(table.sum(axis=1))}
+        return found
+
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
         # A step along a noise coordinate leaves the point as it is, and needs no new projection.
         points, which = np.unique(points, axis=0, return_inverse=True)
         sums = self._sums(points)[which] + np.tensordot(noise[:, : len(self.noise)], self.noise, 1)
-        seen = self.rows.group_weight
-        floors = {"N_super": seen, "N_super_total": seen.sum()}
-        found = {
-            name: count(table, floors.get(name, 0.0), highest)
-            for name, table, highest, _ in self._with_totals(sums)
-        }
+        seen, found = self.rows.group_weight, self._quantities(sums)
         own_noise = noise[:, len(self.noise) :].reshape(len(noise), len(self.visits), len(seen))
         for k, (name, visits) in enumerate(self.visits.items()):
             table = visits(points)[which] + own_noise[:, k] * visits.spread

@@ -24,6 +24,7 @@ class Blueprint(Declarative):
     """Shared code asks a model for these, and for nothing else."""
 
     _: KW_ONLY
+    method: str = "ml"
     times: Sequence[float] | None = None
     occasion_data: Any = None
     groups: str | Sequence[str] | None = None
@@ -31,16 +32,23 @@ class Blueprint(Declarative):
     effective_sample_size: float | None = None
     n_starts: int | str = 1
     max_iter: int = 1000
+    n_draws: int = 2000
+    n_warmup: int = 600
+    n_chains: int = 4
+    target_accept: float | None = None
     backend: str | None = None
     random_state: Any = 0
 
     _parameters: ClassVar[Mapping[str, Probability]] = {}
     # Columns of X that the cells use, each with its usual value.
     _columns: ClassVar[Mapping[str, float]] = {}
-    # Built-in variables for which a column of X gives the value at first capture.
-    _first_values: ClassVar[Sequence[str]] = ("age",)
     # What a user is told of the histories that the model allows.
     _rules: ClassVar[str] = ""
+
+    @property
+    def _first_values(self) -> Sequence[str]:
+        """Built-in variables for which a column of X gives the value at first capture."""
+        return ("age",)
 
     @property
     def _synonyms(self) -> Mapping[str, str]:
@@ -64,6 +72,16 @@ class Blueprint(Declarative):
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
         """Refuse or recode histories, adding to ``notes`` whatever the summary must say of it."""
         return histories
+
+    def _as_recorded(self, histories: Histories) -> Histories:
+        """Simulated histories as a user would give them, if `_prepare` changes their form."""
+        return histories
+
+    def _make_hooks(self) -> Hooks:
+        return Hooks(self)
+
+    def _check_structure(self, structure: Structure, histories: Histories) -> None:
+        """Refuse formulas or occasions that the model cannot use."""
 
     def _limits(self) -> Mapping[str, Sequence[Traced]]:
         """For each parameter whose range depends on others, the cells that could go negative."""
@@ -121,9 +139,17 @@ class Blueprint(Declarative):
     def _check_options(self) -> None:
         if self.on_missing not in ("raise", "unsurveyed"):
             raise ValueError(f'on_missing={self.on_missing!r} is not "raise" or "unsurveyed".')
-        for name in ("max_iter",) if self.n_starts == "auto" else ("n_starts", "max_iter"):
-            if not isinstance(value := getattr(self, name), Integral) or int(value) < 1:
-                raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from 1.")
+        if self.method not in ("ml", "nuts"):
+            raise ValueError(f'method={self.method!r} is not "ml" or "nuts".')
+        counts = {"max_iter": 1, "n_draws": 8, "n_warmup": 40, "n_chains": 1}
+        for name, least in (counts | ({} if self.n_starts == "auto" else {"n_starts": 1})).items():
+            if not isinstance(value := getattr(self, name), Integral) or int(value) < least:
+                raise ValueError(
+                    f"{name}={value!r} cannot be used. Give a whole number from {least}."
+                )
+        accept = self.target_accept
+        if accept is not None and not (isinstance(accept, Real) and 0 < accept < 1):
+            raise ValueError(f"target_accept={accept!r} is not None or between 0 and 1.")
         size = self.effective_sample_size
         if size is not None and not (isinstance(size, Real) and size > 0):
             raise ValueError(f"effective_sample_size={size!r} is not None or a positive number.")

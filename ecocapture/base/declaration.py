@@ -17,6 +17,8 @@ Declared = dict[Any, Operand]
 _TRIAL_OCCASIONS = 5
 # 1 on the occasions after an animal's first capture.
 MARKED = "marked"
+# The lengths of the intervals, unless all are 1.
+INTERVALS = "interval_lengths"
 KEYWORDS = "**"
 
 
@@ -85,7 +87,7 @@ class Declaration:
         parameters: Mapping[str, Probability],
         compose: Callable[[Hooks, Values], tuple[Declared, Declared, Declared]],
     ) -> None:
-        self.hooks, self.parameters, self._compose = Hooks(model), dict(parameters), compose
+        self.hooks, self.parameters, self._compose = model._make_hooks(), dict(parameters), compose
         self.name = type(model).__name__
         self.inputs = {**model._columns, **({MARKED: 1} if model._uses_marked else {})}
         trial = self._trial_values()

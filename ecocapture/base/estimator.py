@@ -12,7 +12,9 @@ from sklearn.base import BaseEstimator, DensityMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base import export, prediction, profiles, scenario, states, tables
+from ecocapture.base import convergence, export, prediction, profiles, scenario, states, tables
+from ecocapture.base.bayes import sampling
+from ecocapture.base.bayes.inference_data import to_inference_data
 from ecocapture.base.blueprint import Blueprint
 from ecocapture.base.design_table import design_table
 from ecocapture.base.fitting import Fit, fit_model
@@ -24,10 +26,11 @@ from ecocapture.base.summary import Summary, summarise
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.criteria import check_c_hat, small_sample_term
-from ecocapture.inference.optimum import SAME_OPTIMUM
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_PREDICTIVE_DRAWS = 500
 
 
 class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
@@ -84,7 +87,7 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit by maximum likelihood.
+        """Fit by maximum likelihood, or draw from the posterior.
 
         Parameters
         ----------
@@ -104,13 +107,26 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         histories = parse_histories(X, sample_weight)
         structure = Structure(clone(self), histories)
         rows = structure.rows(histories, fitting=True)
-        fit = fit_model(structure, rows, self._backend_for(X), generator(self.random_state))
+        if self.method == "nuts":
+            fit = sampling.sample_model(structure, rows, generator(self.random_state))
+        else:
+            fit = fit_model(structure, rows, self._backend_for(X), generator(self.random_state))
         self._set_tables(fit)
         self.n_occasions_ = histories.n_occasions
         self.n_features_in_ = X.shape[1] if getattr(X, "ndim", 1) == 2 else 1
         self._set_criteria(fit)
-        self._set_convergence(fit)
+        self.starts_, self.n_iter_ = convergence.starts_table(fit), fit.optimum.n_iter
+        self.starts_agree_ = bool(self.starts_["best"].all() or len(self.starts_) == 1)
+        self.converged_, complaints = convergence.judge(self)
+        for complaint in complaints:
+            warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
         return self
+
+    @property
+    def posterior_(self) -> Any:
+        if getattr(getattr(self, "_fit", None), "posterior", None) is None:
+            raise AttributeError('posterior_ exists after a fit with method="nuts".')
+        return to_inference_data(self._fit)
 
     def _set_tables(self, fit: Fit) -> None:
         self.estimates_, self.coef_table_, self.cov_ = tables.result_tables(fit)
@@ -130,6 +146,8 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         estimator
         """
         check_is_fitted(self)
+        if c_hat != 1:
+            self._fit.require_ml("c_hat", "model the extra variation as a random effect")
         inflated = copy(self)
         if check_c_hat(c_hat) != self.c_hat_:
             inflated._set_tables(replace(self._fit, c_hat=float(c_hat)))
@@ -143,8 +161,8 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
     def _set_criteria(self, fit: Fit) -> None:
         structure, k = fit.structure, fit.n_params
         n = self.effective_sample_size or structure.scheme.sample_size(fit.rows.observed)
-        self.loglik_, self.n_params_, self.effective_sample_size_ = -fit.optimum.value, k, float(n)
-        self.aic_ = -2 * self.loglik_ + 2 * k
+        self.loglik_, self.n_params_, self.effective_sample_size_ = fit.loglik, k, float(n)
+        self.aic_ = -2 * self.loglik_ + 2 * k if fit.posterior is None else np.nan
         self.aicc_ = self.aic_ + small_sample_term(k, n)
         saturated = 0.0
         if not structure.has_individual_covariates:
@@ -154,43 +172,14 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
             saturated = structure.scheme.saturated(fit.rows, strata)
         self.deviance_ = 2 * (saturated - self.loglik_)
 
-    def _set_convergence(self, fit: Fit) -> None:
-        optimum, starts = fit.optimum, fit.optimum.starts
-        self.converged_, self.n_iter_ = optimum.converged, optimum.n_iter
-        best = starts.values <= optimum.value + SAME_OPTIMUM
-        self.starts_ = pd.DataFrame(
-            {
-                "loglik": -starts.values,
-                "converged": starts.converged,
-                "n_iter": starts.n_iter,
-                "best": best,
-            }
-        )
-        self.starts_agree_ = bool(best.all() or len(best) == 1)
-        if not self.converged_:
-            advice = "Raise max_iter, try" if self.n_iter_ >= self.max_iter else "Try"
-            warnings.warn(
-                f"{type(self).__name__} did not converge in {self.n_iter_} iterations, so its "
-                f"estimates cannot be trusted. {advice} n_starts=10, or simplify the model: sparse "
-                "data may not support a value for every occasion.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        elif best.sum() == 1 < len(best):
-            warnings.warn(
-                f"Only 1 of {len(best)} starts reached the best likelihood (see starts_), so a "
-                "better optimum may exist. Raise n_starts.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-
     def _likelihood_of(self, X: Any, sample_weight: Any = None) -> Likelihood:
         check_is_fitted(self)
         rows = self._fit.structure.rows(parse_histories(X, sample_weight))
         return Likelihood(self._fit.structure, rows, self._backend_for(X))
 
     def _logliks(self, likelihood: Likelihood) -> np.ndarray:
-        logliks = likelihood.conditional_logliks(self._fit.point[None])[0]
+        each = likelihood.conditional_logliks(self._fit.points(_PREDICTIVE_DRAWS))
+        logliks = np.logaddexp.reduce(each) - np.log(len(each))
         refuse_out_of_order(likelihood.structure, likelihood.rows, np.isinf(logliks))
         return logliks
 
@@ -250,7 +239,9 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
             Beside the model's states are "not marked", if the model starts at first capture,
             and "removed", if X has losses on capture.
         """
-        return states.state_probabilities(self._likelihood_of(X), self._fit.point)
+        return states.state_probabilities(
+            self._likelihood_of(X), self._fit.points(_PREDICTIVE_DRAWS)
+        )
 
     def predict(self, X: Any) -> "xr.DataArray":
         """The likeliest path of hidden states for each history (Viterbi).
@@ -310,6 +301,7 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
             The rows of ``estimates_[name]``, with ``lower`` and ``upper`` from the profile.
         """
         check_is_fitted(self)
+        self._fit.require_ml("profile_interval", "the intervals in estimates_ hold near a boundary")
         known = {**self.estimates_, COEFFICIENTS: self.coef_table_}
         tables.check_name(name, [*self._fit.report.labels, COEFFICIENTS])
         return profiles.profile_table(self._fit, known[name], name, where, level)

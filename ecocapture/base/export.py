@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture._version import __version__
-from ecocapture.inference.intervals import RESULT_COLUMNS
+from ecocapture.inference.intervals import label_columns
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,13 +29,14 @@ def to_dataset(model: "MultieventModel") -> "xr.Dataset":
     if len(coefficients):
         terms = [f"{parameter}:{term}" for parameter, term in coefficients.index]
         dataset = dataset.assign_coords(coefficient=terms, other_coefficient=terms)
-        for column in RESULT_COLUMNS:
+        for column in coefficients.columns:
             dataset[_variable("coef", column)] = ("coefficient", _plain(coefficients[column]))
         dataset["coef_cov"] = (("coefficient", "other_coefficient"), model.cov_.to_numpy())
     dataset.attrs = {
         "format_version": FORMAT_VERSION,
         "ecocapture_version": __version__,
         "model": type(model).__name__,
+        "method": structure.model.method,
         "likelihood": structure.scheme.description,
         **{f"{name}_setting": str(setting) for name, setting in structure.settings.items()},
         "loglik": model.loglik_,
@@ -61,27 +62,28 @@ def _plain(column: Any) -> np.ndarray:
     return values if values.dtype.kind in "iuf" else values.astype(str)
 
 
+def spread_over_labels(labels: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+    """A table's dimensions with their levels, and each row's position along them.
+
+    Labels that the others determine are no dimension, or the array would be mostly empty.
+    """
+    dims = list(labels.columns)
+    for column in labels.columns:
+        rest = [other for other in dims if other != column]
+        varies = column != "time" and labels[column].nunique() > 1
+        if varies and rest and not labels.duplicated(rest).any():
+            dims = rest
+    factors = {column: pd.factorize(labels[column]) for column in dims}
+    return {c: _plain(f[1]) for c, f in factors.items()}, [f[0] for f in factors.values()]
+
+
 def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Dataset":
-    """Labels that the others determine become variables, or the array would be mostly empty."""
     import xarray as xr
 
-    dims = [column for column in table.columns if column not in RESULT_COLUMNS]
-    for column in list(dims):
-        rest = [other for other in dims if other != column]
-        if (
-            column != "time"
-            and rest
-            and table[column].nunique() > 1
-            and not table.duplicated(rest).any()
-        ):
-            dims = rest
-    positions, coords = [], {}
-    for column in dims:
-        position, levels = pd.factorize(table[column])
-        positions.append(position)
-        coords[f"{column}_" if column in taken else column] = _plain(levels)
+    dims, positions = spread_over_labels(table[label_columns(table)])
+    coords = {f"{column}_" if column in taken else column: found for column, found in dims.items()}
     variables = {}
-    for column in table.columns.difference(dims, sort=False):
+    for column in table.columns.difference(list(dims), sort=False):
         values = _plain(table[column])
         shape = [len(levels) for levels in coords.values()]
         array = (
@@ -95,9 +97,11 @@ def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Da
 def to_frame(model: "MultieventModel") -> pd.DataFrame:
     """All the estimates in one table, with their names in the column ``quantity``."""
     tables = [
-        table.astype(dict.fromkeys(table.columns.difference(RESULT_COLUMNS), object))
+        table.astype(dict.fromkeys(label_columns(table), object))
         for table in model.estimates_.values()
     ]
     frame = pd.concat(tables, keys=list(model.estimates_), names=["quantity"])
-    labels = [column for column in frame.columns if column not in RESULT_COLUMNS]
-    return frame[[*labels, *RESULT_COLUMNS]].reset_index("quantity").reset_index(drop=True)
+    labels = label_columns(frame)
+    return (
+        frame[[*labels, *frame.columns.drop(labels)]].reset_index("quantity").reset_index(drop=True)
+    )

@@ -3,11 +3,15 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
+from ecocapture.base.bayes.penalty import Penalty
+from ecocapture.base.bayes.posterior import Posterior, at_draws
 from ecocapture.base.impossible import refuse_impossible
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.report import Report
@@ -16,7 +20,9 @@ from ecocapture.base.simulation import draw_histories
 from ecocapture.base.structure import Structure
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Backend
-from ecocapture.inference.intervals import Uncertainty
+from ecocapture.inference.diagnostics import summarise_draws
+from ecocapture.inference.intervals import Quantities, Uncertainty, tabulate
+from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import Optimum
 from ecocapture.inference.redundancy import redundant_directions
 from ecocapture.inference.starts import scatter, search
@@ -28,7 +34,8 @@ _ROWS_PER_JACOBIAN = 20_000
 class Fit:
     """``redundant`` spans the structurally redundant directions at the point ``elsewhere``.
 
-    ``c_hat`` multiplies every variance.
+    ``c_hat`` multiplies every variance. With a ``posterior``, the ``optimum`` holds its mean and
+    covariance.
     """
 
     structure: Structure
@@ -36,7 +43,9 @@ class Fit:
     optimum: Optimum
     elsewhere: np.ndarray
     redundant: np.ndarray
+    penalty: Penalty
     c_hat: float = 1.0
+    posterior: Posterior | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "report"}
@@ -48,6 +57,38 @@ class Fit:
     @property
     def n_params(self) -> int:
         return len(self.point) - self.redundant.shape[1]
+
+    @property
+    def loglik(self) -> float:
+        if self.posterior is not None:
+            return -self.optimum.value
+        return -self.optimum.value - float(self.penalty.log_density(np, self.point[None])[0])
+
+    def points(self, n: int) -> np.ndarray:
+        """What predictions are averaged over: up to ``n`` draws, or the optimum."""
+        return self.point[None] if self.posterior is None else self.posterior.thinned(n)
+
+    def extended(self, points: np.ndarray) -> np.ndarray:
+        more = np.zeros((*points.shape[:-1], self.report.noise.stop - points.shape[-1]))
+        return np.concatenate([points, more], axis=-1)
+
+    def objective(self) -> Objective:
+        """What the optimum minimises, on the host."""
+        return self.penalty.apply(Likelihood(self.structure, self.rows, Backend()).objective())
+
+    def tabulate(
+        self, quantities: Quantities, own: Any = slice(None), level: float = 0.95
+    ) -> dict[str, pd.DataFrame]:
+        """Result columns, for functions of the extended coordinates at ``own``."""
+        found = tabulate(quantities, self.uncertainty.of(own), level)
+        if self.posterior is None:
+            return found
+        draws = at_draws(quantities, self.extended(self.posterior.points)[..., own])
+        return {name: summarise_draws(draws[name], t["status"], level) for name, t in found.items()}
+
+    def require_ml(self, what: str, instead: str) -> None:
+        if self.posterior is not None:
+            raise ValueError(f'{what} is for method="ml". Under "nuts", {instead}.')
 
     @cached_property
     def report(self) -> Report:
@@ -77,21 +118,40 @@ class Fit:
 
 
 def fit_model(structure: Structure, rows: Rows, backend: Backend, rng: np.random.Generator) -> Fit:
+    for name, design in structure.designs.items():
+        if design.form.random:
+            raise ValueError(f'{name} has a random effect, which needs method="nuts".')
+    likelihood, objective, elsewhere, probe = prepare(structure, rows, backend)
+    model, penalty = structure.model, Penalty(structure, rows, whole=False)
+    optimum = search(penalty.apply(objective), model.n_starts, model.max_iter, rng)
+    redundant = np.zeros((len(elsewhere), 0))
+    if optimum.flat.size or optimum.normals.size:
+        redundant = redundancy(likelihood, elsewhere, probe, penalty)
+    return Fit(structure, rows, optimum, elsewhere, redundant, penalty)
+
+
+def prepare(
+    structure: Structure, rows: Rows, backend: Backend
+) -> tuple[Likelihood, Objective, np.ndarray, np.random.Generator]:
+    """Learn the designs and check the data. Also gives a random point, and its stream."""
     structure.scheme.check_fit(rows)
     likelihood = Likelihood(structure, rows, backend, learn=True)
-    objective, model = likelihood.objective(), structure.model
+    objective = likelihood.objective()
     # Its own stream: what counts as a parameter must not depend on random_state.
     probe = np.random.default_rng(0)
     elsewhere = scatter(objective, 1, 0.4, probe)[0]
     _check_curves(likelihood, objective.centre)
     logliks = likelihood.row_logliks(np.array([objective.centre, elsewhere]))
     refuse_impossible(structure, rows, ~np.isfinite(logliks).any(axis=0))
-    optimum = search(objective, model.n_starts, model.max_iter, rng)
-    redundant = np.zeros((len(elsewhere), 0))
-    if optimum.flat.size or optimum.normals.size:
-        summaries = _summaries(likelihood.on_host, elsewhere, probe)
-        redundant = redundant_directions(summaries, elsewhere)
-    return Fit(structure, rows, optimum, elsewhere, redundant)
+    return likelihood, objective, elsewhere, probe
+
+
+def redundancy(
+    likelihood: Likelihood, point: np.ndarray, rng: np.random.Generator, penalty: Penalty
+) -> np.ndarray:
+    """The directions that neither the data nor a stated prior can tell apart."""
+    summaries = _summaries(likelihood.on_host, point, rng)
+    return redundant_directions(chain([lambda x: x @ penalty.informed.T], summaries), point)
 
 
 def _check_curves(likelihood: Likelihood, centre: np.ndarray) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ecocapture.base.declaration import MARKED, Cells, Values
+from ecocapture.base.declaration import INTERVALS, MARKED, Cells, Values
 from ecocapture.base.evidence import Evidence
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
@@ -36,6 +36,7 @@ class Block:
     ) -> None:
         self.structure, self.window, self.xp = structure, window, backend.xp
         self._slices, self._own = structure.slices, structure.own
+        self._on_host = parameters
         self.parameters = {name: bound.on(backend) for name, bound in parameters.items()}
         scheme = structure.scheme
         self.evidence = Evidence.build(
@@ -50,6 +51,9 @@ class Block:
             name: Traced(self.xp, backend.asarray(squeeze(_input(name, rows, window))[:, None]))
             for name in structure.declaration.inputs
         }
+        for bound in self.parameters.values():
+            if bound.intervals is not None:
+                self.data[INTERVALS] = Traced(self.xp, bound.intervals)
         arrays = scheme.row_arrays(rows, window.rows)
         self.arrays = {name: backend.asarray(array) for name, array in arrays.items()}
         self.loglik_and_gradient = backend.compile(self._loglik_and_gradient)
@@ -103,19 +107,20 @@ class Block:
         value = xp.broadcast_to(xp.sum(terms, axis=2)[0, :, None], (points.shape[0], 1))
         return xp.concat([value, *(x.gradient for x in inputs.values()), own_slope], axis=1)
 
-    def margins(self, points: np.ndarray) -> tuple[list[Traced], dict[str, Traced]]:
+    def margins(self, points: Array) -> tuple[list[Traced], dict[str, Traced]]:
         """How far inside its bounds each value is, where its link does not see to that."""
         inputs, found = self._inputs(points, tape=[]), []
         for name, bound in self.parameters.items():
             if self.structure.designs[name].can_leave_bounds:
                 lowest, highest = bound.kind.bounds
-                for value, cell in zip(bound.values(inputs[name]), bound.cells, strict=True):
+                cells = self._on_host[name].cells
+                for value, cell in zip(bound.values(inputs[name]), cells, strict=True):
                     room = [value - lowest] * (bound.link.span[0] < lowest)
                     room += [highest - value] * (bound.link.span[1] > highest)
                     found += [(r, cell.estimated) for r in room if cell.parts]
         if (declaration := self.structure.declaration).limited:
             for name, room in declaration.limits(self._values(inputs)).items():
-                needed = self.parameters[self.structure.ties[name]].cells[0].needed
+                needed = self._on_host[self.structure.ties[name]].cells[0].needed
                 found += [(r, needed) for r in room if r.node]
         masks = [(room, Traced(np, 1.0 * any_like(mask, room.value.shape))) for room, mask in found]
         return [room * mask + (1 - mask) for room, mask in masks], inputs

@@ -9,12 +9,14 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.abundance import Abundance
+from ecocapture.base.bayes.posterior import at_draws
 from ecocapture.base.estimator import MultieventModel
 from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import Scheme
 from ecocapture.base.structure import Structure
 from ecocapture.base.superpopulation import FullLikelihood, SeenAtLeastOnce
 from ecocapture.design.kinds import Probability
+from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import Quantity, tabulate
 
 _SCHEMES = {"conditional": SeenAtLeastOnce, "full": FullLikelihood}
@@ -63,7 +65,14 @@ class SuperpopulationModel(MultieventModel):
     likelihood: str = "conditional"
 
     _dead: ClassVar[Sequence[Any]] = ("dead",)
-    _state_axis: ClassVar[str | None] = None
+
+    @property
+    def _state_axis(self) -> str | None:
+        return None
+
+    def _state_level(self, state: Any) -> Any:
+        """A living state's label on that axis. States with one label are added together."""
+        return state
 
     @property
     def _from_abundance(self) -> Mapping[str, Probability]:
@@ -74,13 +83,17 @@ class SuperpopulationModel(MultieventModel):
         return {}
 
     def _ever_in(self, living: Sequence[Any]) -> Mapping[str, Any]:
-        """Tables that count the animals which were ever in a state: their names and states."""
+        """Tables that count the animals which were ever in a state: their names and states.
+
+        No animal may enter such a state twice.
+        """
         return {}
 
     def _scheme(self) -> Scheme:
         if self.likelihood not in _SCHEMES:
             raise ValueError(f"likelihood={self.likelihood!r} is not one of {list(_SCHEMES)}.")
-        return _SCHEMES[self.likelihood]()
+        # Summing the full likelihood over the number never seen leaves the conditional one.
+        return _SCHEMES["conditional" if self.method == "nuts" else self.likelihood]()
 
     def _population_tables(self, structure: Structure, rows: Rows, point: np.ndarray) -> Abundance:
         return Abundance(self, structure, rows, point)
@@ -110,11 +123,14 @@ class SuperpopulationModel(MultieventModel):
             )
         report, n_groups = self._fit.report, len(self.estimates_["N_super"])
 
-        def gamma(points: np.ndarray) -> dict[str, Quantity]:
-            entering = report.quantity("B", points).values
-            entering = entering.reshape(len(points), n_groups, -1, self.n_occasions_)
+        def gamma(entering: np.ndarray) -> dict[str, Quantity]:
+            entering = entering.reshape(len(entering), n_groups, -1, self.n_occasions_)
             total = entering.sum(axis=2, keepdims=True)
             outside = n_augmented - np.cumsum(total, axis=3) + total
-            return {"gamma": Quantity((entering / outside).reshape(len(points), -1), 0.0, 1.0)}
+            return {"gamma": Quantity((entering / outside).reshape(len(entering), -1), 0.0, 1.0)}
 
-        return report.labels["B"].join(tabulate(gamma, self._fit.uncertainty)["gamma"])
+        found = tabulate(lambda x: gamma(report.quantity("B", x).values), self._fit.uncertainty)
+        if (posterior := self._fit.posterior) is not None:
+            draws = at_draws(gamma, posterior.tables["B"])["gamma"]
+            found["gamma"] = summarise_draws(draws, found["gamma"]["status"])
+        return report.labels["B"].join(found["gamma"])

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.bayes.posterior import DRAWS_AT_ONCE
 from ecocapture.base.fitting import Fit
 from ecocapture.base.functions import FunctionAt, fitted_profiles
 from ecocapture.base.report import ParameterAt
 from ecocapture.base.tables import check_name, labelled
 from ecocapture.design.newdata import complete, require
-from ecocapture.inference.intervals import Quantity, tabulate
+from ecocapture.inference.intervals import Quantity
 
 _NUMBERS_PER_CHUNK = 2_000_000
 # From some rows of newdata to their labels, and their values as a function of the coordinates.
@@ -25,12 +26,12 @@ def predict_parameter(fit: Fit, name: str, newdata: object, level: float) -> pd.
         raise ValueError("newdata has no rows. Give at least one.")
     plan = _for_parameter if name in fit.structure.ties else _for_function
     table, own, size, locate = plan(fit, name, given)
-    uncertainty = fit.uncertainty.of(own)
-    chunk = max(1, _NUMBERS_PER_CHUNK // ((2 * len(own) + 2) * size))
+    n_points = max(2 * len(own) + 2, len(fit.points(DRAWS_AT_ONCE)))
+    chunk = max(1, _NUMBERS_PER_CHUNK // (n_points * size))
 
     def results(rows: pd.DataFrame) -> pd.DataFrame:
         labels, quantity = locate(rows)
-        return labelled(labels, tabulate(lambda x: {name: quantity(x)}, uncertainty, level)[name])
+        return labelled(labels, fit.tabulate(lambda x: {name: quantity(x)}, own, level)[name])
 
     return pd.concat(results(table.iloc[k : k + chunk]) for k in range(0, len(table), chunk))
 

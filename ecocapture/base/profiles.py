@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.fitting import Fit
-from ecocapture.base.likelihood import Likelihood
 from ecocapture.design.fixing import Condition
-from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.inference.objective import difference, stencil
 from ecocapture.inference.profile import profile_limits
@@ -29,7 +27,7 @@ def profile_table(
     if not len(rows := np.flatnonzero(chosen & (table["status"] != "fixed").to_numpy())):
         return table[chosen]
 
-    fitted, n = Likelihood(fit.structure, fit.rows, Backend()).objective(), report.n_fitted
+    fitted, n = fit.objective(), report.n_fitted
     derived = report.derived is not None and name in report.derived.labels()
     # Only the coordinates beyond the fitted ones that this quantity can depend on.
     extra = np.arange(len(uncertainty.point))[report.noise if derived else report.unseen]

@@ -38,26 +38,35 @@ class Refits:
         self.fit, self.samples = fit, replace(samples, structure=structure).then(one_of_each)
         backend = structure.model.backend
         self.stack = Stack(self.samples, Backend.named(backend) if backend else Backend())
-        objective = replace(
-            self.stack.objective(Likelihood(structure, fit.rows, Backend()).objective()),
-            precision=_FOR_ERRORS if with_errors else _FOR_ESTIMATES,
-            nearby=None if optimum.normals.size else (optimum.root, optimum.flat),
+        like = Likelihood(structure, fit.rows, Backend()).objective()
+        on_edge = bool(optimum.flat.size or optimum.normals.size)
+        objective = fit.penalty.apply(
+            replace(
+                like,
+                function=lambda points, problems: self.stack(points, problems % n),
+                margins=self.stack.likelihood.margins if like.margins else None,
+                precision=_FOR_ERRORS if with_errors else _FOR_ESTIMATES,
+                nearby=None if on_edge else (optimum.root, optimum.flat),
+            )
         )
-        start = fit.point + _INWARDS * (objective.centre - fit.point)
-        on_edge = bool(optimum.flat.size)
-        self.solution = solve(objective, np.tile(start, (n, 1)), structure.model.max_iter, on_edge)
-        self.points = np.vstack([self.solution.minima.points, fit.point])
+        # A start on a boundary can hold a sample there although its own optimum lies inside.
+        starts = [fit.point + _INWARDS * (like.centre - fit.point)] + [like.centre] * on_edge
+        self.solution = solve(objective, np.repeat(starts, n, 0), structure.model.max_iter, on_edge)
+        minima = self.solution.minima
+        values = np.where(minima.converged, minima.values, np.inf).reshape(-1, n)
+        self._best = values.argmin(axis=0) * n + np.arange(n)
+        self.points = np.vstack([minima.points[self._best], fit.point])
         seen = self.stack.rows.group_weight[:n]
-        self.succeeded = self.solution.minima.converged & (seen > 0).all(axis=1)
+        self.succeeded = minima.converged[self._best] & (seen > 0).all(axis=1)
 
     def report(self, sample: int, names: Sequence[str]) -> Report:
         """A report that can give these tables."""
         report = self.fit.report
         rows = self.samples.rows(sample) if any(map(report.needs_rows, names)) else None
-        return report.refitted(rows, self.points[sample], self.solution.normals(sample))
+        return report.refitted(rows, self.points[sample], self.solution.normals(self._best[sample]))
 
     def complete(self, sample: int, names: Sequence[str]) -> Fit:
         """One sample's optimum and uncertainty, for these tables. Its rows are still the fit's."""
-        fit = replace(self.fit, optimum=describe(self.solution, sample)[0])
+        fit = replace(self.fit, optimum=describe(self.solution, self._best[sample])[0])
         vars(fit)["report"] = self.report(sample, names)
         return fit

@@ -30,6 +30,9 @@ class Derived(Protocol):
 
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]: ...
 
+    def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
+        """At each point, a draw of the actual numbers given the data."""
+
 
 class ParameterAt:
     """A parameter at the rows of a table, as a function of its extended coordinates."""

@@ -34,7 +34,10 @@ def simulate(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """See `MultieventModel.simulate`."""
-    return as_x(source_of(model, fit, X, n, n_occasions, values).draw(rng)[0])
+    if fit is not None and fit.posterior is not None:
+        fit = replace(fit, optimum=replace(fit.optimum, point=rng.choice(fit.posterior.pooled)))
+    source = source_of(model, fit, X, n, n_occasions, values)
+    return as_x(source.draw(rng)[0], source.structure)
 
 
 def source_of(
@@ -71,8 +74,9 @@ def source_of(
     return Source(structure, point, population)
 
 
-def as_x(histories: Histories) -> pd.DataFrame:
+def as_x(histories: Histories, structure: Structure) -> pd.DataFrame:
     """One animal a row."""
+    histories = structure.model._as_recorded(histories)
     if max(map(len, histories.alphabet)) == 1 and histories.surveys is None:
         table = pd.DataFrame({"ch": histories.text()})
     else:

@@ -14,7 +14,13 @@ protocol : {"permanent", "temporary"}, default "permanent"
 likelihood : {"conditional", "full"}, default "conditional"
     "conditional" models the animals seen and takes abundance by Horvitz-Thompson, which
     allows individual covariates. "full" estimates it in the likelihood, as MARK does.""",
+    "hidden": """\
+hidden : trait or list of traits, optional
+    What differs between animals but was not recorded for all: `Mixture`, `MissingGroup`,
+    `TrueAge`, `Stopover`, `LogitNormalHeterogeneity` or `BetaHeterogeneity`.""",
     "options": """\
+method : {"ml", "nuts"}, default "ml"
+    Maximum likelihood, or draws from the posterior. "nuts" needs the extra ``bayes``.
 times : list of float, optional
     The time of each occasion, 1 to T by default. Survival is per unit of this time.
 occasion_data : DataFrame or dict, optional
@@ -31,19 +37,28 @@ n_starts : int or "auto"
     where the data are small or the first ends on a boundary or a ridge, or fails.
 max_iter : int, default 1000
     The most iterations from each start.
+n_draws, n_warmup, n_chains : int, default 2000, 600 and 4
+    For "nuts": the draws that each chain keeps, and those that it first discards.
+target_accept : float, optional
+    For "nuts": nearer 1 takes shorter steps. By default 0.8, or 0.95 with random effects.
 backend : {"numpy", "cupy", "jax"}, optional
     The array library. By default, the one that holds X.
 random_state : int, numpy.random.Generator or None, default 0
-    Seeds the random starts.""",
+    Seeds the random starts and the sampler.""",
     "attributes": """\
 estimates_ : dict of DataFrame
     For each real and derived quantity: its labels, then ``estimate``, ``se``, the 95% interval
     ``lower`` and ``upper``, and ``status``. The status is "estimated", "fixed", "boundary" or
     "confounded"; the last two have no standard error, and a confounded estimate means nothing.
+    Under "nuts" these are the posterior's mean, SD and quantiles, followed by ``r_hat`` and
+    ``ess``; a confounded value then reflects the default priors.
+posterior_ : arviz.InferenceData
+    Under "nuts": the draws of every table, and the pointwise log-likelihood.
 coef_, coef_table_, cov_ : Series, DataFrame, DataFrame
     The link-scale coefficients by parameter and term, their table, and their covariance.
 loglik_, aic_, aicc_, deviance_, effective_sample_size_ : float
-    The log-likelihood has no term that depends on the data alone.
+    The log-likelihood has no term that depends on the data alone. Under "nuts" it is taken at
+    the posterior mean, and AIC is NaN.
 c_hat_ : float
     The factor on every variance: 1, unless set by ``with_c_hat``.
 n_params_ : int

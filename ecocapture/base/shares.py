@@ -13,6 +13,7 @@ from ecocapture.base.structure import Structure
 from ecocapture.hmm.autodiff import value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.hmm.forward_backward import smooth
+from ecocapture.hmm.path_counts import draw_moves
 from ecocapture.inference.intervals import Quantity
 
 # Past this many seasons, changes are given only from the season before and from the first.
@@ -131,7 +132,22 @@ class Shares:
         points, which = np.unique(points, axis=0, return_inverse=True)
         counts = self._counts(points)[:, which]
         counts[1] += np.einsum("gtsk,pgk->pgst", self.spread, noise.reshape(-1, *self.shape[:2]))
+        return self._quantities(counts)
+
+    def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
+        counts = self._counts(points)
+        counts[1] = 0
+        for block in self.likelihood.blocks:
+            weight = self.rows.histories.weight[block.window.rows]
+            members = self._members(block) / weight[:, None]
+            for part in self.likelihood.batches(block, len(points)):
+                sites = np.tile(weight.astype(np.int64), (len(points[part]), 1))
+                for t, _, state, moving in draw_moves(block.chain(points[part]).bare, sites, rng):
+                    counts[1, part, :, state, t] += moving @ members[t]
+        return self._quantities(counts)
+
+    def _quantities(self, counts: np.ndarray) -> dict[str, Quantity]:
         return {
-            name: Quantity(table.reshape(len(noise), -1), lowest, highest)
+            name: Quantity(table.reshape(counts.shape[1], -1), lowest, highest)
             for name, table, lowest, highest in self._tables(counts)
         }

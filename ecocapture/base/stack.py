@@ -14,7 +14,6 @@ from ecocapture.base.rows import Rows
 from ecocapture.base.samples import Samples
 from ecocapture.histories.core import UNSURVEYED, Histories, distinct_rows, pack
 from ecocapture.hmm.backend import Array, Backend, to_host
-from ecocapture.inference.objective import Objective
 
 
 class Stack:
@@ -125,11 +124,6 @@ class Stack:
                 logliks[part, block.window.rows] = to_host(block.row_logliks(sent))
             found = self.samples.structure.scheme.conditional(self.rows, logliks)
         return found[self.samples.owner, self.slot]
-
-    def objective(self, like: Objective) -> Objective:
-        """One problem for each sample. ``like`` is the objective of a typical one."""
-        margins = self.likelihood.margins if like.margins else None
-        return replace(like, function=self, margins=margins)
 
 
 def _slots(samples: Samples) -> tuple[np.ndarray, np.ndarray]:

@@ -16,15 +16,19 @@ if TYPE_CHECKING:
 UNMARKED, REMOVED = "not marked", "removed"
 
 
-def state_probabilities(likelihood: Likelihood, point: np.ndarray) -> "xr.DataArray":
+def state_probabilities(likelihood: Likelihood, points: np.ndarray) -> "xr.DataArray":
+    """Averaged over the points."""
     rows, backend = likelihood.rows, likelihood.backend
     labels, shown = _labels(likelihood)
     found = np.zeros((len(rows), len(likelihood.structure.occasions), len(labels)))
     with backend.scope():
-        for block in _blocks(likelihood, point):
-            chain, window = block.chain(backend.asarray(point[None])).bare, block.window
-            for state, probability in zip(shown, smooth(chain), strict=True):
-                found[window.rows, window.start :, state] += to_host(probability)[:, 0].T
+        for block in _blocks(likelihood, points[0]):
+            for part in likelihood.batches(block, len(points)):
+                chain, window = block.chain(backend.asarray(points[part])).bare, block.window
+                share = (part.stop - part.start) / len(points)
+                for state, probability in zip(shown, smooth(chain), strict=True):
+                    mean = to_host(probability).mean(axis=1).T
+                    found[window.rows, window.start :, state] += share * mean
     for label, mask in _outside(likelihood).items():
         found[mask] = np.array(labels) == label
     return _per_row(likelihood, found, np.nan, state=labels)

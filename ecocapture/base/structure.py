@@ -57,6 +57,7 @@ class Structure:
         self.columns = list(dict.fromkeys([*self.groups, *model._columns, *used]))
         for name, design in self.designs.items():
             self.scheme.check_design(design, grids[name], self.groups)
+        model._check_structure(self, histories)
 
     def _tied_to(self, name: str) -> str:
         parameters, setting = self.declaration.parameters, self.model._setting(name)

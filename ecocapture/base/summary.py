@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.bayes.sampling import complaints, worst_mixing
+from ecocapture.inference.intervals import label_columns
+
 if TYPE_CHECKING:
     from ecocapture.base.estimator import MultieventModel
 
@@ -16,6 +19,10 @@ _EXPLANATIONS = {
     "boundary": "boundary: the estimate is at its limit and has no standard error; the other "
     "standard errors take it as known. profile_interval gives its interval.",
 }
+_FROM_PRIOR = (
+    "confounded: the data cannot tell this value from others, so its posterior reflects the "
+    "default priors and is not shown. Give it, or a value it is confounded with, a prior."
+)
 
 
 class Summary(str):
@@ -82,6 +89,19 @@ def _facts(model: "MultieventModel") -> dict[str, str]:
         "data": data,
         "likelihood": structure.scheme.description,
         **{name: " ".join(str(setting).split()) for name, setting in settings.items()},
+    }
+    if (posterior := model._fit.posterior) is not None:
+        r_hat, ess = worst_mixing(model.estimates_)
+        return facts | {
+            "method": "NUTS, {} chains of {:,} draws".format(*posterior.points.shape),
+            "divergences": f"{posterior.stats['diverging'].sum():.0f}"
+            + ", counting stops at a limit" * posterior.has_limits,
+            "largest R-hat": f"{r_hat.max():.3f}",
+            "smallest ESS": f"{ess.min():,.0f}",
+        }
+    if model._fit.penalty.terms:
+        facts["method"] = "maximum a posteriori (MAP): penalised by the stated priors"
+    facts |= {
         "-2 log L": f"{-2 * model.loglik_:.3f}",
         "parameters": str(model.n_params_),
         "AIC": f"{model.aic_:.3f}",
@@ -105,6 +125,15 @@ def _notes(model: "MultieventModel") -> list[str]:
             f"Standard errors and intervals allow for c-hat = {model.c_hat_:.4g}. AIC and AICc "
             "above do not; ModelSet gives QAICc."
         )
+    if (posterior := model._fit.posterior) is not None:
+        notes[0] = (
+            "estimate and se are the posterior mean and SD; lower and upper bound its middle 95%."
+        )
+        return (
+            notes
+            + complaints(posterior, model.estimates_)
+            + [_FROM_PRIOR] * ("confounded" in present)
+        )
     if not model.converged_:
         notes.append("The fit did not converge: do not use these estimates.")
     if np.isinf(model.aicc_):
@@ -116,7 +145,7 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     numbers = table[["estimate", "se", "lower", "upper"]].copy()
     numbers[table["status"] == "confounded"] = np.nan
     largest = numbers["estimate"].abs().max()
-    mixed = "term" in table.columns
+    mixed = "parameter" in table.columns
     style = (
         "{:.5g}"
         if mixed
@@ -127,6 +156,9 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
         else "{:.4f}"
     )
     shown = numbers.map(lambda value: "-" if np.isnan(value) else style.format(value))
-    labels = table.drop(columns=[*numbers.columns, "status"])
+    if "r_hat" in table.columns:
+        shown["r_hat"] = table["r_hat"].map("{:.3f}".format).replace("nan", "-")
+        shown["ess"] = table["ess"].map("{:.0f}".format).replace("nan", "-")
+    labels = table[label_columns(table)]
     labels = labels.map(lambda value: f"{value:.7g}" if isinstance(value, float) else str(value))
     return pd.concat([labels, shown, table["status"].replace("estimated", "")], axis=1)

@@ -19,6 +19,7 @@ from ecocapture.hmm.backend import Array
 from ecocapture.hmm.operations import at_interval_end, on_first_occasion, sum_from_here
 
 NOT_ENTERED = "not entered"
+_MOST_UNSEEN = 1e15
 
 
 def chance_seen(logliks: np.ndarray) -> np.ndarray:
@@ -64,7 +65,7 @@ class SeenAtLeastOnce(Scheme):
                 'Histories of one group have "." on different occasions. Abundance now assumes '
                 "that each pattern is a stratum, surveyed on its own occasions. If the dots "
                 "stand for something else, write 0; mark removed animals with a negative freq.",
-                stacklevel=5,
+                stacklevel=6,
             )
 
     @staticmethod
@@ -118,6 +119,18 @@ class SeenAtLeastOnce(Scheme):
     def unit_sizes(self, seen: np.ndarray, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:
         """How many animals ever entered, of each kind of which ``seen`` were seen."""
         return seen / chance_seen(logliks)
+
+    def draw_unseen(
+        self, seen: np.ndarray, logliks: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The numbers never seen: negative binomial, under the prior 1/N on each kind's size."""
+        mean = rng.gamma(seen, 1 / np.expm1(-logliks))
+        if not (mean < _MOST_UNSEEN).all():
+            raise ValueError(
+                "In some draws an animal has almost no chance of being seen, so abundance has no "
+                "upper limit. Give p, or its heterogeneity, a prior that rules this out."
+            )
+        return rng.poisson(mean)
 
     def size_variance(self, seen: np.ndarray, logliks: np.ndarray) -> np.ndarray:
         """The variance of `unit_sizes` that comes from which animals happened to be seen."""

@@ -8,11 +8,12 @@ from ecocapture.base.fitting import Fit
 from ecocapture.base.functions import cross
 from ecocapture.base.report import COEFFICIENTS
 from ecocapture.histories.messages import suggest
-from ecocapture.inference.intervals import RESULT_COLUMNS, normal_quantile, tabulate
+from ecocapture.inference.diagnostics import summarise_draws
+from ecocapture.inference.intervals import RESULT_COLUMNS, label_columns, normal_quantile, tabulate
 
 
 def labelled(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
-    if clash := [name for name in labels.columns if name in RESULT_COLUMNS]:
+    if clash := [name for name in labels.columns if name not in label_columns(labels)]:
         raise ValueError(f'The result tables have their own column "{clash[0]}". Rename yours.')
     return pd.concat([labels, results.set_axis(labels.index)], axis=1)
 
@@ -20,7 +21,15 @@ def labelled(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
 def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.DataFrame]:
     """The estimates by name, the table of coefficients, and their covariance."""
     report, results = fit.report, tabulate(fit.report, fit.uncertainty)
-    estimates = {name: labelled(labels, results[name]) for name, labels in report.labels.items()}
+    every = dict(report.labels)
+    if fit.posterior is not None:
+        every |= fit.posterior.extra_labels
+        for name, draws in fit.posterior.tables.items():
+            status = (
+                results[name]["status"] if name in results else pd.Series([""] * draws.shape[2])
+            )
+            results[name] = summarise_draws(draws, status)
+    estimates = {name: labelled(labels, results[name]) for name, labels in every.items()}
     if fit.rows.unit is not None and fit.rows.histories.lost.any():
         estimates["loss_rate"] = _loss_rates(fit)
     labels = report.coefficient_labels
@@ -55,6 +64,8 @@ def _loss_rates(fit: Fit) -> pd.DataFrame:
     lower, upper = (special.expit(special.logit(rate) + side * half) for side in (-1, 1))
     columns = [rate, se, lower, upper, np.where(inside, "estimated", "boundary")]
     results = pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))
+    if fit.posterior is not None:
+        results = results.assign(r_hat=np.nan, ess=np.nan)
     return labelled(labels.reset_index(drop=True), results)
 
 

@@ -1,14 +1,14 @@
 """The Cormack-Jolly-Seber model."""
 
 from ecocapture.base.declaration import Declared
-from ecocapture.base.estimator import MultieventModel
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
+from ecocapture.capture.hidden.model import TraitModel
 from ecocapture.design.kinds import Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.hmm.autodiff import Traced
 
 
-class CormackJollySeber(MultieventModel):
+class CormackJollySeber(TraitModel):
     """Apparent survival and recapture probability, conditional on first capture.
 
     Codes are 0 and 1. The codes U, F and M are read as 1.
@@ -19,6 +19,7 @@ class CormackJollySeber(MultieventModel):
         The probability of surviving, and staying in the study area, for one unit of time.
     p : formula, number or Param, default "~ 1"
         The probability of recapture.
+    {hidden}
     {options}
 
     Attributes

@@ -1,18 +1,24 @@
 """The Jolly-Seber model in its superpopulation form."""
 
 from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 
 from ecocapture.base.declaration import Declared
 from ecocapture.base.open_population import SuperpopulationModel
 from ecocapture.capture.codes import FOUND_DEAD, SEEN, SEXED_AS_SEEN, UNSEEN
-from ecocapture.design.kinds import Entry, Probability, Survival
+from ecocapture.capture.hidden import Stopover
+from ecocapture.capture.hidden.layers import DEAD
+from ecocapture.capture.hidden.model import TraitModel
+from ecocapture.design.kinds import Entry, Positive, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Operand, Traced
 from ecocapture.hmm.operations import from_interval_before
 
 
-class JollySeber(SuperpopulationModel):
+class JollySeber(TraitModel, SuperpopulationModel):
     """Survival, capture probability, entry and abundance in an open population (POPAN).
 
     Codes are 0 and 1 and, with ``r``, 2 for a marked animal found dead in the interval before.
@@ -31,6 +37,7 @@ class JollySeber(SuperpopulationModel):
         occasion takes the remainder.
     r : formula, number or Param, optional
         The probability that a marked animal which dies in an interval is found by its end.
+    {hidden}
     {likelihood}
     {options}
 
@@ -59,12 +66,12 @@ class JollySeber(SuperpopulationModel):
 
     _parameters = {"phi": Survival(), "p": Probability(detection=True), "pent": Entry()}
     _synonyms = SEXED_AS_SEEN
-    _dead = ("newly dead", "dead")
+    _dead = DEAD
     _rules = "With r given, 2 is a marked animal found dead, and nothing can follow it."
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
         recovery = {} if self.r is None else {"r": Probability(over="intervals", start=0.3)}
-        return {**self._parameters, **recovery}
+        return {**super()._declare(histories), **recovery}
 
     def _entry(self, pent: Traced) -> Declared:
         return {"alive": pent}
@@ -84,7 +91,23 @@ class JollySeber(SuperpopulationModel):
 
     @property
     def _uses_marked(self) -> bool:
-        return self.r is not None
+        return self.r is not None or bool(self._recorded)
+
+    @property
+    def _state_axis(self) -> str | None:
+        return next((trait._axis for trait in self._traits if trait._counted), None)
+
+    def _state_level(self, state: Any) -> Any:
+        counted = [k for k, trait in enumerate(self._traits, 1) if trait._counted]
+        return state[counted[0]] if counted else "alive"
+
+    @property
+    def _from_abundance(self) -> Mapping[str, Probability]:
+        stops_over = any(isinstance(trait, Stopover) for trait in self._traits)
+        return {"mean_stay": Positive()} if stops_over else {}
+
+    def _mean_stay(self, N: dict[Any, np.ndarray], B: dict[Any, np.ndarray]) -> np.ndarray:
+        return np.sum([*N.values()], axis=(0, 3)) / np.sum([*B.values()], axis=(0, 3))
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
         histories.refuse(
@@ -92,4 +115,4 @@ class JollySeber(SuperpopulationModel):
             "is found dead before it was marked",
             "Only marked animals count as recoveries: correct or remove the row.",
         )
-        return histories
+        return super()._prepare(histories, notes)

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -33,6 +33,9 @@ class Curve(BaseEstimator):
     >>> list(curve._variables())
     ['effort']
     """
+
+    # The link that its predictor is written for, if only one will do.
+    _link: ClassVar[str | None] = None
 
     def __init__(
         self,

@@ -62,9 +62,11 @@ class Factor(ABC):
 class Column(Factor):
     """A variable used by its bare name."""
 
+    def _is_categorical(self, grid: Grid) -> bool:
+        return grid.variable(self.expression).categorical
+
     def learn(self, grid: Grid, table: pd.DataFrame, position: np.ndarray) -> None:
-        name = self.expression
-        self.categorical = grid.variable(name).categorical
+        name, self.categorical = self.expression, self._is_categorical(grid)
         if self.categorical:
             self.levels = pd.Index(table[name])
             self.categories = {name: self.levels.tolist()}

@@ -1,7 +1,9 @@
-"""A predictor's form: one formula, or a curve whose coefficients each have a formula."""
+"""A predictor's form: a formula and its random terms, or a curve and its formulas."""
 
+import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from ecocapture.design.factors import Factor
 from ecocapture.design.formula import Encoded, Formula
 from ecocapture.design.grid import Grid
 from ecocapture.design.predictor import Part, Window, build_parts, data_part
+from ecocapture.design.random_effects import RandomEffect, split_random
 from ecocapture.hmm.autodiff import Traced
 
 Terms = list[list[Encoded]]
@@ -33,13 +36,19 @@ class Form:
     @classmethod
     def parse(cls, stated: str | Curve, parameter: str, known: Collection[str]) -> "Form":
         if not isinstance(stated, Curve):
-            return cls({"": Formula.parse(stated, parameter, known)})
+            fixed, random = split_random(stated, parameter, known)
+            return cls({"": Formula.parse(fixed, parameter, known), **random})
         inputs = {name: f"~ 0 + `{variable}`" for name, variable in stated._variables().items()}
         parsed = (
             {name: Formula.parse(text, parameter, known) for name, text in texts.items()}
             for texts in (stated._formulas(), inputs)
         )
         return cls(next(parsed), next(parsed), stated)
+
+    @property
+    def random(self) -> list[RandomEffect]:
+        """Their coordinates come last."""
+        return [formula for formula in self.formulas.values() if isinstance(formula, RandomEffect)]
 
     @property
     def slots(self) -> dict[str, Formula]:
@@ -69,9 +78,9 @@ class Form:
     def combine(self) -> Callable[[dict[str, Traced]], Traced]:
         """From each slot's value to the predictor."""
         curve = self.curve
-        return (
-            (lambda slots: slots[""]) if curve is None else lambda slots: curve._evaluate(**slots)
-        )
+        if curve is None:
+            return lambda slots: reduce(operator.add, slots.values())
+        return lambda slots: curve._evaluate(**slots)
 
     def _spans(self) -> dict[str, slice]:
         ends = np.cumsum([0, *(len(formula.columns) for formula in self.formulas.values())])
@@ -103,10 +112,13 @@ class Form:
 
     def find_basis(self, cells: list[tuple[list[Part], np.ndarray]], unit: float) -> Basis:
         """For a curve, the basis's ``constant`` is the whole start."""
-        if self.curve is None or not self.columns:
+        if not ((self.curve or self.random) and self.columns):
             return find_basis(cells, len(self.columns), unit)
-        starts, bases = self.curve._starts(self._means), []
+        starts, bases = self.curve._starts(self._means) if self.curve else {"": (1.0, unit)}, []
         for name, span in self._spans().items():
+            if isinstance(formula := self.formulas[name], RandomEffect):
+                bases.append(formula.basis(unit))
+                continue
             own = [
                 ([replace(p, loading=p.loading[span]) for p in parts if p.slot == name], mask)
                 for parts, mask in cells

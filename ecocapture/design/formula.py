@@ -111,7 +111,7 @@ def _parse(text: str) -> tuple[tuple[tuple[str, bool], ...], ...]:
             raise ValueError("Nothing goes to the left of the ~.")
         parsed = parsed.root
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError('"|" has no meaning here.')
+        raise ValueError('"|" belongs inside a random term, as in (1 | time).')
     terms = []
     for term in parsed:
         kept = [f for f in term.factors if f.eval_method.value != "literal"]

@@ -111,7 +111,8 @@ class Grid(ABC):
         if name in self.kind.axes:
             levels, k = list(self.kind.axes[name]), list(self.kind.axes).index(name)
             index = np.array([levels.index(cell[k]) for cell in self.kind.cells])
-            return Variable(pd.Index(levels), index.reshape(-1, 1, 1), True, Source.AXIS)
+            categorical = name not in self.kind.numeric_axes
+            return Variable(pd.Index(levels), index.reshape(-1, 1, 1), categorical, Source.AXIS)
         occasions, shape = self.occasions, (1, -1, 1)
         if name not in occasions.names:
             return None

@@ -36,6 +36,8 @@ class Probability:
         Given a cell's levels, whether the cell exists.
     default : str, optional
         The formula to use when the user's setting is None.
+    numeric_axes : tuple of str, optional
+        The axes whose levels formulas take as numbers, and not as categories.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class Probability:
     bounds: tuple[float, float] = (0.0, 1.0)
     possible: Callable[..., bool] | None = None
     default: str | None = None
+    numeric_axes: tuple[str, ...] = ()
 
     per_unit_time = False
 

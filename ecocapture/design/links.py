@@ -16,6 +16,8 @@ class Link:
 
     Attributes
     ----------
+    log_slope
+        The log of the inverse's slope, less a constant, for the links that can carry a prior.
     span
         The values that the inverse can reach.
     monotone
@@ -27,6 +29,7 @@ class Link:
     name: str
     forward: Callable[[np.ndarray], np.ndarray]
     inverse: Callable[[Traced], Traced]
+    log_slope: Callable[[Traced], Traced] = lambda x: 0.0 * x
     span: tuple[float, float] = (0.0, 1.0)
     monotone: bool = True
     unit: float = 1.0
@@ -48,6 +51,10 @@ def _expit(x: Traced) -> Traced:
     return x.derive(y, (x, lambda g: (1.0 - y) * y * g))
 
 
+def _log_expit_slope(x: Traced) -> Traced:
+    return -x - 2 * (-x).apply("exp").apply("log1p")
+
+
 def _normal_cdf(x: Traced) -> Traced:
     """The array API has no erf: this is its midpoint-rule series, good to 1e-15."""
     xp, z = x.xp, x.xp.abs(x.value) / math.sqrt(2)
@@ -61,8 +68,8 @@ def _normal_cdf(x: Traced) -> Traced:
 
 
 _LINKS = [
-    Link("logit", special.logit, _expit),
-    Link("log", np.log, lambda x: x.apply("exp"), span=(0.0, math.inf), unit=0.5),
+    Link("logit", special.logit, _expit, _log_expit_slope),
+    Link("log", np.log, lambda x: x.apply("exp"), lambda x: x, span=(0.0, math.inf), unit=0.5),
     Link("identity", np.asarray, lambda x: x, span=(-math.inf, math.inf), unit=0.1),
     Link(
         "sin",
@@ -71,17 +78,19 @@ _LINKS = [
         monotone=False,
         unit=0.25,
     ),
-    Link("probit", special.ndtri, _normal_cdf, unit=0.5),
+    Link("probit", special.ndtri, _normal_cdf, lambda x: -0.5 * x * x, unit=0.5),
     Link(
         "cloglog",
         lambda p: np.log(-np.log1p(-p)),
         lambda x: -(-x.apply("exp")).apply("expm1"),
+        lambda x: x - x.apply("exp"),
         unit=0.5,
     ),
     Link(
         "loglog",
         lambda p: -np.log(-np.log(p)),
         lambda x: (-(-x).apply("exp")).apply("exp"),
+        lambda x: -x - (-x).apply("exp"),
         unit=0.5,
     ),
     # The inverse gives odds against the reference cell, which the multinomial then normalises.

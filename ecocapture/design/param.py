@@ -10,7 +10,7 @@ from ecocapture.design.curves import Curve
 
 
 class Param(BaseEstimator):
-    """A parameter's formula or index matrix, with its link and fixed values.
+    """A parameter's formula or index matrix, with its link, fixed values and prior.
 
     Parameters
     ----------
@@ -25,6 +25,9 @@ class Param(BaseEstimator):
         Program MARK's index matrix, over the parameter's axes with time last. Cells with the
         same number share a value. Further leading axes are the columns in ``groups``; a
         triangular list of lists is cohort by time. None marks a cell that is not estimated.
+    prior : prior or dict, optional
+        Such as ``Beta(10, 10)``, for every value. A dict's keys are conditions, names of
+        coefficients, or "sd" for the random effects. Under ``method="ml"`` it is a penalty.
 
     References
     ----------
@@ -46,11 +49,13 @@ class Param(BaseEstimator):
         link: str | None = None,
         fixed: Mapping[str, float] | None = None,
         index: Any = None,
+        prior: Any = None,
     ) -> None:
         self.formula = formula
         self.link = link
         self.fixed = fixed
         self.index = index
+        self.prior = prior
 
 
 # A formula, another parameter's name, a Param, or fixed values: one, or an array over the axes.

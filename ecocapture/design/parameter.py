@@ -1,6 +1,6 @@
 """One parameter's design: what the user stated, and what fitting learned about its columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Real
 
@@ -21,7 +21,16 @@ from ecocapture.design.links import LINKS, Link
 from ecocapture.design.matrices import label_matrix
 from ecocapture.design.param import Param, Setting
 from ecocapture.design.predictor import Window
-from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable, any_like, combine
+from ecocapture.design.prior_density import is_condition, read_priors
+from ecocapture.design.priors import Prior
+from ecocapture.design.variables import (
+    MOST_VALUES_LISTED,
+    Source,
+    Variable,
+    any_like,
+    combine,
+    names_in,
+)
 from ecocapture.histories.core import UNSURVEYED
 from ecocapture.histories.messages import suggest
 
@@ -32,6 +41,7 @@ class ParameterDesign:
     def __init__(self, setting: Setting | None, grid: HistoryGrid, groups: Sequence[str]) -> None:
         self.name, self.kind = grid.name, grid.kind
         self.rules: list[Rule] = []
+        self.priors: dict[str | None, Prior] = {}
         self.otherwise: float | None = None
         self.form = Form({})
         self.basis = find_basis([], 0, 1.0)
@@ -51,6 +61,8 @@ class ParameterDesign:
             )
         self.link = self._choose_link(param.link if isinstance(param, Param) else None)
         named = [*self.form.variables, *(v for rule in self.rules for v in rule.variables)]
+        for key in filter(None, self.priors):
+            named += names_in(key, grid.known) if is_condition(key) else []
         if isinstance(self.kind, Multinomial):
             named += [*self.kind.axes, *self.kind.shared_axes]
         self.variables = list(dict.fromkeys(named))
@@ -72,6 +84,7 @@ class ParameterDesign:
                 f"fixed={param.fixed!r} for {self.name} is not a dict. Write it like "
                 f'{{"time == 3": 0}}, or fix every value with {self.name}=<number>.'
             )
+        self.priors = read_priors(param.prior, self.name)
         for text, value in (param.fixed or {}).items():
             self.rules.append(Condition.parse(text, value, self.name, grid.known))
 
@@ -87,7 +100,10 @@ class ParameterDesign:
             )
 
     def _choose_link(self, name: str | None) -> Link:
-        name = self.kind.link if name is None else name
+        own = self.form.curve._link if self.form.curve else None
+        if own and name not in (None, own):
+            raise ValueError(f"The curve of {self.name} has its own link. Leave link= out.")
+        name = own or (self.kind.link if name is None else name)
         multinomial = isinstance(self.kind, Multinomial)
         usable = [link for link in LINKS if (link == "mlogit") == multinomial]
         if name not in usable:
@@ -100,6 +116,11 @@ class ParameterDesign:
     @property
     def n_coordinates(self) -> int:
         return self.basis.matrix.shape[1]
+
+    @property
+    def unit(self) -> float:
+        """What a step of 1 in a coordinate can add to the predictor."""
+        return self.link.unit if np.isfinite(self.kind.bounds).any() else 1.0
 
     @property
     def can_leave_bounds(self) -> bool:
@@ -131,8 +152,7 @@ class ParameterDesign:
             self._fix_unsurveyed(grid)
         bound = self._bind(grid, windows, learn=True)
         cells = [(c.parts, c.estimated[:, 0]) for block in bound for c in block.cells if c.parts]
-        unit = self.link.unit if np.isfinite(self.kind.bounds).any() else 1.0
-        self.basis = self.form.find_basis(cells, unit)
+        self.basis = self.form.find_basis(cells, self.unit)
         return [block.rebased(self.basis.matrix) for block in bound]
 
     def bind(
@@ -196,12 +216,19 @@ class ParameterDesign:
 
     def labels(self, grid: HistoryGrid) -> pd.DataFrame:
         """The rows of the parameter's result table."""
+        return self._rows(grid, lambda variable: _held_at_mean(variable, grid.weight))
+
+    def spanning_rows(self, grid: HistoryGrid) -> pd.DataFrame:
+        """As `labels`, but with each measurement rounded to a few values across its range."""
+        return self._rows(grid, _rounded)
+
+    def _rows(self, grid: HistoryGrid, simplify: Callable[[Variable], Variable]) -> pd.DataFrame:
         variables = {name: grid.variable(name) for name in self.variables}
         as_categories = {name for f in self.form.factors if f.categorical for name in f.variables}
         for name, variable in variables.items():
             measured = variable.source is Source.INDIVIDUAL and not variable.categorical
             if measured and name not in as_categories:
-                variables[name] = _held_at_mean(variable, grid.weight)
+                variables[name] = simplify(variable)
         return distinct_labels(variables, grid)
 
 
@@ -220,3 +247,13 @@ def _held_at_mean(variable: Variable, weight: np.ndarray) -> Variable:
     mean = np.average(variable.levels[: len(present)], weights=present)
     index = any_like(known, (1, 1, 1)).astype(np.int32) - 1
     return replace(variable, levels=pd.Index([mean]), index=index)
+
+
+def _rounded(variable: Variable) -> Variable:
+    present = np.unique(variable.index[variable.index >= 0])
+    if len(present) <= MOST_VALUES_LISTED:
+        return variable
+    middles = [part[len(part) // 2] for part in np.array_split(present, MOST_VALUES_LISTED)]
+    sizes = [len(part) for part in np.array_split(present, MOST_VALUES_LISTED)]
+    nearest = np.repeat(middles, sizes)[np.searchsorted(present, variable.index)]
+    return replace(variable, index=np.where(variable.index >= 0, nearest, -1))

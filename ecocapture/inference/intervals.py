@@ -13,6 +13,11 @@ from ecocapture.design.links import Link
 from ecocapture.inference.objective import half_difference, half_stencil
 
 RESULT_COLUMNS = ["estimate", "se", "lower", "upper", "status"]
+DIAGNOSTIC_COLUMNS = ["r_hat", "ess"]
+
+
+def label_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name in table.columns if name not in (*RESULT_COLUMNS, *DIAGNOSTIC_COLUMNS)]
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,11 @@ from ecocapture.model_selection.contrasts import Contrast
 from ecocapture.model_selection.maxima import SeasonalMaxima, seasonal_maxima
 from ecocapture.model_selection.model_set import ModelSet
 from ecocapture.model_selection.overdispersion import MedianCHat, fletcher_c_hat, median_c_hat
+from ecocapture.model_selection.overlap import prior_overlap
 from ecocapture.model_selection.percentiles import bootstrap_intervals
+from ecocapture.model_selection.posterior_criteria import information_criteria
 from ecocapture.model_selection.power import PowerAnalysis, power_analysis
+from ecocapture.model_selection.predictive import PredictiveCheck, posterior_predictive_check
 from ecocapture.model_selection.recaptures import m_array
 from ecocapture.model_selection.scoring import AICScorer, NoSplit
 from ecocapture.model_selection.splitting import AnimalKFold
@@ -24,6 +27,7 @@ __all__ = [
     "ModelSet",
     "NoSplit",
     "PowerAnalysis",
+    "PredictiveCheck",
     "SeasonalMaxima",
     "bootstrap_gof",
     "bootstrap_intervals",
@@ -31,9 +35,12 @@ __all__ = [
     "expand_histories",
     "expected_counts",
     "fletcher_c_hat",
+    "information_criteria",
     "m_array",
     "median_c_hat",
     "multistate_tests",
+    "posterior_predictive_check",
     "power_analysis",
+    "prior_overlap",
     "seasonal_maxima",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.functions import cross
-from ecocapture.inference.intervals import RESULT_COLUMNS, Quantity, interval, normal_quantile
+from ecocapture.inference.intervals import Quantity, interval, label_columns, normal_quantile
 from ecocapture.model_selection.fits import aligned
 
 
@@ -21,7 +21,7 @@ def average_tables(
 
     A model that cannot estimate a row is left out of it, and ``weight`` says how much is left.
     """
-    labels = reduce(_join, (table.drop(columns=RESULT_COLUMNS) for table in tables))
+    labels = reduce(_join, (table[label_columns(table)] for table in tables))
     labels = labels.sort_values(list(labels.columns), kind="stable").reset_index(drop=True)
     found = [aligned(labels, table, ["estimate", "se", "status"]) for table in tables]
     value, se, status = (np.array([t[c] for t in found]) for c in ("estimate", "se", "status"))

@@ -28,7 +28,6 @@ class BootstrapGOF:
     Attributes
     ----------
     statistic : str
-        "pearson" or "deviance".
     observed : float
         Its value for the data.
     replicates : ndarray
@@ -86,8 +85,8 @@ def bootstrap_gof(
     X : DataFrame, optional
         By default, the data of the fit.
     n_replicates : int, default 1000
-    statistic : {"pearson", "deviance"}, default "pearson"
-        Both are taken over the counts of `expected_counts`.
+    statistic : {"pearson", "deviance", "freeman_tukey"}, default "pearson"
+        Each is taken over the counts of `expected_counts`.
     n_jobs : int, optional
         The number of joblib workers. The result does not depend on it.
     random_state : int or numpy.random.Generator, optional

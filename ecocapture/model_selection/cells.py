@@ -12,9 +12,14 @@ from ecocapture.base.samples import Samples
 from ecocapture.base.stack import Stack
 from ecocapture.histories.core import UNSURVEYED, distinct_rows, pack
 from ecocapture.hmm.backend import Backend
-from ecocapture.model_selection.fits import converged_fit
+from ecocapture.model_selection.fits import fitted_to
 
-STATISTICS = ("pearson", "deviance")
+# For each animal, from its cell's ratio of observed to expected.
+_TERMS = {
+    "pearson": lambda ratio: ratio - 1,
+    "deviance": lambda ratio: 2 * np.log(ratio),
+    "freeman_tukey": lambda ratio: 2 - 2 / np.sqrt(ratio),
+}
 _PAIRS_AT_ONCE = 200_000
 
 
@@ -103,13 +108,13 @@ class CellCounts:
         """For each sample, over every possible history: one never observed needs no term."""
         with np.errstate(all="ignore"):
             ratio = self.observed / expected
-            terms = self.observed * (ratio - 1 if name == "pearson" else 2 * np.log(ratio))
+            terms = self.observed * _TERMS[name](ratio)
         return np.bincount(self.samples.owner[self.cells], terms, self.samples.n)
 
 
 def check_statistic(statistic: str) -> None:
-    if statistic not in STATISTICS:
-        raise ValueError(f'statistic={statistic!r} is not "pearson" or "deviance".')
+    if statistic not in _TERMS:
+        raise ValueError(f"statistic={statistic!r} is not one of {list(_TERMS)}.")
 
 
 def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
@@ -146,7 +151,7 @@ def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
     2        1     111      20.0      16.0       1.0
     3        1  others       0.0      16.0      -4.0
     """
-    fit = converged_fit(estimator, X)
+    fit = fitted_to(estimator, X)._fit
     histories = fit.rows.observed
     counts = CellCounts(Samples.of(fit.structure, histories))
     expected, stratum = counts.expected(fit.point[None]), counts.stratum[counts.cells]

@@ -17,6 +17,8 @@ def check_comparable(models: Mapping[str, MultieventModel]) -> None:
 
 def _difference(first: MultieventModel, second: MultieventModel) -> str | None:
     a, b = first._fit, second._fit
+    if (a.posterior is None) != (b.posterior is None):
+        return 'one has method="ml", and the other "nuts". Use one method.'
     schemes = a.structure.scheme.description, b.structure.scheme.description
     if schemes[0] != schemes[1]:
         return f"one likelihood is {schemes[0]}, and the other {schemes[1]}. Use one kind."

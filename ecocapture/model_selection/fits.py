@@ -49,6 +49,7 @@ def fitted_to(estimator: Any, X: Any) -> MultieventModel:
 def converged_fit(estimator: Any, X: Any) -> Fit:
     """A fit that can be simulated from."""
     fit = fitted_to(estimator, X)._fit
+    fit.require_ml("This check", "use posterior_predictive_check")
     if not fit.optimum.converged:
         raise ValueError(
             "The fit did not converge, so there is nothing to check. Raise max_iter or n_starts."
@@ -59,6 +60,13 @@ def converged_fit(estimator: Any, X: Any) -> Fit:
         "has a fractional freq or weight",
         "Checks of fit need whole numbers of animals or sites.",
     )
+    return fit
+
+
+def posterior_fit(estimator: Any, X: Any) -> Fit:
+    fit = fitted_to(estimator, X)._fit
+    if fit.posterior is None:
+        raise ValueError('This needs a posterior. Fit the estimator with method="nuts".')
     return fit
 
 

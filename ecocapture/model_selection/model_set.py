@@ -7,22 +7,23 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.exceptions import FitFailedWarning
-from sklearn.model_selection import ParameterGrid
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base import MultieventModel
+from ecocapture.base.convergence import judge
 from ecocapture.base.structure import Structure
 from ecocapture.base.tables import check_name
 from ecocapture.histories.parsing import parse_histories
-from ecocapture.inference.criteria import CRITERIA, check_c_hat, criteria
+from ecocapture.inference.criteria import check_c_hat
 from ecocapture.inference.intervals import RESULT_COLUMNS
 from ecocapture.inference.optimum import SAME_OPTIMUM
 from ecocapture.model_selection.averaging import average_tables
 from ecocapture.model_selection.comparable import check_comparable
-from ecocapture.model_selection.fits import final_step
+from ecocapture.model_selection.naming import named
+from ecocapture.model_selection.ranking import choose_criterion, describe_fit, weighed
 from ecocapture.model_selection.running import run
 
 # A fit, or None; what went wrong, if anything; and the warnings that fitting gave.
@@ -37,20 +38,24 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
     estimator : estimator, list of estimators, or dict of them by name
     param_grid : dict or list of dict, optional
         As in ``GridSearchCV``. Every estimator is fitted with every combination.
-    criterion : {"AICc", "AIC", "QAICc", "QAIC", "BIC"}, default "AICc"
-        What ranks and weights the models. With ``c_hat`` above 1, AIC and AICc become QAIC and
-        QAICc, and BIC divides -2 log L by it too.
+    criterion : str, default "auto"
+        What ranks and weights the models. For ``method="ml"``: "AICc" (the default), "AIC",
+        "QAICc", "QAIC" or "BIC". With ``c_hat`` above 1, AIC and AICc become QAIC and QAICc, and
+        BIC divides -2 log L by it too. For "nuts": "LOO" (the default), "WAIC", "DIC", "PPL"
+        (posterior predictive loss) or "probability" (posterior model probabilities).
     c_hat : float, default 1
         Overdispersion, which also multiplies every variance. It and ``criterion`` can be
         changed after `fit`, with no refit.
+    model_prior : dict, optional
+        For "probability": each model's prior weight, by name. By default all are equal.
     n_jobs : int, optional
     progress : bool, default True
 
     Attributes
     ----------
     table_ : DataFrame
-        By model, best first: ``n_params``, ``neg2loglik``, ``deviance``, the five criteria,
-        ``delta`` and ``weight``. A model that failed comes last, with its ``problem``.
+        By model, best first: ``n_params``, the criteria, ``delta`` and ``weight``.
+        A model that failed comes last, with its ``problem``.
     estimators_ : dict
         The fits that succeeded, by name, best first.
     best_estimator_ : estimator
@@ -77,8 +82,9 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         estimator: Any,
         param_grid: Any = None,
         *,
-        criterion: str = "AICc",
+        criterion: str = "auto",
         c_hat: float = 1.0,
+        model_prior: Mapping[str, float] | None = None,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> None:
@@ -86,6 +92,7 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         self.param_grid = param_grid
         self.criterion = criterion
         self.c_hat = c_hat
+        self.model_prior = model_prior
         self.n_jobs = n_jobs
         self.progress = progress
 
@@ -107,10 +114,10 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         ModelSet
         """
         ranked = cls(estimators, **options)
-        named = _named(estimators, None)
-        for model in named.values():
+        models = named(estimators, None)
+        for model in models.values():
             check_is_fitted(model)
-        return ranked._keep({name: (model, "", []) for name, model in named.items()})
+        return ranked._keep({name: (model, "", []) for name, model in models.items()})
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit every model, each with the union of their groups.
@@ -124,23 +131,19 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         -------
         self
         """
-        self._check_options()
-        models = {name: clone(m) for name, m in _named(self.estimator, self.param_grid).items()}
+        models = {name: clone(m) for name, m in named(self.estimator, self.param_grid).items()}
+        sampled = any(model.method == "nuts" for model in models.values())
+        choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
         _share_groups(list(models.values()), X, sample_weight)
         tasks = [(1, partial(_fit_one, model, X, sample_weight)) for model in models.values()]
         outcomes = run(tasks, "model", self.n_jobs, self.progress)
         return self._keep(dict(zip(models, outcomes, strict=True)))
 
-    def _check_options(self) -> None:
-        check_c_hat(self.c_hat)
-        if self.criterion not in CRITERIA:
-            raise ValueError(f"criterion={self.criterion!r} is not one of {list(CRITERIA)}.")
-
     def _keep(self, outcomes: Mapping[str, _Outcome]) -> Self:
         fits, problems = {}, {}
         for name, (model, problem, caught) in outcomes.items():
             if model is None or not model.converged_:
-                problems[name] = problem or "It did not converge. Raise max_iter or n_starts."
+                problems[name] = problem or " ".join(judge(model)[1] if model else ())
                 continue
             fits[name] = model
             for warning in caught:
@@ -152,28 +155,23 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         if problems:
             warnings.warn(f"These models have no weight.\n{said}", FitFailedWarning, stacklevel=3)
         self._fits, self._problems = fits, problems
+        self._known: dict[str, dict[str, pd.Series]] = {name: {} for name in fits}
         return self
 
     @property
     def criterion_(self) -> str:
-        self._check_options()
-        quasi = self.c_hat != 1 and self.criterion.startswith("AIC")
-        return "Q" * quasi + self.criterion
+        check_is_fitted(self)
+        sampled = any(model._fit.posterior for model in self._fits.values())
+        return choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
 
     @property
     def table_(self) -> pd.DataFrame:
-        check_is_fitted(self)
-        criterion = self.criterion_
-        rows = {
-            name: {"n_params": m.n_params_, "neg2loglik": -2 * m.loglik_, "deviance": m.deviance_}
-            | criteria(m.loglik_, m.n_params_, m.effective_sample_size_, self.c_hat)
-            for name, m in self._fits.items()
-        }
-        table = pd.DataFrame.from_dict(rows, orient="index").sort_values(criterion, kind="stable")
-        if np.isinf(table[criterion].min()):
-            raise ValueError(f'{criterion} is infinite for every model. Use criterion="AIC".')
-        table["delta"] = table[criterion] - table[criterion].min()
-        table["weight"] = special.softmax(-table["delta"] / 2)
+        criterion, fits = self.criterion_, self._fits
+        groups = {frozenset(model._fit.structure.groups) for model in fits.values()}
+        if criterion == "PPL" and len(groups) > 1:
+            raise ValueError("PPL counts by group. Give every model the same groups=.")
+        rows = {n: describe_fit(m, criterion, self.c_hat, self._known[n]) for n, m in fits.items()}
+        table = weighed(pd.DataFrame.from_dict(rows, orient="index"), criterion, self.model_prior)
         table = table.reindex([*table.index, *self._problems]).rename_axis("model")
         table["problem"] = [self._problems.get(name, "") for name in table.index]
         return table.astype({"n_params": "Int64"})
@@ -212,6 +210,8 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
             As in ``estimates_``, and ``weight``: that of the models which can estimate the row.
             A row is "confounded" if that is under half, and "boundary" if most of it is on one.
         """
+        if self.criterion_ == "PPL":
+            raise ValueError('PPL gives no weights to average with. Use criterion="LOO".')
         models, tables = self.estimators_, []
         for label, model in models.items():
             if name not in model.estimates_:
@@ -242,6 +242,8 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         for name in (reduced, general):
             check_name(name, list(self._fits))
         small, large = self._fits[reduced], self._fits[general]
+        if small._fit.penalty.terms or large._fit.penalty.terms:
+            raise ValueError('This test needs fits by method="ml" without priors.')
         gain, df = large.loglik_ - small.loglik_, large.n_params_ - small.n_params_
         if df < 1 or gain < -SAME_OPTIMUM:
             raise ValueError(
@@ -284,39 +286,3 @@ def _share_groups(models: Sequence[MultieventModel], X: Any, sample_weight: Any)
     for model in models:
         stated = [model.groups] if isinstance(model.groups, str) else model.groups or []
         model.set_params(groups=list(groups | dict.fromkeys(stated)) or model.groups)
-
-
-def _named(estimators: Any, grid: Any) -> dict[str, MultieventModel]:
-    """Names say what differs between the models, as in ``phi(time) p(.)``."""
-    if not isinstance(estimators, Mapping | Sequence):
-        estimators = [estimators]
-    stems = list(estimators) if isinstance(estimators, Mapping) else [""] * len(estimators)
-    bases = list(estimators.values() if isinstance(estimators, Mapping) else estimators)
-    if not bases:
-        raise ValueError("There are no models. Give at least one estimator.")
-    for base in bases:
-        if final_step(base) is not base:
-            raise ValueError("Make the ModelSet the last step of the Pipeline, not the reverse.")
-    points = list(ParameterGrid(grid or {}))
-    models = [clone(b).set_params(**point) if point else b for b in bases for point in points]
-    settings = [
-        {k: _short(v) for k, v in m.get_params().items() if not isinstance(v, BaseEstimator)}
-        for m in models
-    ]
-    order = [*(grid if isinstance(grid, Mapping) else ()), *(k for s in settings for k in s)]
-    keys = [k for k in dict.fromkeys(order) if len({s[k] for s in settings if k in s}) > 1]
-    if isinstance(estimators, Mapping):
-        keys = [key for key in keys if any(key in point for point in points)]
-    named: dict[str, MultieventModel] = {}
-    one_class = len({type(model) for model in models}) == 1
-    for k, (model, setting) in enumerate(zip(models, settings, strict=True)):
-        stem = str(stems[k // len(points)]) or type(model).__name__ * (not (one_class and keys))
-        parts = [f"{key.rpartition('__')[2]}({setting[key]})" for key in keys if key in setting]
-        name = " ".join([stem, *parts]).strip()
-        named[f"{name} #{k + 1}" if name in named else name] = model
-    return named
-
-
-def _short(setting: Any) -> str:
-    text = " ".join(str(setting).split())
-    return "." if text.replace(" ", "") == "~1" else text.removeprefix("~").strip()

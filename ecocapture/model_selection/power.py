@@ -169,6 +169,8 @@ def power_analysis(
         raise ValueError(f"alpha={alpha!r} is not between 0 and 1; for 5% give 0.05.")
     check_count("n_replicates", n_replicates, 2)
     model, rng, grid = final_step(estimator), generator(random_state), list(ParameterGrid(designs))
+    if model.method != "ml":
+        raise ValueError('power_analysis refits thousands of studies, and needs method="ml".')
     several = [contrast] if isinstance(contrast, Contrast | str) else contrast
     contrasts = [Contrast(c) if isinstance(c, str) else c for c in several]
     seeds = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=len(grid))]

@@ -53,7 +53,7 @@ class Study:
         n_pooled = int(np.clip(_PILOT_ANIMALS // size, 1, _MOST_PILOTS))
         pooled = Samples.draw(source, n_pooled, rng).histories
         pooled = replace(pooled, weight=pooled.weight / n_pooled)
-        pilot = clone(model).fit(as_x(pooled), sample_weight=pooled.weight)._fit
+        pilot = clone(model).fit(as_x(pooled, source.structure), sample_weight=pooled.weight)._fit
         weights = [contrast._weights(pilot.report) for contrast in contrasts]
         for contrast, found in zip(contrasts, _results(pilot, contrasts, weights), strict=True):
             if (status := found["status"]) in ("confounded", "fixed"):
@@ -118,7 +118,10 @@ def _truth(
     weights: Sequence[np.ndarray],
 ) -> np.ndarray:
     structure, point = source.structure, source.point
-    rows, no_limits = structure.rows(pooled), np.zeros((0, len(point)))
+    rows, no_limits = (
+        structure.rows(structure.model._as_recorded(pooled)),
+        np.zeros((0, len(point))),
+    )
     report = Report(structure, rows, point, no_limits)
     report = report.refitted(_to_scale(source, rows), point, no_limits)
     extended = np.pad(point, (0, report.noise.stop - len(point)))[None]

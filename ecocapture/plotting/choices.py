@@ -27,7 +27,8 @@ def plot_weights(models: ModelSet, *, ax: "Axes | None" = None) -> "Axes":
     --------
     >>> plot_weights(ranked)  # doctest: +SKIP
     """
-    table = models.table_
+    if (table := models.table_)["weight"].isna().all():
+        raise ValueError(f'{models.criterion_} gives no weights. Use criterion="LOO".')
     ax = axes(ax, (6.4, 1 + 0.3 * len(table)))
     bars = ax.barh(table.index, table["weight"].fillna(0))
     notes = table["delta"].map("Δ {:.1f}".format).where(table["problem"] == "", "failed")

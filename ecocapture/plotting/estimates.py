@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ecocapture.base.functions import cross
 from ecocapture.base.tables import check_name
 from ecocapture.design.fixing import Condition
-from ecocapture.inference.intervals import RESULT_COLUMNS
+from ecocapture.inference.intervals import label_columns
 from ecocapture.model_selection import ModelSet
 from ecocapture.model_selection.fits import final_step
 from ecocapture.plotting.canvas import axes, describe, whole_ticks
@@ -124,12 +124,13 @@ def plot_covariate(
     check_is_fitted(model := final_step(model))
     structure, rows = model._fit.structure, model._fit.rows
     check_name(name, list(structure.ties))
-    labels = model.estimates_[name].drop(columns=RESULT_COLUMNS)
+    labels = model.estimates_[name][label_columns(model.estimates_[name])]
     check_name(covariate, [c for c in labels.columns if is_numeric_dtype(labels[c])])
     if values is None:
         grid = structure.grid(structure.ties[name], rows.histories, rows.start)
         seen = grid.variable(covariate).levels
         values = np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
+        values = seen if covariate in grid.kind.axes else values
     others = _chosen(labels.drop(columns=covariate).drop_duplicates(), where)
     table = model.predict_parameter(name, cross(others, pd.DataFrame({covariate: values})))
     return _draw(table, name, covariate, ax, marker="")
@@ -144,7 +145,7 @@ def _chosen(table: pd.DataFrame, where: str | None) -> pd.DataFrame:
 
 
 def _draw(table: pd.DataFrame, name: str, x: str | None, ax: "Axes | None", marker: str) -> "Axes":
-    if not (labels := list(table.columns.drop(RESULT_COLUMNS))):
+    if not (labels := label_columns(table)):
         table, labels = table.assign(**{"": name}), [""]
     x = x or ("time" if "time" in labels else labels[-1])
     check_name(x, labels)

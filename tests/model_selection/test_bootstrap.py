@@ -40,7 +40,7 @@ def assert_refits_match_separate_fits(model, statistic="pearson"):
     source = Source.like(fit.structure, fit.rows, fit.point)
     together = simulated_statistics(fit, source, statistic, 3, np.random.default_rng(0))
     samples = Samples.draw(source, 3, np.random.default_rng(0))
-    alone = clone(model).fit(as_x(samples[1]), sample_weight=samples[1].weight)
+    alone = clone(model).fit(as_x(samples[1], fit.structure), sample_weight=samples[1].weight)
     refit = Refits(fit, samples, with_errors=True).complete(1, ["coef"])
     assert refit.optimum.value == pytest.approx(-alone.loglik_, abs=1e-3)
     table = tabulate(lambda x: refit.report.quantities(["coef"], x), refit.uncertainty)["coef"]

@@ -1,0 +1,1 @@
+"""Priors and posteriors, on the same declarations and kernel as maximum likelihood."""

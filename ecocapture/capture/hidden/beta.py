@@ -1,0 +1,79 @@
+"""A rate that has a beta distribution among animals."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ecocapture.base.declaration import Values
+from ecocapture.base.structure import Structure
+from ecocapture.capture.hidden.heterogeneity import Heterogeneity
+from ecocapture.capture.hidden.trait import Branches
+from ecocapture.design.kinds import Over, Probability
+from ecocapture.design.param import Setting
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.operations import on_first_occasion
+
+# The outermost nodes lie sinh(3) = 10 standard deviations out, since the tails are exponential.
+_REACH = 3.0
+
+
+class BetaHeterogeneity(Heterogeneity):
+    """Each animal has its own constant rate, drawn from a beta distribution.
+
+    The rate's table is the mean, ``a / (a + b)``, and its formula cannot vary over time.
+    ``estimates_`` gains ``p_dispersion`` or ``phi_dispersion``, which is ``1 / (a + b + 1)``.
+
+    Parameters
+    ----------
+    parameter : {"p", "phi"}, default "p"
+    dispersion : formula, number or Param, default "~ 1"
+    n_nodes : int, default 21
+        For the quadrature. It needs more where ``a`` or ``b`` is below 1.
+
+    References
+    ----------
+    Burnham, K. P. and Rexstad, E. A. (1993). Modeling heterogeneity in survival rates of banded
+    waterfowl. Biometrics 49, 1194-1208.
+
+    Examples
+    --------
+    >>> from ecocapture import JollySeber
+    >>> JollySeber(hidden=BetaHeterogeneity("phi"))
+    JollySeber(hidden=BetaHeterogeneity(parameter='phi'))
+    """
+
+    dispersion: Setting = "~ 1"
+    n_nodes: int = 21
+
+    @property
+    def _arguments(self) -> Mapping[str, str]:
+        return {f"{self.parameter}_dispersion": "dispersion"}
+
+    def _declare(self, over: Over) -> Mapping[str, Probability]:
+        return {f"{self.parameter}_dispersion": Probability(over="start", start=0.1)}
+
+    def _branches(self, values: Values) -> Branches:
+        """The trapezoid rule on the logit scale, about the mode and stretched by its curvature."""
+        rate, dispersion = self._rate(values), values[f"{self.parameter}_dispersion"]
+        mean, total = on_first_occasion(rate), 1 / dispersion - 1
+        spread = (total * mean * (1 - mean)) ** -0.5
+        steps = np.linspace(-_REACH, _REACH, self.n_nodes)
+        shifts = [spread * float(np.sinh(step)) for step in steps]
+        weights = [
+            np.exp(total * (mean * shift - np.log1p(mean * np.expm1(shift)))) * float(np.cosh(step))
+            for shift, step in zip(shifts, steps, strict=True)
+        ]
+        whole = sum(weights)
+        return {
+            k: (weight / whole, self._shifted(values, rate, shift))
+            for k, (weight, shift) in enumerate(zip(weights, shifts, strict=True))
+        }
+
+    def _check(self, structure: Structure, histories: Histories) -> None:
+        grid = structure.grid(self.parameter, histories, structure.scheme.start(histories))
+        for name in structure.designs[structure.ties[self.parameter]].variables:
+            if name in grid.kind.numeric_axes or grid.variable(name).index.shape[1] > 1:
+                raise ValueError(
+                    f'{self.parameter} varies with "{name}", but BetaHeterogeneity gives an animal '
+                    "one value for life. Use LogitNormalHeterogeneity."
+                )

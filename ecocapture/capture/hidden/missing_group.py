@@ -1,0 +1,85 @@
+"""A group, such as sex, that was not recorded for every animal."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Self
+
+from sklearn.base import clone
+
+from ecocapture.base.declaration import Values
+from ecocapture.capture.hidden.trait import Trait
+from ecocapture.design.kinds import Multinomial, Over, Probability
+from ecocapture.design.param import Setting
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Operand
+
+
+class MissingGroup(Trait):
+    """A column of X that is NaN for some animals. Formulas use it as usual.
+
+    For a column ``sex``, ``estimates_`` gains ``sex_share`` and ``sex_recorded``, and shows
+    ``N`` and ``B`` by sex.
+
+    Parameters
+    ----------
+    column : str, default "sex"
+    levels : list, optional
+        By default, the values in the column.
+    share : formula, number or Param, optional
+        The share of each level among entrants, or among newly marked animals in a CJS model.
+        By default, constant over time.
+    recorded : formula, number or Param, default "~ 1"
+        The chance that the group is recorded. It must not depend on what happens to the animal
+        after first capture: if it does, see `SuperpopSexUncertain`.
+
+    References
+    ----------
+    Nichols, J. D., Kendall, W. L., Hines, J. E. and Spendelow, J. A. (2004). Estimation of
+    sex-specific survival from capture-recapture data when sex is not always known. Ecology 85,
+    3192-3201.
+
+    Examples
+    --------
+    >>> from ecocapture import JollySeber
+    >>> JollySeber(phi="~ sex", hidden=MissingGroup("sex"))
+    JollySeber(hidden=MissingGroup(), phi='~ sex')
+    """
+
+    column: str = "sex"
+    levels: Sequence[Hashable] | None = None
+    share: Setting | None = None
+    recorded: Setting = "~ 1"
+
+    _counted = True
+    _observed = True
+
+    @property
+    def _axis(self) -> str:
+        return self.column
+
+    @property
+    def _levels(self) -> Sequence[Hashable]:
+        return list(self.levels or ())
+
+    @property
+    def _arguments(self) -> Mapping[str, str]:
+        return {f"{self.column}_share": "share", f"{self.column}_recorded": "recorded"}
+
+    def _resolved(self, histories: Histories, over: Over) -> Self:
+        found = self._levels
+        if not found and self.column in histories.covariates.columns:
+            found = (
+                histories.covariates[self.column].dropna().drop_duplicates().sort_values().tolist()
+            )
+        if len(found) < 2:
+            raise ValueError(
+                f'MissingGroup needs a column "{self.column}" of X with two or more values, and '
+                "NaN where unknown. To simulate, state them in levels=."
+            )
+        return clone(self).set_params(levels=found)
+
+    def _declare(self, over: Over) -> Mapping[str, Probability]:
+        axes, formula = {self.column: self._levels}, f"~ `{self.column}`"
+        return {f"{self.column}_share": Multinomial(over=over, axes=axes, default=formula)}
+
+    def _shares(self, values: Values) -> Mapping[Hashable, Operand]:
+        return values[f"{self.column}_share"]

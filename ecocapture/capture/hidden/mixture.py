@@ -1,0 +1,55 @@
+"""A few unseen classes of animals."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Self
+
+from ecocapture.base.declaration import Values
+from ecocapture.capture.hidden.trait import Trait, check_whole
+from ecocapture.design.kinds import Multinomial, Over, Probability
+from ecocapture.design.param import Setting
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Operand
+
+
+class Mixture(Trait):
+    """Each animal belongs for life to one of a few classes, which formulas call ``mixture``.
+
+    The classes have no order, and a mixture often has several optima: use ``n_starts``.
+
+    Parameters
+    ----------
+    n_classes : int, default 2
+    pi : formula, number or Param, default "~ mixture"
+        The share of each class among entrants, or among newly marked animals in a CJS model.
+
+    References
+    ----------
+    Pledger, S., Pollock, K. H. and Norris, J. L. (2003). Open capture-recapture models with
+    heterogeneity: I. Cormack-Jolly-Seber model. Biometrics 59, 786-794.
+
+    Examples
+    --------
+    >>> from ecocapture import JollySeber
+    >>> JollySeber(p="~ mixture", hidden=Mixture(2))
+    JollySeber(hidden=Mixture(), p='~ mixture')
+    """
+
+    n_classes: int = 2
+    pi: Setting = "~ mixture"
+
+    _axis = "mixture"
+    _arguments = {"pi": "pi"}
+
+    @property
+    def _levels(self) -> Sequence[Hashable]:
+        return range(1, self.n_classes + 1)
+
+    def _resolved(self, histories: Histories, over: Over) -> Self:
+        check_whole(self, "n_classes", 2)
+        return self
+
+    def _declare(self, over: Over) -> Mapping[str, Probability]:
+        return {"pi": Multinomial(over=over, axes={"mixture": self._levels})}
+
+    def _shares(self, values: Values) -> Mapping[Hashable, Operand]:
+        return values["pi"]

@@ -1,0 +1,105 @@
+"""Terms such as ``(1 | time)``. Their effects are coordinates like any other, with a prior."""
+
+import itertools
+import math
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.basis import Basis
+from ecocapture.design.factors import Column
+from ecocapture.design.formula import Encoded, Formula
+from ecocapture.design.grid import Grid
+
+
+class _Levels(Column):
+    """A variable whose values are labels, even if they are numbers."""
+
+    def _is_categorical(self, grid: Grid) -> bool:
+        return True
+
+
+class RandomEffect(Formula):
+    """For each column of a formula, an effect for each level of ``group``.
+
+    Attributes
+    ----------
+    effects
+        The names of the formula's own columns.
+    scales
+        Their largest values. An effect's coordinate is its largest contribution to the predictor.
+    """
+
+    def __init__(self, inner: Formula, group: str, correlated: bool) -> None:
+        super().__init__(list(inner.factors.values()), inner._terms)
+        self.group, self.correlated = group, correlated
+        self.levels = _Levels(group, [group])
+        self.factors[f"|{group}"] = self.levels
+        self.effects: list[str] = []
+        self.scales = np.zeros(0)
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    def _choose_codings(self) -> None:
+        super()._choose_codings()
+        self.effects, levels = self.columns, self.levels.columns[False]
+        self.terms = [(*term, (f"|{self.group}", False)) for term in self.terms]
+        self.columns = [
+            level if effect == "Intercept" else f"{effect}:{level}"
+            for effect, level in itertools.product(self.effects, levels)
+        ]
+        self.column_variables = [v | {self.group} for v in self.column_variables for _ in levels]
+
+    def encode(self, grid: Grid, mask: np.ndarray, learn: bool = False) -> list[list[Encoded]]:
+        terms = super().encode(grid, mask, learn)
+        if learn and terms:
+            largest = [[np.abs(f.matrix).max(axis=0) for f in term[:-1]] for term in terms]
+            scales = np.array([math.prod(x) for each in largest for x in itertools.product(*each)])
+            self.scales = np.where(scales > 0, scales, 1)
+        return terms
+
+    def basis(self, unit: float) -> Basis:
+        n = self.size
+        steps = unit / np.repeat(self.scales, n // max(len(self.scales), 1))
+        return Basis(np.diag(steps), np.zeros((n, 0)), np.zeros(0, int), np.zeros(n), np.ones(n))
+
+    def labels(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Of its standard deviations, and of its correlations."""
+        pairs = list(itertools.combinations(self.effects, 2)) * self.correlated
+        return (
+            pd.DataFrame({"group": self.group, "term": self.effects}),
+            pd.DataFrame(
+                [(self.group, *pair) for pair in pairs], columns=["group", "term", "other"]
+            ),
+        )
+
+
+def split_random(
+    text: str, parameter: str, known: Collection[str]
+) -> tuple[str, dict[str, RandomEffect]]:
+    """The formula without its random terms, and those by their text."""
+    found: dict[str, RandomEffect] = {}
+    depth, start, bar, rest = 0, 0, 0, text
+    for k, character in enumerate(text):
+        if character in "([{" and (depth := depth + 1) == 1:
+            start, bar = k, 0
+        elif character == "|" and depth == 1 and re.search(r"(^|[~+])\s*$", text[:start]):
+            bar = bar or k
+        elif character in ")]}" and (depth := depth - 1) == 0 and bar:
+            inner, group = text[start + 1 : bar].strip(), text[bar:k].strip("| `")
+            if group not in known or not re.match(r"\s*(\+|$)", text[k + 1 :]):
+                raise ValueError(
+                    f"{parameter} has {text[start : k + 1]}, which cannot be used. Add it with +, "
+                    f'and put one variable after the bar, as in "~ sex + (1 | time)".'
+                )
+            formula = Formula.parse(f"~ {inner}", parameter, known)
+            found[f"({inner} | {group})"] = RandomEffect(formula, group, text[bar + 1] != "|")
+            rest = rest.replace(text[start : k + 1], "\0")
+    if not found:
+        return text, found
+    rest = re.sub(r"\+\s*\0", "", rest)
+    return re.sub(r"\0\s*\+", "", rest).replace("\0", "1"), found

@@ -1,0 +1,144 @@
+"""NumPyro's No-U-Turn sampler, compiled once for a whole chain and reused."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+# (point, data) -> the negative log density
+Potential = Callable[[Any, Any], Any]
+STATS = ("diverging", "n_steps", "energy", "acceptance_rate", "lp")
+_START_TRIES = 60
+# On a CPU these halve the time to compile, and leave the time to run as it was.
+_QUICK_COMPILER = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+
+def require_bayes() -> None:
+    try:
+        import numpyro  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            'method="nuts" needs NumPyro and ArviZ. In the ecocapture folder, run: '
+            'pip install ".[bayes]"'
+        ) from error
+
+
+@dataclass(frozen=True)
+class Settings:
+    n_draws: int
+    n_warmup: int
+    n_chains: int
+    target_accept: float
+
+
+def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any]:
+    """A chain in the space ``y``, where ``point = centre + root @ y``. It tunes its step alone.
+
+    The number of draws is an argument, so that the warm-up needs no second compilation.
+    """
+    import jax
+    from numpyro.infer.hmc import hmc
+    from numpyro.infer.util import ParamInfo
+
+    n_tuning, length = settings.n_warmup // 4, max(settings.n_draws, settings.n_warmup // 2)
+
+    def whitened(centre: Any, root: Any, data: Any) -> Callable[[Any], Any]:
+        return lambda y: potential(centre + root @ y, data)
+
+    def chain(seed: Any, start: Any, height: Any, n_draws: Any, *space: Any) -> Any:
+        begin, step = hmc(potential_fn_gen=whitened, algo="NUTS")
+        # Stating the first potential saves compiling it twice. Its slope affects one warm-up step.
+        state = begin(
+            ParamInfo(start, height, 0 * start),
+            n_tuning,
+            step_size=0.3,
+            adapt_mass_matrix=False,
+            target_accept_prob=settings.target_accept,
+            model_args=space,
+            rng_key=jax.random.key(seed, impl="rbg"),
+        )
+
+        def advance(k: Any, carry: Any) -> Any:
+            s = step(carry[0], space)
+            stats = [s.diverging, s.num_steps, s.energy, s.accept_prob, -s.potential_energy]
+            row = jax.numpy.concatenate([s.z, jax.numpy.array(stats)])
+            return s, carry[1].at[jax.numpy.maximum(k - n_tuning, 0)].set(row)
+
+        kept = jax.numpy.zeros((length, len(start) + len(STATS)))
+        return jax.lax.fori_loop(0, n_tuning + n_draws, advance, (state, kept))[1]
+
+    return jax.jit(chain, compiler_options=_compiler_options())
+
+
+@cache
+def _compiler_options() -> dict[str, Any] | None:
+    """XLA's options change between versions, and one that it lacks is an error."""
+    import jax
+
+    try:
+        jax.jit(lambda x: x + 1, compiler_options=_QUICK_COMPILER)(0.0)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _QUICK_COMPILER
+
+
+def sample(
+    potential: Potential,
+    data: Any,
+    centre: np.ndarray,
+    root: np.ndarray,
+    log_density: Callable[[np.ndarray], np.ndarray],
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """``(chain, draw, coordinate)`` points and their `STATS`. Call it in JAX's float64 scope.
+
+    ``centre`` and ``root`` are a normal approximation. A first run of every chain corrects it,
+    which gives the second a dense metric from more draws than one chain's warm-up would have.
+    """
+    chain, n = compile_chain(potential, settings), len(centre)
+
+    def run(starts: np.ndarray, n_draws: int) -> tuple[np.ndarray, np.ndarray]:
+        seeds, ys = (
+            rng.integers(2**31, size=len(starts)),
+            np.linalg.solve(root, (starts - centre).T),
+        )
+        each = zip(seeds, ys.T, -log_density(starts), strict=True)
+        runs = [chain(*first, n_draws, centre, root, data) for first in each]
+        found = np.array([np.asarray(rows)[:n_draws] for rows in runs])
+        return found[..., :n], found[..., n:]
+
+    ys = run(_starts(centre, root, log_density, settings.n_chains, rng), settings.n_warmup // 2)[0]
+    ends, ys = centre + ys[:, -1] @ root.T, ys.reshape(-1, n)
+    spread = np.atleast_2d(np.cov(ys.T))
+    trust = len(ys) / (len(ys) + 10 * n)
+    spread = trust * spread + (1 - trust) * np.diag(np.diag(spread) + 1e-6)
+    centre, root = centre + root @ ys.mean(axis=0), root @ np.linalg.cholesky(spread)
+    ys, stats = run(ends, settings.n_draws)
+    return centre + ys @ root.T, dict(zip(STATS, np.moveaxis(stats, 2, 0), strict=True))
+
+
+def _starts(
+    centre: np.ndarray,
+    root: np.ndarray,
+    log_density: Callable[[np.ndarray], np.ndarray],
+    n_chains: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Spread more widely than the approximation, so that R-hat can tell if the chains meet."""
+    scales = 1.5 * 0.9 ** np.arange(_START_TRIES).repeat(n_chains)[:, None]
+    points = centre + scales * rng.standard_normal((len(scales), len(centre))) @ root.T
+    valid = points[np.isfinite(log_density(points))]
+    if len(valid) < n_chains:
+        raise ValueError(
+            "No start lies within the limits of the priors and the model. Widen a Uniform prior, "
+            "or use a link that keeps the values in range."
+        )
+    return valid[:n_chains]
