@@ -99,7 +99,15 @@ def all_histories(name):
     )
     given = table.columns.tolist()
     chance = np.exp(likelihood.conditional_logliks(fit.point[None])[0])
-    return table.assign(ch=histories.text(), chance=chance), given
+    shown = structure.model._as_recorded(histories)
+    table = table.assign(**shown.covariates, ch=shown.text())
+    # Where a first event moves to a column, only the possible history keeps that spelling.
+    table = (
+        table.assign(chance=chance)
+        .sort_values("chance")
+        .drop_duplicates(table.columns, keep="last")
+    )
+    return table, given
 
 
 def test_every_public_estimator_is_in_the_catalogue():
@@ -167,7 +175,9 @@ def test_simulated_frequencies_match_the_likelihood(name):
     table, given = all_histories(name)
     drawn = pd.concat([fitted(name).simulate(random_state=seed) for seed in range(20)])
     keys = [column for column in drawn if column != "freq"]
-    table = table.merge(drawn.value_counts(keys).reset_index(), how="left").fillna({"count": 0})
+    table = table.merge(drawn.value_counts(keys, dropna=False).reset_index(), how="left").fillna(
+        {"count": 0}
+    )
     assert table["count"].sum() == len(drawn)
     table["expected"] = table["chance"] * table.groupby(given)["count"].transform("sum")
     assert (table.loc[table["expected"] == 0, "count"] == 0).all()
@@ -211,7 +221,9 @@ def test_backends_agree_with_numpy(name, library):
 
 @every_model
 def test_counts_weights_and_row_order_are_equivalent(name):
-    counted = simulated(name).drop(columns="freq").value_counts().reset_index(name="freq")
+    counted = (
+        simulated(name).drop(columns="freq").value_counts(dropna=False).reset_index(name="freq")
+    )
     by_freq = clone(fitted(name)).fit(counted)
     by_weight = clone(fitted(name)).fit(counted.assign(freq=0.5), sample_weight=2 * counted["freq"])
     for model in (by_freq, by_weight):
