@@ -62,6 +62,14 @@ from ecocapture.occupancy import (
     TwoSpeciesInitial,
     TwoSpeciesTransition,
 )
+from ecocapture.population import (
+    BroodSize,
+    IntegratedPopulation,
+    LifeCycle,
+    NestSurvival,
+    Scenario,
+    StateSpaceCounts,
+)
 
 __all__ = [
     "AbundanceDetection",
@@ -70,6 +78,7 @@ __all__ = [
     "AnimalKFold",
     "Beta",
     "BetaHeterogeneity",
+    "BroodSize",
     "CormackJollySeber",
     "Curve",
     "DayOfYearCosine",
@@ -82,7 +91,9 @@ __all__ = [
     "Gompertz",
     "HalfNormal",
     "Hill",
+    "IntegratedPopulation",
     "JollySeber",
+    "LifeCycle",
     "LogitNormalHeterogeneity",
     "MissingGroup",
     "Mixture",
@@ -91,6 +102,7 @@ __all__ = [
     "MultistateCJS",
     "MultistateJS",
     "MultistateOccupancy",
+    "NestSurvival",
     "Normal",
     "Occupancy",
     "PairHistories",
@@ -104,6 +116,8 @@ __all__ = [
     "ReproductionInitial",
     "ReproductionTransition",
     "RhoCJS",
+    "Scenario",
+    "StateSpaceCounts",
     "Stopover",
     "StudentT",
     "SuperpopSexUncertain",

@@ -1,16 +1,16 @@
-"""The options that all models share, and all that a model may declare, with the defaults."""
+"""All that a model of histories may declare, with the defaults."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
 from functools import partial
-from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import clone
 
-from ecocapture.base.declaration import Declarative, Hooks
+from ecocapture.base.declaration import Hooks
 from ecocapture.base.functions import Function
+from ecocapture.base.options import Options
 from ecocapture.base.report import Derived
 from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import Scheme
@@ -20,30 +20,22 @@ from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Traced
 
 
-class Blueprint(Declarative):
+class Blueprint(Options):
     """Shared code asks a model for these, and for nothing else."""
 
     _: KW_ONLY
-    method: str = "ml"
     times: Sequence[float] | None = None
-    occasion_data: Any = None
     groups: str | Sequence[str] | None = None
     on_missing: str = "raise"
-    effective_sample_size: float | None = None
-    n_starts: int | str = 1
-    max_iter: int = 1000
-    n_draws: int = 2000
-    n_warmup: int = 600
-    n_chains: int = 4
-    target_accept: float | None = None
-    backend: str | None = None
-    random_state: Any = 0
 
     _parameters: ClassVar[Mapping[str, Probability]] = {}
-    # Columns of X that the cells use, each with its usual value.
-    _columns: ClassVar[Mapping[str, float]] = {}
     # What a user is told of the histories that the model allows.
     _rules: ClassVar[str] = ""
+
+    @property
+    def _columns(self) -> Mapping[str, float]:
+        """Columns of X that the cells use, each with its usual value."""
+        return {}
 
     @property
     def _first_values(self) -> Sequence[str]:
@@ -137,19 +129,6 @@ class Blueprint(Declarative):
         return True
 
     def _check_options(self) -> None:
+        super()._check_options()
         if self.on_missing not in ("raise", "unsurveyed"):
             raise ValueError(f'on_missing={self.on_missing!r} is not "raise" or "unsurveyed".')
-        if self.method not in ("ml", "nuts"):
-            raise ValueError(f'method={self.method!r} is not "ml" or "nuts".')
-        counts = {"max_iter": 1, "n_draws": 8, "n_warmup": 40, "n_chains": 1}
-        for name, least in (counts | ({} if self.n_starts == "auto" else {"n_starts": 1})).items():
-            if not isinstance(value := getattr(self, name), Integral) or int(value) < least:
-                raise ValueError(
-                    f"{name}={value!r} cannot be used. Give a whole number from {least}."
-                )
-        accept = self.target_accept
-        if accept is not None and not (isinstance(accept, Real) and 0 < accept < 1):
-            raise ValueError(f"target_accept={accept!r} is not None or between 0 and 1.")
-        size = self.effective_sample_size
-        if size is not None and not (isinstance(size, Real) and size > 0):
-            raise ValueError(f"effective_sample_size={size!r} is not None or a positive number.")

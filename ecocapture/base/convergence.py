@@ -9,7 +9,7 @@ from ecocapture.base.fitting import Fit
 from ecocapture.inference.optimum import SAME_OPTIMUM
 
 if TYPE_CHECKING:
-    from ecocapture.base.estimator import MultieventModel
+    from ecocapture.base.results import Results
 
 
 def starts_table(fit: Fit) -> pd.DataFrame:
@@ -25,7 +25,7 @@ def starts_table(fit: Fit) -> pd.DataFrame:
     )
 
 
-def judge(model: "MultieventModel") -> tuple[bool, list[str]]:
+def judge(model: "Results") -> tuple[bool, list[str]]:
     """Whether it converged, and the warnings to give."""
     fit, best = model._fit, model.starts_["best"]
     if fit.posterior is not None:
@@ -33,7 +33,7 @@ def judge(model: "MultieventModel") -> tuple[bool, list[str]]:
         mixed = sampling.worst_mixing(tables)[0].max() < sampling.R_HAT_FAILED
         return bool(mixed), sampling.complaints(fit.posterior, tables)
     if not fit.optimum.converged:
-        advice = "Raise max_iter, try" if model.n_iter_ >= model.max_iter else "Try"
+        advice = "Raise max_iter, try" if model.n_iter_ >= fit.structure.model.max_iter else "Try"
         return False, [
             f"{type(model).__name__} did not converge in {model.n_iter_} iterations, so its "
             f"estimates cannot be trusted. {advice} n_starts=10, or simplify the model: sparse "

@@ -1,31 +1,22 @@
 """The scikit-learn interface that every model shares."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from copy import copy
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, DensityMixin, clone
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base import convergence, export, prediction, profiles, scenario, states, tables
-from ecocapture.base.bayes import sampling
-from ecocapture.base.bayes.inference_data import to_inference_data
+from ecocapture.base import scenario, states, tables
 from ecocapture.base.blueprint import Blueprint
 from ecocapture.base.design_table import design_table
-from ecocapture.base.fitting import Fit, fit_model
 from ecocapture.base.impossible import refuse_out_of_order
 from ecocapture.base.likelihood import Likelihood
-from ecocapture.base.report import COEFFICIENTS
+from ecocapture.base.results import Results
 from ecocapture.base.structure import Structure
-from ecocapture.base.summary import Summary, summarise
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.backend import Backend
-from ecocapture.inference.criteria import check_c_hat, small_sample_term
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,7 +24,7 @@ if TYPE_CHECKING:
 _PREDICTIVE_DRAWS = 500
 
 
-class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
+class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
     """The base of every model, and of your own: a hidden Markov model of encounter histories.
 
     A subclass lists its parameters as annotated attributes, which become constructor arguments,
@@ -107,70 +98,14 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         histories = parse_histories(X, sample_weight)
         structure = Structure(clone(self), histories)
         rows = structure.rows(histories, fitting=True)
-        if self.method == "nuts":
-            fit = sampling.sample_model(structure, rows, generator(self.random_state))
-        else:
-            fit = fit_model(structure, rows, self._backend_for(X), generator(self.random_state))
-        self._set_tables(fit)
-        self.n_occasions_ = histories.n_occasions
+        self._fit_rows(structure, rows, self._backend_for(X), generator(self.random_state))
         self.n_features_in_ = X.shape[1] if getattr(X, "ndim", 1) == 2 else 1
-        self._set_criteria(fit)
-        self.starts_, self.n_iter_ = convergence.starts_table(fit), fit.optimum.n_iter
-        self.starts_agree_ = bool(self.starts_["best"].all() or len(self.starts_) == 1)
-        self.converged_, complaints = convergence.judge(self)
-        for complaint in complaints:
-            warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
         return self
-
-    @property
-    def posterior_(self) -> Any:
-        if getattr(getattr(self, "_fit", None), "posterior", None) is None:
-            raise AttributeError('posterior_ exists after a fit with method="nuts".')
-        return to_inference_data(self._fit)
-
-    def _set_tables(self, fit: Fit) -> None:
-        self.estimates_, self.coef_table_, self.cov_ = tables.result_tables(fit)
-        self.coef_ = self.coef_table_["estimate"].rename("coef")
-        self._fit, self.c_hat_ = fit, fit.c_hat
-
-    def with_c_hat(self, c_hat: float) -> Self:
-        """A copy of the fit whose standard errors and intervals allow for overdispersion.
-
-        Parameters
-        ----------
-        c_hat : float
-            The factor on every variance, 1 or more. It replaces any given before.
-
-        Returns
-        -------
-        estimator
-        """
-        check_is_fitted(self)
-        if c_hat != 1:
-            self._fit.require_ml("c_hat", "model the extra variation as a random effect")
-        inflated = copy(self)
-        if check_c_hat(c_hat) != self.c_hat_:
-            inflated._set_tables(replace(self._fit, c_hat=float(c_hat)))
-        return inflated
 
     def _backend_for(self, X: Any) -> Backend:
         if self.backend is not None:
             return Backend.named(self.backend)
         return Backend.of(X.data if hasattr(X, "coords") else X)
-
-    def _set_criteria(self, fit: Fit) -> None:
-        structure, k = fit.structure, fit.n_params
-        n = self.effective_sample_size or structure.scheme.sample_size(fit.rows.observed)
-        self.loglik_, self.n_params_, self.effective_sample_size_ = fit.loglik, k, float(n)
-        self.aic_ = -2 * self.loglik_ + 2 * k if fit.posterior is None else np.nan
-        self.aicc_ = self.aic_ + small_sample_term(k, n)
-        saturated = 0.0
-        if not structure.has_individual_covariates:
-            observed = fit.rows.observed
-            first = observed.code_at(observed.first) * structure.given_first_event(observed)
-            strata = [first, *(observed.covariates[column] for column in self._columns)]
-            saturated = structure.scheme.saturated(fit.rows, strata)
-        self.deviance_ = 2 * (saturated - self.loglik_)
 
     def _likelihood_of(self, X: Any, sample_weight: Any = None) -> Likelihood:
         check_is_fitted(self)
@@ -258,54 +193,6 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         """
         return states.likeliest_states(self._likelihood_of(X), self._fit.point)
 
-    def predict_parameter(
-        self, name: str, newdata: Any = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
-        """A parameter at new covariate values, with the transforms learned in `fit`.
-
-        Parameters
-        ----------
-        name : str
-            The parameter, such as "phi", or a table derived from parameters alone.
-        newdata : DataFrame or dict, optional
-            The covariates that its formula uses. Each row is repeated over any built-in
-            variable, such as ``time``, that is left out. By default, the rows of ``estimates_``.
-        level : float, default 0.95
-            The intervals' coverage.
-
-        Returns
-        -------
-        DataFrame
-            With the columns of ``estimates_[name]``, and the index of ``newdata``.
-        """
-        check_is_fitted(self)
-        return prediction.predict_parameter(self._fit, name, newdata, level)
-
-    def profile_interval(
-        self, name: str, where: str | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Profile-likelihood intervals, which also hold on and near a boundary.
-
-        Parameters
-        ----------
-        name : str
-            A key of ``estimates_``, or "coef" for the coefficients.
-        where : str, optional
-            A condition that chooses rows, such as ``"time == 3"``.
-        level : float, default 0.95
-            The intervals' coverage.
-
-        Returns
-        -------
-        DataFrame
-            The rows of ``estimates_[name]``, with ``lower`` and ``upper`` from the profile.
-        """
-        check_is_fitted(self)
-        self._fit.require_ml("profile_interval", "the intervals in estimates_ hold near a boundary")
-        known = {**self.estimates_, COEFFICIENTS: self.coef_table_}
-        tables.check_name(name, [*self._fit.report.labels, COEFFICIENTS])
-        return profiles.profile_table(self._fit, known[name], name, where, level)
-
     def simulate(
         self,
         X: Any = None,
@@ -363,29 +250,6 @@ class MultieventModel(Blueprint, DensityMixin, BaseEstimator):
         structure = Structure(clone(self), histories)
         tables.check_name(name, list(structure.ties))
         return design_table(structure, histories, name)
-
-    def summary(self) -> Summary:
-        """The fit's criteria and estimates.
-
-        Returns
-        -------
-        str
-            Print it; a notebook shows it as tables.
-        """
-        check_is_fitted(self)
-        return summarise(self)
-
-    def to_xarray(self) -> "xr.Dataset":
-        """The estimates, coefficients and criteria; ``.to_netcdf(path)`` stores them.
-
-        Returns
-        -------
-        xarray.Dataset
-            For each quantity, variables such as ``phi``, ``phi_se``, ``phi_lower``,
-            ``phi_upper`` and ``phi_status``. The attribute ``format_version`` names the layout.
-        """
-        check_is_fitted(self)
-        return export.to_dataset(self)
 
 
 def generator(random_state: Any) -> np.random.Generator:

@@ -11,12 +11,12 @@ from ecocapture.inference.intervals import label_columns
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ecocapture.base.estimator import MultieventModel
+    from ecocapture.base.results import Results
 
 FORMAT_VERSION = 1
 
 
-def to_dataset(model: "MultieventModel") -> "xr.Dataset":
+def to_dataset(model: "Results") -> "xr.Dataset":
     import xarray as xr
 
     structure, coefficients = model._fit.structure, model.coef_table_
@@ -37,7 +37,7 @@ def to_dataset(model: "MultieventModel") -> "xr.Dataset":
         "ecocapture_version": __version__,
         "model": type(model).__name__,
         "method": structure.model.method,
-        "likelihood": structure.scheme.description,
+        "likelihood": structure.description,
         **{f"{name}_setting": str(setting) for name, setting in structure.settings.items()},
         "loglik": model.loglik_,
         "n_params": model.n_params_,
@@ -94,7 +94,7 @@ def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Da
     return xr.Dataset(variables, coords)
 
 
-def to_frame(model: "MultieventModel") -> pd.DataFrame:
+def to_frame(model: "Results") -> pd.DataFrame:
     """All the estimates in one table, with their names in the column ``quantity``."""
     tables = [
         table.astype(dict.fromkeys(label_columns(table), object))

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from ecocapture.base.bayes.penalty import Penalty
 from ecocapture.base.bayes.posterior import Posterior, at_draws
+from ecocapture.base.extension import LATENT
 from ecocapture.base.impossible import refuse_impossible
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.report import Report
@@ -56,7 +57,8 @@ class Fit:
 
     @property
     def n_params(self) -> int:
-        return len(self.point) - self.redundant.shape[1]
+        latent = self.point[self.structure.slices.get(LATENT, slice(0))]
+        return len(self.point) - len(latent) - self.redundant.shape[1]
 
     @property
     def loglik(self) -> float:
@@ -125,7 +127,7 @@ def fit_model(structure: Structure, rows: Rows, backend: Backend, rng: np.random
     model, penalty = structure.model, Penalty(structure, rows, whole=False)
     optimum = search(penalty.apply(objective), model.n_starts, model.max_iter, rng)
     redundant = np.zeros((len(elsewhere), 0))
-    if optimum.flat.size or optimum.normals.size:
+    if len(elsewhere) and (optimum.flat.size or optimum.normals.size or structure.extension):
         redundant = redundancy(likelihood, elsewhere, probe, penalty)
     return Fit(structure, rows, optimum, elsewhere, redundant, penalty)
 
@@ -156,7 +158,7 @@ def redundancy(
 
 def _check_curves(likelihood: Likelihood, centre: np.ndarray) -> None:
     structure = likelihood.structure
-    for name, design in structure.designs.items():
+    for name, design in structure.in_histories.items():
         for block in likelihood.on_host.blocks if design.form.curve else ():
             with np.errstate(all="ignore"):
                 found = block.parameters[name].predictors(
@@ -172,6 +174,8 @@ def _summaries(
     """Log-probabilities of the histories observed, and of others that this design could give."""
     structure, rows = likelihood.structure, likelihood.rows
     scheme, own = structure.scheme, structure.own
+    if likelihood.extension is not None:
+        yield likelihood.extension.determined
     if len(point[own]):
         yield lambda x: scheme.own_summary(rows, likelihood.row_logliks(x), x[:, own])
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ecocapture.base.declaration import INTERVALS, MARKED, Cells, Values
 from ecocapture.base.evidence import Evidence
+from ecocapture.base.extension import BoundExtension
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.bound import BoundParameter
@@ -21,6 +22,7 @@ from ecocapture.inference.objective import Objective
 
 # A call on a block costs about as much as this many rows do.
 _CALL_OVERHEAD = 2000
+_CALLS_IN_EXTENSION = 10
 
 
 class Block:
@@ -79,7 +81,9 @@ class Block:
             name: by_cell(name, bound.per_interval(bound.values(inputs[name])))
             for name, bound in self.parameters.items()
         }
-        return self.data | {name: values[tie] for name, tie in self.structure.ties.items()}
+        return self.data | {
+            n: values[tie] for n, tie in self.structure.ties.items() if tie in values
+        }
 
     def _cells(self, inputs: Mapping[str, Traced]) -> Cells:
         return self.structure.declaration.cells(self._values(inputs))
@@ -152,9 +156,11 @@ class Likelihood:
             for which in plan_blocks(self._strata(), self._length)
         ]
         bound = {}
-        for name, design in structure.designs.items():
+        learned = structure.extension.learn(structure) if learn and structure.extension else []
+        for name, design in structure.in_histories.items():
             grid = structure.grid(name, rows.histories, rows.start)
-            bound[name] = design.learn(grid, windows) if learn else design.bind(grid, windows)
+            bind = design.learn if learn and name not in learned else design.bind
+            bound[name] = bind(grid, windows)
         self.blocks = [
             Block(structure, rows, window, {name: b[k] for name, b in bound.items()}, backend)
             for k, window in enumerate(windows)
@@ -185,7 +191,17 @@ class Likelihood:
             sent = self.backend.asarray(points)
             parts = (self._over_batch(b.loglik_and_gradient, b, sent) for b in self.blocks)
             total = to_host(sum(parts, next(parts))).copy()
-            return self.with_own_term(total, self.rows.group_weight, points)
+            values, gradients = self.with_own_term(total, self.rows.group_weight, points)
+        if self.extension is None:
+            return values, gradients
+        more, slopes = self.extension(points)
+        return values + more, gradients + slopes
+
+    @cached_property
+    def extension(self) -> BoundExtension | None:
+        """On the host: its arrays are too small to gain from a device."""
+        extension = self.structure.extension
+        return BoundExtension(self.structure, extension, Backend()) if extension else None
 
     def with_own_term(
         self, total: np.ndarray, seen: np.ndarray, points: np.ndarray
@@ -251,10 +267,11 @@ class Likelihood:
         if n_own := len(structure.scheme.own_names(self.rows)):
             logliks = self.row_logliks(centre[None])
             centre = np.append(centre, structure.scheme.own_start(self.rows, logliks))
-        size = float(self.rows.histories.weight.sum())
+        size = float(structure.extension.size if structure.extension else self.rows.weight.sum())
         spread = np.concatenate([*(design.basis.spread for design in designs), np.ones(n_own)])
 
         work = len(self.rows) * structure.occasions.n_columns / len(structure.occasions)
+        n_calls = len(self.blocks) + _CALLS_IN_EXTENSION * (structure.extension is not None)
         limited = structure.declaration.limited or any(d.can_leave_bounds for d in designs)
 
         def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -266,6 +283,6 @@ class Likelihood:
             centre,
             size,
             curvature=0.25 * size * spread**2,
-            batch_cost=work / (work + _CALL_OVERHEAD * len(self.blocks)),
+            batch_cost=work / (work + _CALL_OVERHEAD * n_calls),
             margins=self.margins if limited else None,
         )

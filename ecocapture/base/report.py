@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.extension import LATENT
 from ecocapture.base.functions import CurveReport, FunctionAt, fitted_profiles
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
@@ -80,7 +81,9 @@ class Report:
             table = design.labels(structure.grid(name, rows.histories, rows.start))
             self.labels[name] = table
             self._parameters[name] = ParameterAt(design, structure.occasions, table)
-        self.labels = {name: self.labels[tie] for name, tie in structure.ties.items()}
+        self.labels = {
+            name: self.labels[tie] for name, tie in structure.ties.items() if name != LATENT
+        }
         self.functions = structure.model._functions(structure.declaration.hooks)
         self._functions: dict[str, FunctionAt | CurveReport] = {
             name: FunctionAt(
@@ -99,7 +102,10 @@ class Report:
         for name, found_at in self._functions.items():
             self.labels[name] = found_at.labels.reset_index(drop=True)
         self.unseen = slice(len(point), end)
-        self._attach(structure.model._population_tables(structure, rows, point), normals)
+        if (extension := structure.extension) is None:
+            self._attach(structure.model._population_tables(structure, rows, point), normals)
+        else:
+            self._attach(extension.tables and extension.tables(structure, point), normals)
         if self.derived:
             self.labels |= self.derived.labels()
         self.coefficient_labels, self.coefficient_map = self._coefficients(rows)
@@ -130,6 +136,8 @@ class Report:
     def _coefficients(self, rows: Rows) -> tuple[pd.MultiIndex, np.ndarray]:
         names, blocks = [], []
         for name, design in self.structure.designs.items():
+            if name == LATENT:
+                continue
             formula, basis = design.form, design.basis
             # Built-in variables repeat each other by construction, as age and time do in the
             # first cohort. That is no fault of the data, so such columns are simply left out.

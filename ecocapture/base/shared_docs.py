@@ -66,9 +66,11 @@ n_params_ : int
 converged_, n_iter_ : bool, int
 starts_, starts_agree_ : DataFrame, bool
     Where each start ended, and whether all reached the same likelihood.
-n_occasions_, n_features_in_ : int
-    The numbers of occasions and of columns in X.""",
+n_occasions_ : int""",
 }
+_SHARED["fitting"] = re.sub(
+    r"^(times|groups|on_missing) .*\n(    .*\n)*", "", _SHARED["options"], flags=re.MULTILINE
+)
 
 
 def fill_docstring(doc: str) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ecocapture.base.declaration import Declaration
+from ecocapture.base.extension import LATENT, Extension
 from ecocapture.base.rows import Rows
 from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.occasions import Occasions, parse_surveys
@@ -32,9 +33,14 @@ class Structure:
         What was done to the data that the summary must say.
     """
 
-    def __init__(self, model: "MultieventModel", histories: Histories) -> None:
-        self.model, self.scheme = model, model._scheme()
-        parameters = model._declare(histories)
+    def __init__(
+        self, model: "MultieventModel", histories: Histories, extension: Extension | None = None
+    ) -> None:
+        self.model, self.scheme, self.extension = model, model._scheme(), extension
+        parameters = dict(model._declare(histories))
+        if extension is not None:
+            parameters |= extension.parameters
+            parameters |= {n: replace(parameters[n], start=v) for n, v in extension.starts.items()}
         self.declaration = Declaration(model, parameters, self.scheme.compose)
         self.occasions = Occasions.parse(
             histories.n_occasions, model.times, model.occasion_data, model._surveys(histories)
@@ -48,22 +54,38 @@ class Structure:
             name: self.grid(name, histories, start) for name in dict.fromkeys(self.ties.values())
         }
         self.designs = {
-            name: ParameterDesign(model._setting(name), grid, stated or [])
+            name: ParameterDesign(self._setting(name), grid, stated or [])
             for name, grid in grids.items()
         }
         self.groups = self._categorical_columns(histories) if stated is None else stated
-        used = [column for design in self.designs.values() for column in design.x_columns]
+        used = [column for design in self.in_histories.values() for column in design.x_columns]
         self.has_individual_covariates = not set(used) <= {*self.groups, *model._columns}
         self.columns = list(dict.fromkeys([*self.groups, *model._columns, *used]))
-        for name, design in self.designs.items():
+        for name, design in self.in_histories.items():
             self.scheme.check_design(design, grids[name], self.groups)
         model._check_structure(self, histories)
 
+    def _setting(self, name: str) -> Any:
+        added = self.extension.settings if self.extension else {}
+        return added[name] if name in added else self.model._setting(name)
+
+    @property
+    def in_histories(self) -> dict[str, ParameterDesign]:
+        """The designs that the histories' own likelihood uses."""
+        added = self.extension.parameters if self.extension else ()
+        return {name: design for name, design in self.designs.items() if name not in added}
+
+    @property
+    def description(self) -> str:
+        return self.extension.likelihood if self.extension else self.scheme.description
+
     def _tied_to(self, name: str) -> str:
-        parameters, setting = self.declaration.parameters, self.model._setting(name)
+        parameters, setting = self.declaration.parameters, self._setting(name)
         if not (isinstance(setting, str) and setting in parameters):
             return name
-        own, other, onward = parameters[name], parameters[setting], self.model._setting(setting)
+        if self.extension is not None:
+            raise ValueError(f"{name} cannot be tied to {setting} here. Give it a formula.")
+        own, other, onward = parameters[name], parameters[setting], self._setting(setting)
         if isinstance(onward, str) and onward in parameters:
             raise ValueError(f"{name} is tied to {setting}, which is tied too. Give one a formula.")
         if (type(own), own.over, own.cells) != (type(other), other.over, other.cells):
@@ -75,7 +97,7 @@ class Structure:
 
     def _categorical_columns(self, histories: Histories) -> list[str]:
         found = []
-        for design in self.designs.values():
+        for design in self.in_histories.values():
             as_labels = {
                 name
                 for factor in design.form.factors
@@ -90,6 +112,8 @@ class Structure:
         return list(dict.fromkeys(found))
 
     def grid(self, name: str, histories: Histories, start: np.ndarray) -> HistoryGrid:
+        if self.extension is not None and name in self.extension.parameters:
+            return self.extension.grid(name, self)
         kind = self.declaration.parameters[name]
         return HistoryGrid(name, kind, self.occasions, histories, start, self.model._first_values)
 
@@ -102,7 +126,11 @@ class Structure:
     @property
     def settings(self) -> dict[str, Any]:
         """Each parameter's setting, or the name that it is tied to."""
-        return {n: self.designs[n].setting if n == tie else tie for n, tie in self.ties.items()}
+        return {
+            name: self.designs[name].setting if name == tie else tie
+            for name, tie in self.ties.items()
+            if name != LATENT
+        }
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -161,7 +189,7 @@ class Structure:
 
     def _without_lacking_surveys(self, histories: Histories, notes: list[str]) -> Histories:
         lacking, start = np.zeros(histories.codes.shape, bool), self.scheme.start(histories)
-        for name, design in self.designs.items():
+        for name, design in self.in_histories.items():
             if design.kind.over in ("occasions", "recaptures"):
                 lacking |= design.lacking(self.grid(name, histories, start)).any(axis=0).T
         if lacking.any():

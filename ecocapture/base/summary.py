@@ -11,7 +11,7 @@ from ecocapture.base.bayes.sampling import complaints, worst_mixing
 from ecocapture.inference.intervals import label_columns
 
 if TYPE_CHECKING:
-    from ecocapture.base.estimator import MultieventModel
+    from ecocapture.base.results import Results
 
 _EXPLANATIONS = {
     "confounded": "confounded: the data cannot tell this value from others, so none is shown. "
@@ -37,7 +37,7 @@ class Summary(str):
         return self.html
 
 
-def summarise(model: "MultieventModel") -> Summary:
+def summarise(model: "Results") -> Summary:
     title, facts, notes = type(model).__name__, _facts(model), _notes(model)
     purpose = (type(model).__doc__ or "").partition("\n")[0]
     distinct = {
@@ -75,7 +75,7 @@ def _indented(table: pd.DataFrame) -> str:
     return "\n".join(f"  {line}".rstrip() for line in lines.splitlines())
 
 
-def _facts(model: "MultieventModel") -> dict[str, str]:
+def _facts(model: "Results") -> dict[str, str]:
     structure, histories = model._fit.structure, model._fit.rows.histories
     occasions = structure.occasions
     data = f"{histories.weight.sum():,.10g} {structure.scheme.unit}, {len(occasions)} "
@@ -86,8 +86,8 @@ def _facts(model: "MultieventModel") -> dict[str, str]:
         data += f", {lost:,.10g} lost on capture"
     settings = structure.settings
     facts = {
-        "data": data,
-        "likelihood": structure.scheme.description,
+        "data": structure.extension.description if structure.extension else data,
+        "likelihood": structure.description,
         **{name: " ".join(str(setting).split()) for name, setting in settings.items()},
     }
     if (posterior := model._fit.posterior) is not None:
@@ -116,7 +116,7 @@ def _facts(model: "MultieventModel") -> dict[str, str]:
     return facts
 
 
-def _notes(model: "MultieventModel") -> list[str]:
+def _notes(model: "Results") -> list[str]:
     present = {status for table in model.estimates_.values() for status in table["status"]}
     present |= set(model.coef_table_["status"])
     notes = ["lower and upper bound 95% intervals.", *model._fit.structure.notes]

@@ -65,7 +65,7 @@ class SeenAtLeastOnce(Scheme):
                 'Histories of one group have "." on different occasions. Abundance now assumes '
                 "that each pattern is a stratum, surveyed on its own occasions. If the dots "
                 "stand for something else, write 0; mark removed animals with a negative freq.",
-                stacklevel=6,
+                stacklevel=7,
             )
 
     @staticmethod

@@ -1,13 +1,16 @@
 """Traced operations that are not elementwise: along time, from coefficients, and the kernel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
+
+from array_api_compat import is_jax_namespace
 
 from ecocapture.hmm.autodiff import Operand, Traced, sum_like, value_of
 from ecocapture.hmm.backend import Array, zeros
 from ecocapture.hmm.chain import Chain
 from ecocapture.hmm.forward_backward import Wanted, backward, forward
+from ecocapture.hmm.scan import join, scan
 
 
 def _span(x: Traced, start: int, stop: int) -> Traced:
@@ -25,6 +28,11 @@ def _span(x: Traced, start: int, stop: int) -> Traced:
 def on_first_occasion(x: Traced) -> Traced:
     """The first of a value over occasions."""
     return _span(x, 0, 1)
+
+
+def on_occasion(x: Traced, t: int) -> Traced:
+    """One of a value over occasions or intervals."""
+    return _span(x, t, t + 1)
 
 
 def at_interval_end(x: Traced) -> Traced:
@@ -60,6 +68,47 @@ def sum_over_time(x: Traced) -> Traced:
     xp, shape = x.xp, x.value.shape
     total = xp.sum(x.value, axis=0, keepdims=True)
     return x.derive(total, (x, lambda g: xp.broadcast_to(g, shape)))
+
+
+def sum_over_rows(x: Traced) -> Traced:
+    xp, shape = x.xp, x.value.shape
+    total = xp.sum(x.value, axis=2, keepdims=True)
+    return x.derive(total, (x, lambda g: xp.broadcast_to(g, shape)))
+
+
+def iterate(
+    step: Callable[[list[Traced], list[Any]], list[Traced]],
+    first: list[Traced],
+    inputs: Sequence[Operand],
+    length: int,
+) -> list[Traced]:
+    """Each state over time, from ``state = step(state, inputs at t)``. JAX keeps no tape here."""
+    xp = first[0].xp
+    if is_jax_namespace(xp):
+
+        def bare(state: list[Array], now: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+            given = [x if isinstance(x, int | float) else Traced(xp, x) for x in now]
+            after = [x.value for x in step([Traced(xp, x) for x in state], given)]
+            return after, after
+
+        start, series = [x.value for x in first], [value_of(x) for x in inputs]
+        later = scan(xp, bare, start, series, length, 0 * sum(start))[1]
+        return [Traced(xp, join(xp, *pieces)) for pieces in zip(start, later, strict=True)]
+    states = [first]
+    for t in range(length):
+        states.append(
+            step(states[-1], [on_occasion(x, t) if isinstance(x, Traced) else x for x in inputs])
+        )
+
+    def joined(parts: Sequence[Traced]) -> Traced:
+        rules = ((x, partial(_row_like, xp, t, x.value.shape)) for t, x in enumerate(parts))
+        return parts[0].derive(join(xp, [x.value for x in parts]), *rules)
+
+    return [joined(parts) for parts in zip(*states, strict=True)]
+
+
+def _row_like(xp: Any, t: int, shape: tuple[int, ...], whole: Array) -> Array:
+    return sum_like(xp, whole[t : t + 1, ...], shape)
 
 
 def linear(coef: Traced, loading: Array, features: Array | None) -> Traced:

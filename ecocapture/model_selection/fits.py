@@ -21,7 +21,7 @@ def final_step(estimator: Any) -> MultieventModel:
     model = estimator[-1] if isinstance(estimator, Pipeline) else estimator
     if not isinstance(model, MultieventModel):
         raise ValueError(
-            f"Give an ecocapture estimator, or a Pipeline that ends in one, not a "
+            f"Give a model of histories, or a Pipeline that ends in one, not a "
             f"{type(model).__name__}. For a search or a ModelSet, give its best_estimator_."
         )
     return model

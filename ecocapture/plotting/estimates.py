@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.functions import cross
@@ -12,7 +13,6 @@ from ecocapture.base.tables import check_name
 from ecocapture.design.fixing import Condition
 from ecocapture.inference.intervals import label_columns
 from ecocapture.model_selection import ModelSet
-from ecocapture.model_selection.fits import final_step
 from ecocapture.plotting.canvas import axes, describe, whole_ticks
 
 if TYPE_CHECKING:
@@ -57,8 +57,8 @@ def plot_estimates(
     if isinstance(model, ModelSet):
         table = model.average(name).drop(columns="weight")
     else:
-        check_name(name, list(final_step(model).estimates_))
-        table = final_step(model).estimates_[name]
+        check_name(name, list(_fitted(model).estimates_))
+        table = _fitted(model).estimates_[name]
     return _draw(_chosen(table, where), name, x, ax, marker="o")
 
 
@@ -121,7 +121,7 @@ def plot_covariate(
     --------
     >>> plot_covariate(model, "phi", "mass", where="time == 1")  # doctest: +SKIP
     """
-    check_is_fitted(model := final_step(model))
+    check_is_fitted(model := _fitted(model))
     structure, rows = model._fit.structure, model._fit.rows
     check_name(name, list(structure.ties))
     labels = model.estimates_[name][label_columns(model.estimates_[name])]
@@ -134,6 +134,10 @@ def plot_covariate(
     others = _chosen(labels.drop(columns=covariate).drop_duplicates(), where)
     table = model.predict_parameter(name, cross(others, pd.DataFrame({covariate: values})))
     return _draw(table, name, covariate, ax, marker="")
+
+
+def _fitted(model: Any) -> Any:
+    return model[-1] if isinstance(model, Pipeline) else model
 
 
 def _chosen(table: pd.DataFrame, where: str | None) -> pd.DataFrame:

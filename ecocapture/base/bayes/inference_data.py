@@ -42,16 +42,28 @@ def to_inference_data(fit: Fit) -> Any:
     along = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
     stats = {name: (list(along), values) for name, values in posterior.stats.items()}
     stats["diverging"] = (list(along), posterior.stats["diverging"] > 0)
-    histories, logliks = fit.rows.observed, pointwise_logliks(fit)
-    freq = histories.weight.astype(int)
-    data = {"ch": ("history", histories.text()), "freq": ("history", freq)}
     groups = {
         "posterior": _draws(fit).assign_coords(along),
         "sample_stats": xr.Dataset(stats, along),
-        "observed_data": xr.Dataset(data),
     }
+    if fit.structure.extension is None:
+        groups |= _pointwise(fit, along)
+    groups["posterior"].attrs = {
+        "format_version": FORMAT_VERSION,
+        "ecocapture_version": __version__,
+    }
+    return import_arviz().InferenceData(**groups)
+
+
+def _pointwise(fit: Fit, along: dict[str, Any]) -> dict[str, "xr.Dataset"]:
+    import xarray as xr
+
+    histories, logliks = fit.rows.observed, pointwise_logliks(fit)
+    freq = histories.weight.astype(int)
+    data = {"ch": ("history", histories.text()), "freq": ("history", freq)}
+    groups = {"observed_data": xr.Dataset(data)}
     # ArviZ takes each value as one observation, so a row that stands for many must be repeated.
-    if freq.sum() * n_chains * n_draws <= _MOST_POINTWISE:
+    if freq.sum() * logliks[..., 0].size <= _MOST_POINTWISE:
         history = np.repeat(np.arange(len(freq)), freq)
         each = {"ch": ([*along, "individual"], logliks[..., history])}
         groups["log_likelihood"] = xr.Dataset(each, along | {"history": ("individual", history)})
@@ -59,11 +71,7 @@ def to_inference_data(fit: Fit) -> Any:
         groups["constant_data"] = xr.Dataset(
             {"history_loglik": ([*along, "history"], logliks)}, along
         )
-    groups["posterior"].attrs = {
-        "format_version": FORMAT_VERSION,
-        "ecocapture_version": __version__,
-    }
-    return import_arviz().InferenceData(**groups)
+    return groups
 
 
 def _draws(fit: Fit) -> "xr.Dataset":

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.bayes.penalty import Penalty
+from ecocapture.base.extension import BoundExtension
 from ecocapture.base.likelihood import Block, Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
@@ -21,6 +22,7 @@ from ecocapture.inference.objective import Objective
 _LKJ_SHAPE = 2.0
 # The size of random effects, in coordinates, while a start is sought; and the doubt in its log.
 _STARTING_SD, _STARTING_DOUBT = 0.5, 0.4
+_HELD_WITHIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class Target:
     @property
     def has_limits(self) -> bool:
         cuts = any(effect.prior and effect.prior._cuts for effect in self.effects)
+        cuts |= bool(self.structure.extension and self.structure.extension.has_limits)
         return bool(self.objective.margins or self.penalty.cuts or cuts)
 
     def points(self, xp: Any, samples: Array) -> Array:
@@ -131,6 +134,9 @@ class Target:
         backend = Backend.named("jax")
         blocks = Likelihood(self.structure, self.rows, backend).blocks
 
+        extension = self.structure.extension
+        others = BoundExtension(self.structure, extension, backend) if extension else None
+
         def both(points: Array, data: Any) -> Array:
             held = (b.holding(b.evidence, arrays) for b, arrays in zip(blocks, data, strict=True))
             return sum(block.loglik_and_gradient(points)[0] for block in held)
@@ -140,15 +146,25 @@ class Target:
             if not with_data:
                 return -density
             points = self.points(backend.xp, sample[None])
+            if others is not None and others.terms:
+                density = density + backend.xp.sum(others.loglik(points))
             frozen = jax.lax.stop_gradient(points)
             found = both(frozen, data)
             return -(density + found[0] + (points - frozen)[0] @ found[1:])
 
         return potential, [block.arrays for block in blocks]
 
+    @property
+    def _held(self) -> np.ndarray:
+        extension, held = self.structure.extension, np.zeros(self.n, bool)
+        for name in extension.spreads if extension else ():
+            held[self.structure.slices[name]] = True
+        return np.flatnonzero(held)
+
     def at_start(self, with_data: bool) -> Objective:
         """The posterior of the coordinates, with the random effects' spread held at a guess."""
         random = np.zeros(self.n)
+        random[self._held] = 1 / _HELD_WITHIN**2
         for effect in self.effects:
             random[effect.where] = 1 / _STARTING_SD**2
 
@@ -156,7 +172,8 @@ class Target:
             values, gradients = np.zeros(len(points)), np.zeros_like(points)
             if with_data:
                 values, gradients = self.objective.function(points, problems)
-            return values + points**2 @ random / 2, gradients + points * random
+            offsets = points - self.objective.centre
+            return values + offsets**2 @ random / 2, gradients + offsets * random
 
         return self.penalty.apply(replace(self.objective, function=function, precision=1e-4))
 
@@ -168,6 +185,7 @@ class Target:
         curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         root, centre = np.eye(self.size) * _STARTING_DOUBT, np.pad(mode, (0, self.size - self.n))
         root[: self.n, : self.n] = axes / np.sqrt(np.maximum(np.abs(curvature), 0.25))
+        root[self._held] *= _STARTING_DOUBT / _HELD_WITHIN
         for effect in self.effects:
             root[effect.where] /= _STARTING_SD
             centre[effect.where] /= _STARTING_SD

@@ -1,0 +1,37 @@
+"""The integrated model of the woodchat shrikes."""
+
+import time
+import warnings
+
+import numpyro  # noqa: F401  Importing is not part of a fit.
+import pandas as pd
+
+from ecocapture import IntegratedPopulation, Param, Uniform
+
+from .common import shared_file
+
+
+class Woodchat:
+    timeout = 600
+
+    def setup(self) -> None:
+        names = {"age": "stage", "mother_age": "stage", "fledglings": "young"}
+        files = {"X": "capture_histories", "counts": "counts", "productivity": "productivity"}
+        self.tables = {
+            key: pd.read_csv(shared_file(f"data/woodchat5_{file}.csv")).rename(columns=names)
+            for key, file in files.items()
+        }
+        self.model = IntegratedPopulation(f="~ stage", female_share=0.5)
+
+    def time_ml(self) -> None:
+        self.model.fit(**self.tables)
+
+    def track_ess_per_cpu_second(self) -> float:
+        """The smallest over the parameters, in 10,000 draws, with compilation."""
+        self.model.set_params(method="nuts", n_draws=2500, initial=Uniform(0.5, 300.5))
+        self.model.set_params(count_sd=Param(prior=Uniform(0.5, 100)))
+        start = time.process_time()
+        with warnings.catch_warnings(action="ignore"):
+            tables = self.model.fit(**self.tables).estimates_
+        ess = min(tables[name]["ess"].min() for name in ("phi", "p", "f", "count_sd"))
+        return float(ess / (time.process_time() - start))

@@ -1,0 +1,127 @@
+"""Data beside the histories, with their own parameters and terms in the likelihood."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from ecocapture.base.declaration import Values
+from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.kinds import Probability
+from ecocapture.design.predictor import Window
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Node, Traced
+from ecocapture.hmm.backend import Array, Backend
+
+if TYPE_CHECKING:
+    from ecocapture.base.structure import Structure
+
+# A parameter of this name holds hidden values with a standard normal prior, and is not reported.
+LATENT = "process_noise"
+
+
+class Term(Protocol):
+    """One source of data. Arrays are ``(time, batch, row)``, as in the kernel."""
+
+    def loglik(self, values: Values) -> Traced:
+        """Its parts, which are summed over time and rows."""
+
+    def determined(self, values: Values) -> Sequence[Traced]:
+        """What these data would pin down if there were enough of them, on a scale of about 1."""
+
+
+@dataclass(frozen=True)
+class Extension:
+    """``parameters`` and ``settings`` are its own; it may use the model's too.
+
+    Attributes
+    ----------
+    rows
+        For each parameter that it uses, the rows on which it is wanted. Unless the parameter is
+        ``borrowed``, its design is learned there.
+    size
+        The number of observations.
+    starts
+        Other starting values for the model's parameters.
+    has_limits
+        Whether a term is -inf beyond a hard limit.
+    tables
+        From the structure and the fitted point to a `Derived`, in place of the model's.
+    spreads
+        Parameters that scale the hidden values. Their joint mode with those says nothing of the
+        posterior, so a sampler starts them near their own start.
+    """
+
+    parameters: Mapping[str, Probability]
+    settings: Mapping[str, Any]
+    rows: Mapping[str, Histories]
+    terms: Sequence[Term]
+    size: float
+    description: str
+    likelihood: str
+    borrowed: Sequence[str] = ()
+    starts: Mapping[str, float] = field(default_factory=dict)
+    has_limits: bool = False
+    tables: Callable[["Structure", np.ndarray], Any] | None = None
+    spreads: Sequence[str] = ()
+
+    def grid(self, name: str, structure: "Structure") -> HistoryGrid:
+        rows, kind = self.rows[name], structure.declaration.parameters[name]
+        return HistoryGrid(name, kind, structure.occasions, rows, rows.first)
+
+    def learn(self, structure: "Structure") -> list[str]:
+        """The names of the designs that it taught."""
+        names = [name for name in self.rows if name not in self.borrowed]
+        for name in names:
+            design = structure.designs[name]
+            design.learn(self.grid(name, structure), [Window(np.arange(len(self.rows[name])))])
+            if design.can_leave_bounds:
+                raise ValueError(
+                    f'link="{design.link.name}" lets {name} leave its range. Use another.'
+                )
+        return names
+
+
+class BoundExtension:
+    def __init__(self, structure: "Structure", extension: Extension, backend: Backend) -> None:
+        self.structure, self.terms, self.xp = structure, extension.terms, backend.xp
+        self._slices, self.parameters = structure.slices, {}
+        for name, rows in extension.rows.items():
+            grid, windows = extension.grid(name, structure), [Window(np.arange(len(rows)))]
+            self.parameters[name] = structure.designs[name].bind(grid, windows)[0].on(backend)
+
+    def _values(self, inputs: Mapping[str, Traced]) -> Values:
+        by_cell = self.structure.declaration.by_cell
+        return {name: by_cell(name, b.values(inputs[name])) for name, b in self.parameters.items()}
+
+    def values(self, points: Array) -> Values:
+        return self._values({n: Traced(self.xp, points[:, s]) for n, s in self._slices.items()})
+
+    def loglik(self, points: Array) -> Array:
+        """Without a tape, for a library that has its own derivatives."""
+        values = self.values(points)
+        return sum(self.xp.sum(term.loglik(values).value, axis=(0, 2)) for term in self.terms)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and its gradient, on the host."""
+        tape: list[Node] = []
+        inputs = {name: Traced(np, points[:, s], Node(tape)) for name, s in self._slices.items()}
+        total, gradient = np.zeros(len(points)), np.zeros_like(points)
+        with np.errstate(all="ignore"):
+            values = self._values(inputs)
+            for part in (term.loglik(values) for term in self.terms):
+                total += part.value.sum(axis=(0, 2))
+                if part.node:
+                    part.node.seed(np.ones_like(part.value))
+            for name, traced in inputs.items():
+                traced.backward(np.zeros_like(traced.value))
+                gradient[:, self._slices[name]] = traced.gradient
+        return total, gradient
+
+    def determined(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = self.values(points)
+            found = [x.value for term in self.terms for x in term.determined(values)]
+        each = (np.moveaxis(x * np.ones((len(points), 1)), 1, 0) for x in found)
+        return np.hstack([np.zeros((len(points), 1)), *(x.reshape(len(points), -1) for x in each)])

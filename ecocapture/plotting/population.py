@@ -1,0 +1,50 @@
+"""A population's past and future."""
+
+from typing import TYPE_CHECKING, Any
+
+from ecocapture.plotting.canvas import axes, whole_ticks
+from ecocapture.population import Forecast
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_forecast(
+    forecast: Forecast, model: Any = None, *, n_paths: int = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """Each scenario's median total, in a fan of its middle 50% and 95%.
+
+    Parameters
+    ----------
+    forecast : Forecast
+    model : IntegratedPopulation, optional
+        Its fitted totals are drawn first, with their 95% band.
+    n_paths : int, default 0
+        How many single runs of each scenario to draw.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> plot_forecast(ipm.forecast(10), ipm)  # doctest: +SKIP
+    """
+    ax = axes(ax)
+    if model is not None:
+        past = model.estimates_["N_total"]
+        ax.plot(past["time"], past["estimate"], color="k", label="fitted")
+        ax.fill_between(past["time"], past["lower"], past["upper"], color="k", alpha=0.15, lw=0)
+    for k, (name, numbers) in enumerate(forecast.numbers.items()):
+        for level in (0.95, 0.5):
+            fan = forecast.table(level).query("scenario == @name", local_dict={"name": name})
+            ax.fill_between(
+                fan["time"], fan["lower"], fan["upper"], color=f"C{k}", alpha=0.15, lw=0
+            )
+        ax.plot(fan["time"], fan["median"], color=f"C{k}", label=name)
+        ax.plot(forecast.times, numbers[:n_paths].sum(axis=2).T, color=f"C{k}", lw=0.5, alpha=0.6)
+    ax.set(xlabel="time", ylabel="animals", ylim=(0, None))
+    whole_ticks(ax.xaxis)
+    ax.legend(loc="lower left")
+    return ax

@@ -1,0 +1,105 @@
+"""The forward algorithm over every total up to a limit (Besbeas and Morgan 2019)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import fft, special
+
+from ecocapture.base.declaration import Values
+from ecocapture.hmm.autodiff import Node, Traced, sum_like, value_of
+from ecocapture.hmm.operations import sum_over_rows
+from ecocapture.population.flows import Flows
+from ecocapture.population.process import Process, at
+from ecocapture.population.special import data
+
+# The transform leaves rounding errors of about this size, of either sign, in every probability.
+_ROUNDING = 1e-15
+
+
+@dataclass(frozen=True)
+class Exact(Process):
+    """The hidden state is the total, from 0 to ``most``. The first year's is Poisson."""
+
+    most: int = 0
+
+    def by_stage(self, flows: Flows) -> list[list[Any]]:
+        """Each stage's chance of surviving, and its mean number of young."""
+        return [
+            [sum(c for (i, _), c in cells.items() if i == stage) for stage in range(self.n_stages)]
+            for cells in (flows.moves, flows.births)
+        ]
+
+    def _forward(self, values: Values, marks: list[Traced] | None = None) -> Traced:
+        """``marks`` multiply each year's evidence, so that their gradients are the posteriors."""
+        flows, totals = self.flows(values), np.arange(self.most + 1.0)[None, None]
+        survival, births = (rates[0] for rates in self.by_stage(flows))
+        logs = self.counts.density(data(totals + 1e-9), self.errors(values), whole=True)
+        offset = logs.value.max(axis=2, keepdims=True)
+        evidence = (logs - data(offset)).apply("exp")
+        mean = sum(self.start(values, flows)[0])
+        chances = np.exp(np.log(mean) * data(totals) - mean - data(special.gammaln(totals + 1)))
+        found = data(offset.sum(axis=0, keepdims=True))
+        for t in range(len(self.counts.total)):
+            if t:
+                rates = (survival, births, sum(flows.arrivals.values()))
+                added = np.ravel(value_of(at(sum(flows.known.values()), t - 1)))[0]
+                chances = _step(chances, [at(rate, t - 1) for rate in rates], round(added))
+            joint = (chances + _ROUNDING) * at(evidence, t) * (marks[t] if marks else 1)
+            total = sum_over_rows(joint)
+            chances, found = joint / total, total.apply("log") + found
+        return found
+
+    def loglik(self, values: Values) -> Traced:
+        return self._forward(values)
+
+    def posteriors(self, values: Values, n_points: int) -> np.ndarray:
+        """``(point, year, total)``."""
+        tape, shape = list[Node](), (1, n_points, self.most + 1)
+        marks = [Traced(np, np.ones(shape), Node(tape)) for _ in self.counts.total]
+        self._forward(values, marks).backward(np.ones((1, n_points, 1)))
+        return np.concatenate([mark.gradient for mark in marks]).swapaxes(0, 1)
+
+    def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of the total alone, as one stage."""
+        chances, totals = self.posteriors(values, n_points), np.arange(self.most + 1.0)
+        mean = chances @ totals
+        return mean[..., None], (chances @ totals**2 - mean**2)[..., None, None]
+
+
+def _step(chances: Traced, rates: list[Any], added: int) -> Traced:
+    """Binomial survivors plus Poisson young and immigrants, through their generating function.
+
+    It is taken at the roots of unity. There are twice as many as totals, so that what would pass
+    the limit is lost and does not wrap around.
+    """
+    n = chances.value.shape[2]
+    length, totals = fft.next_fast_len(2 * n + abs(added), real=True), np.arange(n)
+    z = np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length)
+    survival, births, arrivals = (np.atleast_3d(value_of(rate))[0] for rate in rates)
+    young = np.exp(births * (z - 1))
+    each, outside = (1 + survival * (z - 1)) * young, np.exp(arrivals * (z - 1)) * z**added
+    powers = np.ones((len(each), n, len(z)), complex)
+    np.cumprod(np.broadcast_to(each[:, None], powers[:, 1:].shape), axis=1, out=powers[:, 1:])
+    before = chances.value[0][:, None]
+
+    def back(spectrum: np.ndarray) -> np.ndarray:
+        return fft.irfft(spectrum * outside, length)[None, :, :n]
+
+    whole = (before @ powers)[:, 0]
+    slope = ((before * totals)[..., 1:] @ powers[:, :-1])[:, 0] * (z - 1)
+
+    def to_rate(spectrum: np.ndarray, rate: Any) -> Any:
+        change = back(spectrum)
+        return lambda g: sum_like(np, g * change, np.shape(value_of(rate)))
+
+    def to_chances(g: np.ndarray) -> np.ndarray:
+        twice = np.where((np.arange(len(z)) == 0) | (2 * np.arange(len(z)) == length), 1, 2)
+        weights = fft.rfft(g[0], length).conj() * outside * twice / length
+        return sum_like(
+            np, (powers @ weights[..., None]).real.transpose(2, 0, 1), chances.value.shape
+        )
+
+    spectra = slope * young, slope * each, whole * (z - 1)
+    rules = [(rate, to_rate(spectrum, rate)) for rate, spectrum in zip(rates, spectra, strict=True)]
+    return chances.derive(np.maximum(back(whole), 0), (chances, to_chances), *rules)

@@ -1,0 +1,115 @@
+"""One step of a population: its moments, and exact draws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ecocapture.hmm.autodiff import value_of
+
+Pair = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Flows:
+    """Cells over the intervals, keyed by the positions of stages. They are traced, or arrays.
+
+    Attributes
+    ----------
+    moves, births
+        ``(from, to)``: each animal's chance of ending there, and its Poisson mean of young.
+    arrivals, known
+        Into a stage: a Poisson mean, and a number that is added as it is.
+    growth, spread
+        A stage's own normal factor: its mean and standard deviation.
+    """
+
+    n_stages: int
+    moves: dict[Pair, Any] = field(default_factory=dict)
+    births: dict[Pair, Any] = field(default_factory=dict)
+    arrivals: dict[int, Any] = field(default_factory=dict)
+    known: dict[int, Any] = field(default_factory=dict)
+    growth: dict[Pair, Any] = field(default_factory=dict)
+    spread: dict[int, Any] = field(default_factory=dict)
+
+    @property
+    def _groups(self) -> list[dict[Any, Any]]:
+        return [getattr(self, group.name) for group in fields(self)[1:]]
+
+    @property
+    def cells(self) -> list[Any]:
+        return [cell for group in self._groups for cell in group.values()]
+
+    def map(self, function: Callable[[Any], Any]) -> "Flows":
+        return Flows(self.n_stages, *({k: function(v) for k, v in g.items()} for g in self._groups))
+
+    @property
+    def matrix(self) -> dict[Pair, Any]:
+        """``(from, to)``: the expected number next year for each animal now."""
+        found: dict[Pair, Any] = {}
+        for pair, cell in (*self.moves.items(), *self.births.items(), *self.growth.items()):
+            found[pair] = found[pair] + cell if pair in found else cell
+        return found
+
+    def mean(self, numbers: Sequence[Any]) -> list[Any]:
+        found = [0 * numbers[0]] * self.n_stages
+        for (source, target), cell in self.matrix.items():
+            found[target] = found[target] + numbers[source] * cell
+        for target, cell in (*self.arrivals.items(), *self.known.items()):
+            found[target] = found[target] + cell
+        return found
+
+    def covariance(self, numbers: Sequence[Any], squares: Sequence[Any]) -> dict[Pair, Any]:
+        """Of the next numbers, from the expected numbers now and their expected squares."""
+        stages = range(self.n_stages)
+        found: dict[Pair, Any] = {(j, k): 0 for j in stages for k in stages if j <= k}
+        for (i, j), cell in self.births.items():
+            found[j, j] = numbers[i] * cell + found[j, j]
+        for (i, j), cell in self.moves.items():
+            moving = numbers[i] * cell
+            found[j, j] = moving * (1 - cell) + found[j, j]
+            for (source, k), other in self.moves.items():
+                if source == i and j < k:
+                    found[j, k] = -moving * other + found[j, k]
+        for j, cell in self.arrivals.items():
+            found[j, j] = found[j, j] + cell
+        for j, cell in self.spread.items():
+            found[j, j] = squares[j] * cell * cell + found[j, j]
+        return found
+
+    def draw(self, numbers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """From ``(stage, run)`` whole numbers. A harvest cannot take more than there are."""
+        found, left, unspent = np.zeros_like(numbers), numbers.copy(), np.ones(numbers.shape)
+        for (i, j), chance in self.moves.items():
+            if (unspent[i] - chance < -1e-9).any() or np.min(chance) < 0:
+                raise ValueError("The chances of surviving into each stage must sum to 0 to 1.")
+            moved = rng.binomial(left[i], np.minimum(chance / np.maximum(unspent[i], 1e-300), 1))
+            found[j], left[i], unspent[i] = found[j] + moved, left[i] - moved, unspent[i] - chance
+        for (i, j), mean in self.births.items():
+            found[j] += rng.poisson(numbers[i] * mean)
+        for j, mean in self.arrivals.items():
+            found[j] += rng.poisson(mean, numbers.shape[1])
+        for j, number in self.known.items():
+            found[j] += round_at_random(np.broadcast_to(number, numbers.shape[1]), rng)
+        return np.maximum(found, 0)
+
+
+def round_at_random(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.floor(values + rng.random(values.shape)).astype(np.int64)
+
+
+def on_host(cell: Any, n_times: int, n_points: int) -> np.ndarray:
+    """A cell as a ``(time, point)`` array."""
+    return np.broadcast_to(np.atleast_3d(value_of(cell))[:n_times, :, 0], (n_times, n_points))
+
+
+def stable_shares(flows: Flows) -> list[Any]:
+    """By squaring the matrix plus the identity, which has the same stable structure."""
+    stages, matrix = range(flows.n_stages), flows.matrix
+    power = {(i, j): matrix.get((i, j), 0) + float(i == j) for i in stages for j in stages}
+    for _ in range(6):
+        power = {(i, k): sum(power[i, j] * power[j, k] for j in stages) for i, k in power}
+        total = sum(power.values())
+        power = {pair: cell / total for pair, cell in power.items()}
+    return [sum(power[i, j] for i in stages) for j in stages]

@@ -1,0 +1,161 @@
+"""Futures of a fitted population, under management scenarios."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.base.fitting import Fit
+from ecocapture.base.functions import cross
+from ecocapture.inference.intervals import normal_quantile
+from ecocapture.population.assembly import Assembly
+from ecocapture.population.flows import on_host, round_at_random, stable_shares
+from ecocapture.population.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What managers do in each year of a forecast. Any number may be a list, with one a year.
+
+    Parameters
+    ----------
+    releases, harvest : dict, optional
+        By stage, the animals added or taken just before each census.
+    factors : dict, optional
+        What a rate is multiplied by. Keys are "phi", "f" or "immigration", or a pair such as
+        ``("phi", 1)`` for one stage. Survival is held to at most 1.
+
+    Examples
+    --------
+    >>> Scenario(releases={1: 20}, factors={"f": 1.1}).releases
+    {1: 20}
+    """
+
+    releases: Mapping[int, Any] = field(default_factory=dict)
+    harvest: Mapping[int, Any] = field(default_factory=dict)
+    factors: Mapping[Any, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """The result of ``IntegratedPopulation.forecast``.
+
+    Attributes
+    ----------
+    times : ndarray
+        The last fitted year, and those that follow.
+    numbers : dict of ndarray
+        By scenario, ``(run, time, stage)``.
+    """
+
+    times: np.ndarray
+    numbers: Mapping[str, np.ndarray]
+
+    def __repr__(self) -> str:
+        return repr(self.table())
+
+    def _labels(self) -> pd.DataFrame:
+        return cross(
+            pd.DataFrame({"scenario": list(self.numbers)}), pd.DataFrame({"time": self.times})
+        )
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """The total's ``mean``, ``median``, ``lower`` and ``upper``, by scenario and time."""
+        normal_quantile(level)
+        totals = np.hstack([runs.sum(axis=2) for runs in self.numbers.values()])
+        median, lower, upper = np.quantile(totals, [0.5, 0.5 - level / 2, 0.5 + level / 2], axis=0)
+        return self._labels().assign(mean=totals.mean(0), median=median, lower=lower, upper=upper)
+
+    def _chance(self, happened: list[np.ndarray]) -> pd.DataFrame:
+        chance = np.hstack(happened).mean(axis=0)
+        error = np.sqrt(chance * (1 - chance) / len(happened[0]))
+        return self._labels().assign(probability=chance, monte_carlo_se=error)
+
+    def goal(self, total: float) -> pd.DataFrame:
+        """The probability of at least ``total`` animals in each year."""
+        return self._chance([runs.sum(axis=2) >= total for runs in self.numbers.values()])
+
+    def quasi_extinction(self, threshold: float) -> pd.DataFrame:
+        """The probability of having fallen below ``threshold`` by each year."""
+        lowest = (np.minimum.accumulate(runs.sum(axis=2), 1) for runs in self.numbers.values())
+        return self._chance([low < threshold for low in lowest])
+
+
+def forecast(
+    fit: Fit,
+    assembly: Assembly,
+    n_years: int,
+    scenarios: Mapping[str, Scenario],
+    n_runs: int,
+    rng: np.random.Generator,
+) -> Forecast:
+    """The scenarios share their parameters, starting numbers and sequences of years."""
+    trajectory, process, dynamics = fit.report.derived, assembly.process, assembly.dynamics
+    assert isinstance(trajectory, Trajectory)
+    assert process is not None
+    if fit.posterior is None:
+        root = fit.optimum.root * np.sqrt(fit.c_hat)
+        points = fit.point + rng.standard_normal((n_runs, root.shape[1])) @ root.T
+    else:
+        points = rng.choice(fit.posterior.pooled, n_runs)
+    n_past, runs, values = (
+        len(assembly.years) - 1,
+        np.arange(n_runs),
+        trajectory.bound.values(points),
+    )
+    rates: dict[Any, np.ndarray] = {
+        k: on_host(v, n_past, n_runs) for k, v in dynamics.rates(values).items()
+    }
+    if "immigration" in values:
+        rates["immigration", dynamics.immigrant_stage] = on_host(
+            values["immigration"], n_past, n_runs
+        )
+    with np.errstate(all="ignore"):
+        parts = np.array_split(points, -(-n_runs // 100))
+        ends = [process.smoothed(trajectory.bound.values(part), len(part)) for part in parts]
+    means, spreads = (np.concatenate([end[k][:, -1] for end in ends]) for k in (0, 1))
+    sizes, axes = np.linalg.eigh(spreads)
+    last = (
+        means
+        + np.vecdot(axes, (np.sqrt(np.abs(sizes)) * rng.standard_normal(sizes.shape))[:, None])
+    ).T
+    if len(last) < process.n_stages:
+        last = last * np.array(stable_shares(dynamics.build({k: v[-1] for k, v in rates.items()})))
+    start = round_at_random(np.maximum(last, 0), rng)
+    like, seed, found = rng.integers(n_past, size=(n_years, n_runs)), rng.integers(2**63), {}
+    for name, scenario in scenarios.items():
+        factors, added = _yearly(scenario, list(rates), process.n_stages, n_years)
+        path, stream = [start], np.random.default_rng(seed)
+        for t in range(n_years):
+            now = {key: past[like[t], runs] * factors[key][t] for key, past in rates.items()}
+            now |= {key: np.minimum(rate, 1) for key, rate in now.items() if key[0] == "phi"}
+            arrivals = {stage - 1: v for (kind, stage), v in now.items() if kind == "immigration"}
+            flows = replace(
+                dynamics.build(now), arrivals=arrivals, known=dict(enumerate(added[:, t]))
+            )
+            path.append(flows.draw(path[-1], stream))
+        found[name] = np.array(path).transpose(2, 0, 1)
+    return Forecast(assembly.years[-1] + np.arange(n_years + 1), found)
+
+
+def _yearly(
+    scenario: Scenario, keys: list[tuple[str, int]], n_stages: int, n_years: int
+) -> tuple[dict[Any, np.ndarray], np.ndarray]:
+    def series(value: Any) -> np.ndarray:
+        if np.shape(value) not in ((), (n_years,)) or not np.all(np.asarray(value) >= 0):
+            raise ValueError(f"A scenario has {value!r}. Give one number from 0, or {n_years}.")
+        return np.broadcast_to(np.asarray(value, float), n_years)
+
+    factors, added = dict.fromkeys(keys, series(1)), np.zeros((n_stages, n_years))
+    for stated, factor in scenario.factors.items():
+        if not (matching := [key for key in keys if stated in (key, key[0])]):
+            raise ValueError(f"A scenario changes {stated!r}, which is not one of {keys}.")
+        factors |= {key: factors[key] * series(factor) for key in matching}
+    for sign, numbers in ((1, scenario.releases), (-1, scenario.harvest)):
+        for stage, number in numbers.items():
+            if stage not in range(1, n_stages + 1):
+                raise ValueError(f"A scenario has stage {stage!r}. Give one from 1 to {n_stages}.")
+            added[stage - 1] += sign * series(number)
+    return factors, added

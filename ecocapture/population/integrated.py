@@ -1,0 +1,314 @@
+"""The integrated population model."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from ecocapture.base.estimator import generator
+from ecocapture.base.extension import BoundExtension
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.structure import Structure
+from ecocapture.design.param import Setting
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import value_of
+from ecocapture.hmm.backend import Backend
+from ecocapture.inference.intervals import label_columns
+from ecocapture.population.assembly import SOURCES, Assembly, assemble
+from ecocapture.population.exact import Exact
+from ecocapture.population.forecast import Forecast, Scenario, forecast
+from ecocapture.population.life_cycle import LifeCycle
+from ecocapture.population.simulation import simulate_tables
+from ecocapture.population.table_model import TableModel
+
+_VITAL = ("phi", "f", "S", "immigration")
+
+
+class IntegratedPopulation(TableModel):
+    """Captures, counts and productivity in one likelihood, joined by a stage matrix.
+
+    Beside the rates, ``estimates_`` has ``N`` and ``N_total`` if there are counts, and the
+    matrix's ``growth_rate``, ``stable_stage``, ``sensitivity`` and ``elasticity``.
+
+    Parameters
+    ----------
+    life_cycle : {"pre_breeding", "nene"} or LifeCycle, default "pre_breeding"
+    phi, p, f : formula, number or Param, default "~ stage", "~ 1" and "~ 1"
+        Survival, capture, and the young for each brood or mother. ``phi`` and ``f`` can use
+        ``stage``, the time and ``occasion_data``.
+    female_share : float, optional
+        The share of the young that join the counted population. Needed with productivity.
+    count_error : str, default "normal"
+        Or "lognormal", "poisson", "negative_binomial", "binomial" or "beta_binomial".
+    count_sd, count_dispersion : formula, number or Param, default "~ 1"
+        For the errors that have them.
+    count_p : formula, number, Param or "p", default "p"
+        The chance of being counted, for the binomial errors; by default that of capture.
+    initial : prior or dict, optional
+        A prior on each stage's first number, before any unseen immigrants; or
+        ``{"mean": [...], "variance": [...]}``. By
+        default the total is estimated, and split by the stable structure.
+    immigration : formula, number or Param, optional
+        The mean number of unseen immigrants a year. They join ``immigrant_stage``.
+    immigrant_stage : int, default 1
+    all_immigrants_seen : bool, default True
+        If not, those in the table ``immigrants`` are divided by ``count_p``.
+    S : formula, number or Param, default "~ 1"
+        Daily nest survival, if ``nest_days`` is given.
+    nest_days : int, optional
+        The days that a nest must survive. ``f`` is then the young of a successful nest.
+    capture : estimator, optional
+        Such as ``JollySeber()`` or ``MultistateJS()``, in place of a CJS model by stage. Its
+        ``phi``, ``p``, times and fitting options are replaced by this model's.
+    process : {"normal", "exact"}, default "normal"
+        "exact" sums over whole numbers, for small populations whose stages have equal rates.
+    max_total : int, optional
+        For "exact", the largest total; by default well above the counts.
+    times : list of int, optional
+        Every year. By default, those that the histories' columns name or the counts span.
+    {fitting}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Besbeas, P., Freeman, S. N., Morgan, B. J. T. and Catchpole, E. A. (2002). Integrating
+    mark-recapture-recovery and census data to estimate animal abundance and demographic
+    parameters. Biometrics 58, 540-547.
+
+    Examples
+    --------
+    >>> counts = {"time": range(1, 9), "count": [100, 104, 99, 110, 108, 115, 111, 120]}
+    >>> ipm = IntegratedPopulation(phi=[0.3, 0.55], count_error="poisson").fit(counts=counts)
+    >>> ipm.estimates_["growth_rate"]["estimate"].round(2).tolist()
+    [1.02]
+    """
+
+    life_cycle: str | LifeCycle = "pre_breeding"
+    _: KW_ONLY
+    phi: Setting = "~ stage"
+    p: Setting = "~ 1"
+    f: Setting = "~ 1"
+    female_share: float | None = None
+    count_error: str = "normal"
+    count_sd: Setting = "~ 1"
+    count_dispersion: Setting = "~ 1"
+    count_p: Setting = "p"
+    initial: Any = None
+    immigration: Setting | None = None
+    immigrant_stage: int = 1
+    all_immigrants_seen: bool = True
+    S: Setting = "~ 1"
+    nest_days: int | None = None
+    capture: Any = None
+    process: str = "normal"
+    max_total: int | None = None
+    times: Sequence[int] | None = None
+
+    def _lay_out(self, assembly: Assembly) -> tuple[Structure, Histories]:
+        parts = assembly.extension, assembly.years, assembly.capture, assembly.histories
+        structure, histories = self._structure(*parts)
+        assembly.check(structure)
+        return structure, histories
+
+    def fit(self, X: Any = None, y: Any = None, **tables: Any) -> Self:
+        """Fit to any of the sources. In every table, ``year`` can stand for ``time``.
+
+        Parameters
+        ----------
+        X : DataFrame or fitted estimator, optional
+            Histories, with the ``stage`` at marking. Or a fitted capture model, whose ``phi``
+            then becomes a prior: the two-step fit.
+        y : ignored
+        **tables : DataFrame
+            ``counts`` has ``time`` and ``count``. ``classified`` has ``time``, ``classified``
+            and ``young``, those in stage 1. ``productivity`` has ``time``, the mother's
+            ``stage``, ``young`` and optionally ``broods``. ``nests`` is as in `NestSurvival`,
+            with ``time``. ``immigrants``, ``releases`` and ``harvest`` have ``time``, ``stage``
+            and ``count``; they take effect just before the next year's census.
+
+        Returns
+        -------
+        self
+        """
+        assembly = assemble(self, {"X": X, **tables}, self.times, self.method)
+        structure, histories = self._lay_out(assembly)
+        if isinstance(assembly.process, Exact):
+            _check_one_total(assembly.process, structure, histories)
+        self._fit_tables(structure, histories)._assembly = assembly
+        if isinstance(assembly.process, Exact):
+            values = self._bound(assembly.extension).values(self._fit.point[None])
+            with np.errstate(all="ignore"):
+                near_limit = assembly.process.posteriors(values, 1)[..., -5:].sum(axis=2).max()
+            if near_limit > 1e-4:
+                raise ValueError(
+                    f"The total reaches its limit, {assembly.process.most}. Raise max_total."
+                )
+        if uninformed := self._uninformed():
+            warnings.warn(
+                f"The data given cannot determine {', '.join(uninformed)}. Add a source that "
+                "informs it, fix it, or give it a prior.",
+                stacklevel=2,
+            )
+        return self
+
+    def _uninformed(self) -> list[str]:
+        found = []
+        for name in (name for name in _VITAL if name in self.estimates_):
+            table = self.estimates_[name].query("status == 'confounded'")
+            where = table[label_columns(table)].to_dict("list")
+            said = "".join(f" at {label} {sorted(set(levels))}" for label, levels in where.items())
+            found += [name + said] * bool(len(table))
+        return found
+
+    def score(self, X: Any = None, y: Any = None, **tables: Any) -> float:
+        """The log-likelihood of the fitted sources, as in `fit`, for each animal, brood and count.
+
+        It is taken at the estimates, with the yearly numbers summed out.
+        """
+        check_is_fitted(self)
+        assembly = assemble(self, {"X": X, **tables}, self._assembly.years, "ml")
+        if (given := set(assembly.tables) & set(SOURCES)) != set(self._assembly.tables) & set(
+            SOURCES
+        ):
+            raise ValueError(f"Give the same sources as in fit, not {sorted(given)}.")
+        structure, point = self._fit.structure, self._fit.point[None]
+        with np.errstate(all="ignore"):
+            terms = replace(self._assembly.extension, terms=assembly.extension.terms)
+            total = np.sum(self._bound(terms).loglik(point))
+        if assembly.histories is not None:
+            rows = structure.rows(assembly.histories)
+            logliks = Likelihood(structure, rows, Backend()).conditional_logliks(point)[0]
+            total += logliks @ rows.observed.weight
+        return float(total / assembly.extension.size)
+
+    def simulate(self, X: Any = None, *, random_state: Any = None, **tables: Any) -> dict[str, Any]:
+        """New data for every source, from the fit or from rates that are all fixed.
+
+        Parameters
+        ----------
+        X, **tables
+            For a model that is not fitted, the design, as in `fit`: its releases, years,
+            broods and numbers classified are kept. It then needs ``initial``.
+        random_state : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        dict
+            The tables, ready for ``fit(**tables)``. Those of counts have the true total, ``N``.
+        """
+        rng = generator(random_state)
+        if X is None and not tables:
+            check_is_fitted(self)
+            assembly, structure, rows = self._assembly, self._fit.structure, self._fit.rows
+            point = rng.choice(self._fit.points(10**9))
+        else:
+            assembly, point = assemble(self, {"X": X, **tables}, self.times, "ml"), np.zeros(0)
+            structure, histories = self._lay_out(assembly)
+            Likelihood(structure, rows := structure.rows(histories), Backend(), learn=True)
+            if free := [name for name, d in structure.designs.items() if d.n_coordinates]:
+                raise ValueError(f"To simulate a design, give initial= and numbers for {free}.")
+        found, numbers = simulate_tables(assembly, structure, rows, point, rng)
+        if numbers is not None and "counts" in found:
+            when = np.searchsorted(assembly.years, found["counts"]["time"])
+            found["counts"] = found["counts"].assign(N=numbers.sum(axis=0)[when])
+        return found
+
+    def forecast(
+        self,
+        n_years: int,
+        scenarios: Mapping[str, Scenario] | None = None,
+        *,
+        n_runs: int = 2000,
+        random_state: Any = None,
+    ) -> Forecast:
+        """Project the population, with exact Poisson and binomial draws.
+
+        Each run draws its parameters and its last year's numbers. Each future year takes the
+        rates of a fitted year chosen at random, so trends do not continue. Past releases,
+        harvest and listed immigrants do not either: put them in a scenario.
+
+        Parameters
+        ----------
+        n_years : int
+        scenarios : dict of Scenario, optional
+            By name. By default, one with no action.
+        n_runs : int, default 2000
+        random_state : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Forecast
+        """
+        check_is_fitted(self)
+        if not all(isinstance(n, int | np.integer) and n > 0 for n in (n_years, n_runs)):
+            raise ValueError("n_years and n_runs must be whole numbers from 1.")
+        totals = self.estimates_.get("N_total")
+        if totals is None or (totals["status"] == "confounded").any() or self._uninformed():
+            lacking = ", ".join(self._uninformed()) or "the number of animals"
+            raise ValueError(f"A forecast needs {lacking}, which the data given cannot determine.")
+        scenarios, rng = scenarios or {"no action": Scenario()}, generator(random_state)
+        return forecast(self._fit, self._assembly, n_years, scenarios, n_runs, rng)
+
+    def compare_sources(self) -> pd.DataFrame:
+        """Each vital rate from the joint fit, beside the same rate without each source.
+
+        Returns
+        -------
+        DataFrame
+            By ``quantity``, its labels and the source left out (``without``): the ``joint``
+            estimate; ``estimate``, ``se`` and ``status`` without that source; and ``z``, their
+            difference over its standard error. Beyond about 2, the sources disagree. ``z`` is
+            NaN where the source adds under 1% to the rate's precision, or is needed for it.
+        """
+        check_is_fitted(self)
+        tables, found = self._assembly.tables, {}
+        sources = [name for name in SOURCES if name in tables]
+        for source in sources * (len(sources) > 1):
+            reduced = clone(self).set_params(times=self._assembly.years)
+            reduced.set_params(female_share=self._assembly.dynamics.female_share)
+            if source == "X" and self._assembly.extension.borrowed:
+                reduced.set_params(count_p=self.p)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The data given cannot determine")
+                reduced.fit(**{name: table for name, table in tables.items() if name != source})
+            for name in (n for n in _VITAL if n in reduced.estimates_ and n in self.estimates_):
+                joint, other = self.estimates_[name], reduced.estimates_[name]
+                known = other["status"] != "confounded"
+                gained = other["se"] ** 2 - joint["se"] ** 2
+                error = gained.where(known & (gained > 0.01 * other["se"] ** 2)) ** 0.5
+                found[name, "histories" if source == "X" else source] = other[
+                    label_columns(other)
+                ].assign(
+                    joint=joint["estimate"],
+                    estimate=other["estimate"].where(known),
+                    se=other["se"].where(known),
+                    status=other["status"],
+                    z=(other["estimate"] - joint["estimate"]) / error,
+                )
+        if not found:
+            raise ValueError("There is one source, so there is nothing to compare it with.")
+        return pd.concat(found, names=["quantity", "without"]).droplevel(2).reset_index()
+
+
+def _check_one_total(process: Exact, structure: Structure, histories: Histories) -> None:
+    assert structure.extension is not None
+    likelihood = Likelihood(structure, structure.rows(histories), Backend(), learn=True)
+    centre = likelihood.objective().centre
+    point = centre + np.random.default_rng(0).uniform(-0.4, 0.4, (1, len(centre)))
+    values = BoundExtension(structure, structure.extension, Backend()).values(point)
+    for what, rates in zip(
+        ("survival", "fecundity"), process.by_stage(process.flows(values)), strict=True
+    ):
+        if not all(np.allclose(value_of(rate), value_of(rates[0])) for rate in rates):
+            raise ValueError(
+                f'process="exact" follows one total, but {what} differs between the counted '
+                'stages, so the total does not say what comes next. Make it equal, or use "normal".'
+            )

@@ -1,0 +1,92 @@
+"""How vital rates become a stage matrix."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ecocapture.population.flows import Flows
+
+Cells = Mapping[tuple[int, int], Any]
+CENSUSES = ("pre_breeding", "post_breeding")
+
+
+@dataclass(frozen=True)
+class LifeCycle:
+    """A stage matrix, declared from survival and fecundity.
+
+    Parameters
+    ----------
+    function : callable
+        Takes ``phi`` and ``f``, each a dict by stage, and returns two dicts keyed by ``(stage,
+        next stage)``: each animal's chance of surviving into that stage, which is binomial; and
+        its mean number of young there, which is Poisson. ``f`` already holds the female share,
+        and any nest success. Define it with ``def`` if the fit is to be pickled.
+    n_stages : int
+        The stages are 1, 2, and so on. A marked animal moves up one each year, to the last.
+    census : {"pre_breeding", "post_breeding"}
+        Before breeding, the young that were marked at stage 1 are counted at stage 1 a year later.
+        After breeding, they are counted at stage 1 as they are marked.
+    mothers : list of int, optional
+        The stages that have an ``f``; by default all.
+
+    References
+    ----------
+    Caswell, H. (2001). Matrix population models, 2nd ed., chapter 2.
+
+    Examples
+    --------
+    >>> def late_breeder(phi, f):
+    ...     return {(1, 2): phi[1], (2, 3): phi[2], (3, 3): phi[3]}, {(3, 1): phi[3] * f[3]}
+    >>> LifeCycle(late_breeder, 3, census="post_breeding", mothers=[3]).stages
+    [1, 2, 3]
+    """
+
+    function: Callable[..., tuple[Cells, Cells]]
+    n_stages: int
+    _: KW_ONLY
+    census: str
+    mothers: Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.census not in CENSUSES:
+            raise ValueError(f"census={self.census!r} is not one of {list(CENSUSES)}.")
+        if not set(self.breeders) <= set(self.stages):
+            raise ValueError(f"mothers={self.mothers!r} must be some of {self.stages}.")
+
+    @property
+    def stages(self) -> list[int]:
+        return list(range(1, self.n_stages + 1))
+
+    @property
+    def breeders(self) -> list[int]:
+        return list(self.mothers or self.stages)
+
+    def _flows(self, phi: Mapping[int, Any], f: Mapping[int, Any]) -> Flows:
+        moves, births = self.function(phi, f)
+        if not {stage for pair in (*moves, *births) for stage in pair} <= set(self.stages):
+            raise ValueError(f"The life cycle's keys must be pairs of the stages {self.stages}.")
+        shifted = ({(i - 1, j - 1): v for (i, j), v in cells.items()} for cells in (moves, births))
+        return Flows(self.n_stages, next(shifted), next(shifted))
+
+
+def _pre_breeding(phi: Mapping[int, Any], f: Mapping[int, Any]) -> tuple[Cells, Cells]:
+    return {(1, 2): phi[2], (2, 2): phi[2]}, {(stage, 1): f[stage] * phi[1] for stage in f}
+
+
+def _nene(phi: Mapping[int, Any], f: Mapping[int, Any]) -> tuple[Cells, Cells]:
+    """Adults must live the half year from the census to laying."""
+    return {(1, 2): phi[1], (2, 2): phi[2]}, {(2, 1): f[2] * phi[2] ** 0.5}
+
+
+_READY = {
+    "pre_breeding": LifeCycle(_pre_breeding, 2, census="pre_breeding"),
+    "nene": LifeCycle(_nene, 2, census="post_breeding", mothers=[2]),
+}
+
+
+def life_cycle_of(stated: Any) -> LifeCycle:
+    if isinstance(stated, LifeCycle):
+        return stated
+    if stated not in _READY:
+        raise ValueError(f"life_cycle={stated!r} is not a LifeCycle, nor one of {list(_READY)}.")
+    return _READY[stated]

@@ -1,0 +1,197 @@
+"""Daily nest survival."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from ecocapture.base.declaration import Values
+from ecocapture.base.extension import Extension
+from ecocapture.base.functions import cross
+from ecocapture.base.report import ParameterAt
+from ecocapture.base.tables import labelled
+from ecocapture.design.kinds import Survival
+from ecocapture.design.newdata import complete
+from ecocapture.design.param import Setting
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.operations import sum_over_time
+from ecocapture.inference.intervals import Quantity
+from ecocapture.population.field_table import FieldTable
+from ecocapture.population.special import data
+from ecocapture.population.table_model import TableModel
+
+_MARK_NAMES = {
+    "FirstFound": "found",
+    "LastPresent": "last_alive",
+    "LastChecked": "last_checked",
+    "Fate": "failed",
+    "Freq": "freq",
+    "AgeFound": "age",
+}
+DAILY_START = 0.95
+
+
+@dataclass(frozen=True)
+class Nests:
+    table: FieldTable
+    found: np.ndarray
+    last_alive: np.ndarray
+    end: np.ndarray
+    failed: np.ndarray
+    freq: np.ndarray
+
+    @classmethod
+    def read(cls, X: Any) -> "Nests":
+        table = FieldTable(X, "nests", _MARK_NAMES)
+        days = ("found", "last_alive", "last_checked")
+        found, alive, checked = (table.numbers(day, 1).astype(int) for day in days)
+        failed = table.numbers("failed")
+        table.refuse(failed > 1, "failed", "Give 1 for a nest that failed, and 0 otherwise.")
+        table.refuse(alive < found, "last_alive", "It cannot be before the day found.")
+        table.refuse(checked < alive, "last_checked", "It cannot be before last_alive.")
+        cure = "A failed nest must be checked after the last day on which it was alive."
+        table.refuse((checked == alive) & (failed == 1), "last_checked", cure)
+        end = np.where(failed == 1, checked, alive)
+        return cls(table, found, alive, end, failed, table.numbers("freq", default=1))
+
+    @property
+    def size(self) -> float:
+        """Program MARK's effective sample size: days known survived, and failures."""
+        return float(self.freq @ (self.last_alive - self.found + self.failed))
+
+    def loglik(self, survived: Traced, doubtful: Traced) -> Traced:
+        """From the log-survival over the days known alive, and over those in which it failed."""
+        lost = (-(doubtful - data(1 - self.failed)).apply("expm1")).apply("log")
+        return (survived + lost * data(self.failed)) * data(self.freq[None, None])
+
+
+@dataclass(frozen=True)
+class _ByDay:
+    nests: Nests
+    days: np.ndarray
+
+    def _sums(self, values: Values) -> list[Traced]:
+        nests, day, logs = self.nests, self.days[:-1, None, None], values["S"].apply("log")
+        spans = (nests.found, nests.last_alive), (nests.last_alive, nests.end)
+        return [sum_over_time(logs * data((start <= day) & (day < stop))) for start, stop in spans]
+
+    def loglik(self, values: Values) -> Traced:
+        return self.nests.loglik(*self._sums(values))
+
+    def determined(self, values: Values) -> Sequence[Traced]:
+        return self._sums(values)
+
+
+class NestSurvival(TableModel):
+    """The daily survival of nests that are visited now and then.
+
+    X has a row for each nest: the days ``found``, ``last_alive`` and ``last_checked``, counted
+    from 1; ``failed``, 1 or 0; optionally ``freq`` and ``age`` when found; and covariates.
+    Program MARK's names for these columns are read too.
+
+    Parameters
+    ----------
+    S : formula, number or Param, default "~ 1"
+        The chance of surviving one day. ``Age`` is the nest's age, and ``Time`` the day less 1.
+    {fitting}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Dinsmore, S. J., White, G. C. and Knopf, F. L. (2002). Advanced techniques for modeling avian
+    nest survival. Ecology 83, 3476-3488.
+
+    Examples
+    --------
+    >>> X = {"found": [1, 2], "last_alive": [12, 10], "last_checked": [12, 11], "failed": [0, 1]}
+    >>> NestSurvival().fit(X).estimates_["S"]["estimate"].round(3).tolist()
+    [0.95]
+    """
+
+    S: Setting = "~ 1"
+
+    def _extension(self, X: Any, n_days: int | None = None) -> Extension:
+        nests = Nests.read(X)
+        days = np.arange(1, (n_days or max(nests.end.max(), 2)) + 1)
+        nests.table.refuse(nests.end > days[-1], "last_checked", f"The fit ends on day {days[-1]}.")
+        visits = (days == nests.found[:, None]) | (days == nests.end[:, None])
+        used = ["found", "last_alive", "last_checked", "failed", "freq"]
+        renamed = nests.table.as_rows(visits, used)
+        covariates = renamed.covariates
+        if "time" not in pd.DataFrame(X).columns:
+            covariates = covariates.rename(columns={"time": "year"})
+        rows = replace(renamed, covariates=covariates, weight=nests.freq)
+        return Extension(
+            {"S": Survival(start=DAILY_START)},
+            {"S": self.S},
+            {"S": rows},
+            [_ByDay(nests, days)],
+            nests.size,
+            f"{nests.freq.sum():,.0f} nests, of which {nests.freq @ nests.failed:,.0f} failed",
+            "of each nest's fate, from the day it was found",
+        )
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit to a table of nests.
+
+        Parameters
+        ----------
+        X : DataFrame
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        extension = self._extension(X)
+        days = np.arange(1, extension.rows["S"].n_occasions + 1)
+        return self._fit_tables(*self._structure(extension, days))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The log-likelihood of a table of nests, for each day of exposure."""
+        check_is_fitted(self)
+        return self._mean_loglik(self._extension(X, len(self._fit.structure.occasions)))
+
+    def nest_success(
+        self, ages: Sequence[int], newdata: Any = None, *, first_day: int | None = None
+    ) -> pd.DataFrame:
+        """The chance of surviving a whole nesting period.
+
+        Parameters
+        ----------
+        ages : sequence of int
+            The nest's age on each of the days that it must survive, such as ``range(1, 22)``.
+        newdata : DataFrame or dict, optional
+            The covariates that the formula uses.
+        first_day : int, optional
+            The first of those days. It is needed if survival varies with the date.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of ``newdata``.
+        """
+        check_is_fitted(self)
+        fit, days = self._fit, pd.DataFrame({"Age": list(ages)})
+        design, occasions = fit.structure.designs["S"], fit.structure.occasions
+        if first_day is not None:
+            days["time"] = first_day + np.arange(len(days))
+        elif dated := set(design.variables) & set(occasions.names):
+            raise ValueError(f'S varies with "{dated.pop()}". Give the date as first_day=.')
+        given = cross() if newdata is None else pd.DataFrame(newdata)
+        table = complete(design, occasions, fit.report.labels["S"], cross(given, days))
+        if len(table) != len(given) * len(days):
+            raise ValueError(f"newdata must give each of {design.variables} but the age and date.")
+        daily = ParameterAt(design, occasions, table)
+
+        def success(points: np.ndarray) -> dict[str, Quantity]:
+            each = daily(points).values.reshape(len(points), len(given), len(days))
+            return {"success": Quantity(each.prod(axis=2), 0.0, 1.0)}
+
+        return labelled(given, fit.tabulate(success, fit.report.positions["S"])["success"])

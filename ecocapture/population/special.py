@@ -1,0 +1,28 @@
+"""What counts need beyond the traced arithmetic."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ecocapture.hmm.autodiff import Traced
+
+_SHIFT = 8
+
+
+def data(values: Any) -> Traced:
+    """A host array as a constant. Keep it on an operator's right: the left names the library."""
+    return Traced(np, np.asarray(values, float))
+
+
+def log_gamma(x: Traced) -> Traced:
+    """Stirling's series, after 8 steps of the recurrence: good to 1e-9. The array API has none."""
+    rising, z = x, x + float(_SHIFT)
+    for k in range(1, _SHIFT):
+        rising = rising * (x + float(k))
+    series = (1 / 12 - (1 / 360 - 1 / 1260 / (z * z)) / (z * z)) / z
+    return (z - 0.5) * z.apply("log") - z + series - rising.apply("log") + math.log(math.tau) / 2
+
+
+def normal_density(residual: Traced, variance: Any) -> Traced:
+    return -0.5 * (residual * residual / variance + np.log(variance * math.tau))

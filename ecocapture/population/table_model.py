@@ -1,0 +1,66 @@
+"""The base of the models whose data are tables, with or without histories."""
+
+from dataclasses import fields
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
+
+from ecocapture.base.declaration import Declared, Values
+from ecocapture.base.estimator import MultieventModel, generator
+from ecocapture.base.extension import BoundExtension, Extension
+from ecocapture.base.options import Options
+from ecocapture.base.results import Results
+from ecocapture.base.structure import Structure
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.backend import Backend
+from ecocapture.population.field_table import whole_span
+
+
+class NoCaptures(MultieventModel):
+    """It gives the occasions, and adds nothing to the likelihood."""
+
+    def _release(self) -> Declared:
+        return {("alive", "1"): 1}
+
+    def _transition(self) -> Declared:
+        return {("alive", "alive"): 1}
+
+    def _events(self) -> Declared:
+        return {("alive", "0"): 1}
+
+
+class TableModel(Options, Results, BaseEstimator):
+    """A subclass turns its tables into an `Extension` of a capture model, or of none."""
+
+    def _structure(
+        self,
+        extension: Extension,
+        times: np.ndarray,
+        model: MultieventModel | None = None,
+        histories: Histories | None = None,
+    ) -> tuple[Structure, Histories]:
+        self._check_options()
+        options = {option.name: getattr(self, option.name) for option in fields(Options)}
+        inner = clone(model or NoCaptures()).set_params(**options, times=times)
+        histories = whole_span(len(times)) if histories is None else histories
+        return Structure(inner, histories, extension), histories
+
+    def _fit_tables(self, structure: Structure, histories: Histories) -> Self:
+        backend = Backend.named(self.backend) if self.backend else Backend()
+        rows = structure.rows(histories, fitting=True)
+        return self._fit_rows(structure, rows, backend, generator(self.random_state))
+
+    def _bound(self, extension: Extension) -> BoundExtension:
+        check_is_fitted(self)
+        return BoundExtension(self._fit.structure, extension, Backend())
+
+    def _mean_loglik(self, extension: Extension) -> float:
+        with np.errstate(all="ignore"):
+            return float(self._bound(extension).loglik(self._fit.point[None])[0] / extension.size)
+
+    def _values_to_simulate(self, extension: Extension, rng: Any) -> Values:
+        """At the estimates, or at one draw from the posterior."""
+        bound = self._bound(extension)
+        return bound.values(rng.choice(self._fit.points(10**9))[None])
