@@ -72,7 +72,11 @@ def test_planted_variance_components():
     X = CormackJollySeber(groups="site").simulate(
         animals, n_occasions=11, values=truth, random_state=0
     )
-    tables = CormackJollySeber("~ (1 | time)", "~ (1 | site)", **QUICK).fit(X).estimates_
+    tables = (
+        CormackJollySeber("~ (1 | time)", "~ (1 | site)", target_accept=0.99, **QUICK)
+        .fit(X)
+        .estimates_
+    )
     for name, sd, effects in (("phi", 0.7, years), ("p", 0.4, sites)):
         assert within(tables[f"{name}_random_sd"], sd, 2)
         assert tables[f"{name}_random_sd"]["se"][0] < 0.5 * sd
