@@ -70,6 +70,10 @@ class Fit:
         """What predictions are averaged over: up to ``n`` draws, or the optimum."""
         return self.point[None] if self.posterior is None else self.posterior.thinned(n)
 
+    def point_to_simulate(self, rng: np.random.Generator) -> np.ndarray:
+        """The optimum, or one draw from the posterior."""
+        return self.point if self.posterior is None else rng.choice(self.posterior.pooled)
+
     def extended(self, points: np.ndarray) -> np.ndarray:
         more = np.zeros((*points.shape[:-1], self.report.noise.stop - points.shape[-1]))
         return np.concatenate([points, more], axis=-1)

@@ -7,6 +7,12 @@ from typing import Any
 from ecocapture.base.declaration import Declarative
 
 
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from {least}.")
+    return int(value)
+
+
 class Options(Declarative):
     _: KW_ONLY
     method: str = "ml"
@@ -26,10 +32,7 @@ class Options(Declarative):
             raise ValueError(f'method={self.method!r} is not "ml" or "nuts".')
         counts = {"max_iter": 1, "n_draws": 8, "n_warmup": 40, "n_chains": 1}
         for name, least in (counts | ({} if self.n_starts == "auto" else {"n_starts": 1})).items():
-            if not isinstance(value := getattr(self, name), Integral) or int(value) < least:
-                raise ValueError(
-                    f"{name}={value!r} cannot be used. Give a whole number from {least}."
-                )
+            check_count(name, getattr(self, name), least)
         accept = self.target_accept
         if accept is not None and not (isinstance(accept, Real) and 0 < accept < 1):
             raise ValueError(f"target_accept={accept!r} is not None or between 0 and 1.")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.fitting import Fit
-from ecocapture.design.fixing import Condition
+from ecocapture.design.fixing import rows_where
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.inference.objective import difference, stencil
 from ecocapture.inference.profile import profile_limits
@@ -20,9 +20,7 @@ def profile_table(
     report, uncertainty = fit.report, fit.uncertainty
     chosen = np.ones(len(table), bool)
     if where is not None:
-        chosen = Condition(where, 1.0, []).values(table.reset_index()) == 1
-        if not chosen.any():
-            raise ValueError(f"where={where!r} holds for no row of {name}. Correct it.")
+        chosen = rows_where(where, table.reset_index(), name)
     table = table.copy()
     if not len(rows := np.flatnonzero(chosen & (table["status"] != "fixed").to_numpy())):
         return table[chosen]

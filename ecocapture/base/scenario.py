@@ -35,7 +35,7 @@ def simulate(
 ) -> pd.DataFrame:
     """See `MultieventModel.simulate`."""
     if fit is not None and fit.posterior is not None:
-        fit = replace(fit, optimum=replace(fit.optimum, point=rng.choice(fit.posterior.pooled)))
+        fit = replace(fit, optimum=replace(fit.optimum, point=fit.point_to_simulate(rng)))
     source = source_of(model, fit, X, n, n_occasions, values)
     return as_x(source.draw(rng)[0], source.structure)
 

@@ -14,7 +14,7 @@ from ecocapture.hmm.autodiff import value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.hmm.forward_backward import smooth
 from ecocapture.hmm.path_counts import draw_moves
-from ecocapture.inference.intervals import Quantity
+from ecocapture.inference.intervals import Quantity, covariance_root
 
 # Past this many seasons, changes are given only from the season before and from the first.
 _MOST_SEASONS_PAIRED = 50
@@ -86,8 +86,7 @@ class Shares:
             )
             each = chance[:, None] * (np.eye(len(chance))[..., None, None] - chance)
             covariance += np.einsum("abtr,trg->gtab", each, members)
-        sizes, axes = np.linalg.eigh(np.nan_to_num(covariance))
-        return axes * np.sqrt(np.maximum(sizes, 0))[:, :, None]
+        return covariance_root(covariance)
 
     def _counts(self, points: np.ndarray) -> np.ndarray:
         """``(projected or smoothed, point, group, state, season)``."""

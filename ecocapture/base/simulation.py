@@ -64,6 +64,10 @@ class Source:
         return replace(drawn, codes=codes, lost=removed.any(axis=1)), origin
 
 
+def round_at_random(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.floor(values + rng.random(values.shape)).astype(np.int64)
+
+
 def draw_histories(
     structure: Structure, population: Histories, point: np.ndarray, rng: np.random.Generator
 ) -> tuple[Histories, np.ndarray]:
@@ -76,7 +80,7 @@ def draw_histories(
             f"The population to simulate has {population.weight.sum():.3g} animals, and the limit "
             f"is {_MOST_ANIMALS:,}. If it comes from a fit, its abundance may not be estimable."
         )
-    counts = np.floor(population.weight + rng.random(len(population))).astype(np.int64)
+    counts = round_at_random(population.weight, rng)
     origin = np.repeat(np.arange(len(population)), counts)
     animals = replace(population.take(origin), weight=np.ones(len(origin)))
     codes, start = animals.codes.copy(), structure.scheme.start(population)

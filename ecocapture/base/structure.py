@@ -174,12 +174,7 @@ class Structure:
             histories = self._without_lacking_surveys(histories, notes)
             self.scheme.check_histories(histories)
         if self.model.groups is not None:
-            for column in self.groups:
-                histories.refuse(
-                    histories.covariates[column].isna().to_numpy(),
-                    f'has no value (NaN) for its group "{column}"',
-                    'Fill it in, with a label such as "unknown" if need be.',
-                )
+            refuse_missing_groups(histories, self.groups)
         if fitting and not histories.weight.any():
             raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
         rows = self.scheme.rows(histories.collapse(self.columns, not fitting), self.groups)
@@ -215,3 +210,12 @@ def stated_groups(groups: Any, histories: Histories) -> list[str] | None:
                 f"{suggest(name, histories.covariates.columns)} Give the names of X's columns."
             )
     return names
+
+
+def refuse_missing_groups(histories: Histories, groups: list[str]) -> None:
+    for column in groups:
+        histories.refuse(
+            histories.covariates[column].isna().to_numpy(),
+            f'has no value (NaN) for its group "{column}"',
+            'Fill it in, with a label such as "unknown" if need be.',
+        )

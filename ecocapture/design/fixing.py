@@ -52,6 +52,14 @@ class Condition:
         return np.where(np.broadcast_to(holds, len(table)), self.value, np.nan)
 
 
+def rows_where(condition: str, table: pd.DataFrame, name: str) -> np.ndarray:
+    """Which rows of the table ``name`` a user's condition chooses. It must choose some."""
+    chosen = Condition(condition, 1.0, []).values(table) == 1
+    if not chosen.any():
+        raise ValueError(f"where={condition!r} holds for no row of {name}. Correct it.")
+    return chosen
+
+
 @dataclass(frozen=True)
 class Stated:
     """A value for each combination of some variables."""

@@ -98,6 +98,12 @@ class Uncertainty:
         return Uncertainty(*(getattr(self, part.name)[coordinates] for part in fields(self)))
 
 
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """``root @ root.mT`` gives back each matrix, which may be singular."""
+    sizes, axes = np.linalg.eigh(np.nan_to_num(covariance))
+    return axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]
+
+
 def normal_quantile(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} is not between 0 and 1; for 95% give 0.95.")

@@ -9,12 +9,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ecocapture.base.fitting import Fit
+from ecocapture.base.options import check_count
 from ecocapture.base.refits import Refits
 from ecocapture.base.samples import Samples
 from ecocapture.base.simulation import Source
 from ecocapture.model_selection.cells import CellCounts, check_statistic
 from ecocapture.model_selection.fits import converged_fit
-from ecocapture.model_selection.running import check_count, pieces, run
+from ecocapture.model_selection.running import pieces, run
 
 _TOLERATED_FAILURES = 0.05
 # Statistics this close are equal, to the precision of the refits.

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ecocapture.base.report import COEFFICIENTS, Report
 from ecocapture.base.tables import check_name
-from ecocapture.design.fixing import Condition
+from ecocapture.design.fixing import rows_where
 from ecocapture.inference.intervals import Quantity
 
 
@@ -56,9 +56,7 @@ class Contrast:
             )
 
         def mean(condition: str) -> np.ndarray:
-            chosen = Condition(condition, 1.0, []).values(labels) == 1
-            if not chosen.any():
-                raise ValueError(f"{condition!r} holds for no row of {self.name}. Correct it.")
+            chosen = rows_where(condition, labels, self.name)
             return chosen / chosen.sum()
 
         weights = np.ones(1) if self.where is None else mean(self.where)

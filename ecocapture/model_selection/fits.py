@@ -12,7 +12,7 @@ from ecocapture.base import MultieventModel
 from ecocapture.base.fitting import Fit
 from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import Scheme
-from ecocapture.base.structure import stated_groups
+from ecocapture.base.structure import refuse_missing_groups, stated_groups
 from ecocapture.histories.core import Histories, distinct_rows, pack
 from ecocapture.histories.parsing import parse_histories
 
@@ -94,12 +94,7 @@ def grouped(X: Any, groups: str | Sequence[str] | None) -> Rows:
     """Histories for a check that needs no model, collapsed within their groups."""
     histories = parse_histories(X)
     names = stated_groups(groups, histories) or []
-    for name in names:
-        histories.refuse(
-            histories.covariates[name].isna().to_numpy(),
-            f'has no value (NaN) for its group "{name}"',
-            'Fill it in, with a label such as "unknown" if need be.',
-        )
+    refuse_missing_groups(histories, names)
     Scheme().check_histories(histories)
     histories = histories.collapse(names)
     return Rows(histories, histories.first, names)

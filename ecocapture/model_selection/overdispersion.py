@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from ecocapture.base.estimator import generator
 from ecocapture.base.fitting import Fit
+from ecocapture.base.options import check_count
 from ecocapture.base.samples import Samples
 from ecocapture.base.simulation import Source
 from ecocapture.histories.core import UNSURVEYED
@@ -22,7 +23,7 @@ from ecocapture.model_selection.bootstrap import (
 from ecocapture.model_selection.cells import CellCounts, check_statistic
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.recaptures import logliks_so_far
-from ecocapture.model_selection.running import check_count, pieces, run
+from ecocapture.model_selection.running import pieces, run
 
 # With this many possible histories for each parameter, their exact number moves ĉ by under 0.01%.
 _PLENTY = 10_000

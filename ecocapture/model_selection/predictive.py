@@ -10,6 +10,7 @@ import pandas as pd
 
 from ecocapture.base.estimator import generator
 from ecocapture.base.fitting import Fit
+from ecocapture.base.options import check_count
 from ecocapture.base.rows import Rows
 from ecocapture.base.samples import Samples
 from ecocapture.base.scenario import as_x
@@ -17,7 +18,7 @@ from ecocapture.base.simulation import Source
 from ecocapture.histories.core import Histories
 from ecocapture.model_selection.cells import CellCounts, check_statistic
 from ecocapture.model_selection.fits import posterior_fit
-from ecocapture.model_selection.running import check_count, run
+from ecocapture.model_selection.running import run
 
 _DRAWS_PER_PIECE = 25
 Statistic = str | Callable[[pd.DataFrame], float]

@@ -1,7 +1,6 @@
 """Long work in pieces: in parallel, with a progress bar, and the same for any ``n_jobs``."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,12 +16,6 @@ Result = TypeVar("Result")
 # A piece has at most this many replicates, and about this many simulated events.
 _MOST_REPLICATES, _MOST_EVENTS = 500, 1_500_000
 _SECONDS_BEFORE_BAR = 2
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from {least}.")
-    return int(value)
 
 
 def pieces(

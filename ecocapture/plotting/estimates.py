@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.functions import cross
 from ecocapture.base.tables import check_name
-from ecocapture.design.fixing import Condition
+from ecocapture.design.fixing import rows_where
 from ecocapture.inference.intervals import label_columns
 from ecocapture.model_selection import ModelSet
 from ecocapture.plotting.canvas import axes, describe, whole_ticks
@@ -59,7 +59,7 @@ def plot_estimates(
     else:
         check_name(name, list(_fitted(model).estimates_))
         table = _fitted(model).estimates_[name]
-    return _draw(_chosen(table, where), name, x, ax, marker="o")
+    return _draw(_chosen(table, where, name), name, x, ax, marker="o")
 
 
 def plot_abundance(
@@ -131,7 +131,7 @@ def plot_covariate(
         seen = grid.variable(covariate).levels
         values = np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
         values = seen if covariate in grid.kind.axes else values
-    others = _chosen(labels.drop(columns=covariate).drop_duplicates(), where)
+    others = _chosen(labels.drop(columns=covariate).drop_duplicates(), where, name)
     table = model.predict_parameter(name, cross(others, pd.DataFrame({covariate: values})))
     return _draw(table, name, covariate, ax, marker="")
 
@@ -140,12 +140,8 @@ def _fitted(model: Any) -> Any:
     return model[-1] if isinstance(model, Pipeline) else model
 
 
-def _chosen(table: pd.DataFrame, where: str | None) -> pd.DataFrame:
-    if where is None:
-        return table
-    if not (chosen := Condition(where, 1.0, []).values(table.reset_index(drop=True)) == 1).any():
-        raise ValueError(f"where={where!r} holds for no row. Correct it.")
-    return table[chosen]
+def _chosen(table: pd.DataFrame, where: str | None, name: str) -> pd.DataFrame:
+    return table if where is None else table[rows_where(where, table, name)]
 
 
 def _draw(table: pd.DataFrame, name: str, x: str | None, ax: "Axes | None", marker: str) -> "Axes":

@@ -141,11 +141,11 @@ def assemble(
         max(size + counts.size, 1),
         f"{', '.join(said)}; {len(years)} years",
         "joint" + {Kalman: ", by the Kalman filter", Exact: ", exact"}.get(type(process), ""),
-        borrowed,
-        {"phi": phi},
-        getattr(ipm.initial, "_cuts", False),
-        partial(Trajectory, process, (dynamics.rates, dynamics.build)),
-        ["count_sd"] * ("count_sd" in kinds),
+        borrowed=borrowed,
+        starts={"phi": phi},
+        has_limits=getattr(ipm.initial, "_cuts", False),
+        tables=partial(Trajectory, process, (dynamics.rates, dynamics.build)),
+        spreads=["count_sd"] * ("count_sd" in kinds),
     )
     return Assembly(tables, years, dynamics, process, extension, capture, histories)
 

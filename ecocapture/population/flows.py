@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ecocapture.base.simulation import round_at_random
 from ecocapture.hmm.autodiff import value_of
 
 Pair = tuple[int, int]
@@ -93,10 +94,6 @@ class Flows:
         for j, number in self.known.items():
             found[j] += round_at_random(np.broadcast_to(number, numbers.shape[1]), rng)
         return np.maximum(found, 0)
-
-
-def round_at_random(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return np.floor(values + rng.random(values.shape)).astype(np.int64)
 
 
 def on_host(cell: Any, n_times: int, n_points: int) -> np.ndarray:

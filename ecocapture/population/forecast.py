@@ -9,9 +9,10 @@ import pandas as pd
 
 from ecocapture.base.fitting import Fit
 from ecocapture.base.functions import cross
+from ecocapture.base.simulation import round_at_random
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.population.assembly import Assembly
-from ecocapture.population.flows import on_host, round_at_random, stable_shares
+from ecocapture.population.flows import on_host, stable_shares
 from ecocapture.population.trajectory import Trajectory
 
 

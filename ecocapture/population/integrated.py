@@ -51,8 +51,8 @@ class IntegratedPopulation(TableModel):
         The chance of being counted, for the binomial errors; by default that of capture.
     initial : prior or dict, optional
         A prior on each stage's first number, before any unseen immigrants; or
-        ``{"mean": [...], "variance": [...]}``. By
-        default the total is estimated, and split by the stable structure.
+        ``{"mean": [...], "variance": [...]}``. By default the total is estimated, and split by
+        the stable structure.
     immigration : formula, number or Param, optional
         The mean number of unseen immigrants a year. They join ``immigrant_stage``.
     immigrant_stage : int, default 1
@@ -208,7 +208,7 @@ class IntegratedPopulation(TableModel):
         if X is None and not tables:
             check_is_fitted(self)
             assembly, structure, rows = self._assembly, self._fit.structure, self._fit.rows
-            point = rng.choice(self._fit.points(10**9))
+            point = self._fit.point_to_simulate(rng)
         else:
             assembly, point = assemble(self, {"X": X, **tables}, self.times, "ml"), np.zeros(0)
             structure, histories = self._lay_out(assembly)

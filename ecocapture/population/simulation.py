@@ -9,12 +9,12 @@ import pandas as pd
 from ecocapture.base.extension import BoundExtension
 from ecocapture.base.rows import Rows
 from ecocapture.base.scenario import as_x
-from ecocapture.base.simulation import Source
+from ecocapture.base.simulation import Source, round_at_random
 from ecocapture.base.structure import Structure
 from ecocapture.hmm.backend import Backend
 from ecocapture.population.assembly import Assembly
 from ecocapture.population.field_table import FieldTable
-from ecocapture.population.flows import on_host, round_at_random
+from ecocapture.population.flows import on_host
 from ecocapture.population.nest_survival import Nests
 
 

@@ -61,6 +61,4 @@ class TableModel(Options, Results, BaseEstimator):
             return float(self._bound(extension).loglik(self._fit.point[None])[0] / extension.size)
 
     def _values_to_simulate(self, extension: Extension, rng: Any) -> Values:
-        """At the estimates, or at one draw from the posterior."""
-        bound = self._bound(extension)
-        return bound.values(rng.choice(self._fit.points(10**9))[None])
+        return self._bound(extension).values(self._fit.point_to_simulate(rng)[None])

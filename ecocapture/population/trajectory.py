@@ -12,7 +12,7 @@ from ecocapture.base.functions import cross
 from ecocapture.base.structure import Structure
 from ecocapture.hmm.autodiff import Node, Traced, value_of
 from ecocapture.hmm.backend import Backend
-from ecocapture.inference.intervals import Quantity
+from ecocapture.inference.intervals import Quantity, covariance_root
 from ecocapture.population.flows import Flows, on_host
 from ecocapture.population.process import Process
 
@@ -39,8 +39,7 @@ class Trajectory:
         self.example, self.root = self.bound.values(point[None]), np.zeros((0, 0, 0))
         if process is not None:
             with np.errstate(all="ignore"):
-                sizes, axes = np.linalg.eigh(np.nan_to_num(process.smoothed(self.example, 1)[1][0]))
-            self.root = axes * np.sqrt(np.maximum(sizes, 0))[:, None]
+                self.root = covariance_root(process.smoothed(self.example, 1)[1][0])
         # No table joins two years, so the years can share their noise.
         self.n_noise = self.root.shape[2]
 
