@@ -9,13 +9,13 @@ from ecocapture.histories.core import Histories
 from ecocapture.histories.parsing import as_table, parse_histories
 
 
-def whole_counts(histories: Histories) -> np.ndarray:
+def whole_counts(histories: Histories, cure: str = "Round freq first.") -> np.ndarray:
     """The number of animals in each row, which must be whole."""
     counts = np.rint(histories.weight)
     histories.refuse(
         np.abs(counts - histories.weight) > 1e-9,
         lambda row: f"stands for {histories.weight[row]:g} animals, not a whole number",
-        "Round freq first.",
+        cure,
     )
     return counts.astype(np.int64)
 

@@ -11,6 +11,7 @@ from scipy import stats
 from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import unsurveyed
 from ecocapture.histories.core import Histories
+from ecocapture.histories.counts import whole_counts
 from ecocapture.histories.m_array import next_capture
 from ecocapture.model_selection.contingency import independence
 from ecocapture.model_selection.fits import grouped
@@ -113,11 +114,7 @@ def multistate_tests(X: Any, *, groups: str | Sequence[str] | None = None) -> Co
 
 def _run(rows: Rows, tables: Callable[[Histories], Tables], names: list[str]) -> ComponentTests:
     histories, found = rows.histories, []
-    histories.refuse(
-        np.abs(histories.weight - np.rint(histories.weight)) > 1e-9,
-        "has a fractional freq",
-        "These tests need whole numbers of animals.",
-    )
+    whole_counts(histories, "These tests cannot use fractional counts: round freq first.")
     for g, labels in enumerate(rows.group_labels.to_dict("records") or [{}]):
         surveyed = np.flatnonzero(_surveyed(rows, g))
         own = histories.take(np.flatnonzero(rows.group == g))

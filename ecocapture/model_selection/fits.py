@@ -14,6 +14,7 @@ from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import Scheme
 from ecocapture.base.structure import refuse_missing_groups, stated_groups
 from ecocapture.histories.core import Histories, distinct_rows, pack
+from ecocapture.histories.counts import whole_counts
 from ecocapture.histories.parsing import parse_histories
 
 
@@ -54,12 +55,7 @@ def converged_fit(estimator: Any, X: Any) -> Fit:
         raise ValueError(
             "The fit did not converge, so there is nothing to check. Raise max_iter or n_starts."
         )
-    weight = fit.rows.observed.weight
-    fit.rows.observed.refuse(
-        np.abs(weight - np.rint(weight)) > 1e-9,
-        "has a fractional freq or weight",
-        "Checks of fit need whole numbers of animals or sites.",
-    )
+    whole_counts(fit.rows.observed, "Checks of fit cannot use fractional counts: round freq first.")
     return fit
 
 

@@ -1,5 +1,6 @@
 """From the integrated model's tables and settings to its one likelihood."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -85,7 +86,7 @@ def assemble(
     read = {name: FieldTable(tables[name], name) for name in SOURCES[1:] if name in tables}
     histories = parse_histories(tables["X"]) if "X" in tables and not earlier else None
     years = _years(years, read, tables["X"] if histories else None, histories)
-    capture, histories = _capture(ipm, cycle, histories)
+    capture, histories = _capture(ipm, cycle, histories, years)
     dynamics, terms = _dynamics(ipm, cycle, tables, years), list[Term]()
     said = [f"{histories.weight.sum():,.0f} marked animals"] if histories else []
     size = histories.weight.sum() if histories else 0.0
@@ -129,6 +130,14 @@ def assemble(
             borrowed = ["p"] * bool(kinds.pop("count_p"))
         terms.append(process)
         said.append(f"{counts.size} counts")
+    elif idle := [n for n in MANAGEMENT if n in tables] + ["immigration"] * (
+        ipm.immigration is not None
+    ):
+        warnings.warn(
+            f"Without counts, {' and '.join(idle)} can have no effect. Add counts, or leave "
+            "that out.",
+            stacklevel=3,
+        )
     settings = {name: getattr(ipm, name) for name in kinds}
     if process is not None:
         own, added = process.declare()
@@ -181,15 +190,17 @@ def _years(
 
 
 def _capture(
-    ipm: "IntegratedPopulation", cycle: LifeCycle, histories: Histories | None
+    ipm: "IntegratedPopulation", cycle: LifeCycle, histories: Histories | None, years: np.ndarray
 ) -> tuple[MultieventModel | None, Histories | None]:
     if histories is None:
         return None, None
     if ipm.capture is None:
-        lag = cycle.census == "pre_breeding" and "stage" in str(getattr(ipm.p, "__dict__", ipm.p))
-        lag |= cycle.census == "pre_breeding" and np.ndim(ipm.p) > 0
-        model = StagedCJS(ipm.phi, ipm.p, hidden=KnownStage(cycle.n_stages, lag))
-        return model, model.with_stages(histories)
+        model = StagedCJS(ipm.phi, ipm.p, hidden=KnownStage(cycle.n_stages))
+        staged = model.with_stages(histories)
+        if cycle.census == "pre_breeding":
+            trial = clone(model).set_params(phi=1, times=years, occasion_data=ipm.occasion_data)
+            model.set_params(hidden__lag="stage" in Structure(trial, staged).designs["p"].variables)
+        return model, staged
     arguments = ipm.capture.get_params() if isinstance(ipm.capture, MultieventModel) else {}
     if not {"phi", "p"} <= set(arguments):
         raise ValueError(

@@ -277,7 +277,7 @@ class IntegratedPopulation(TableModel):
             if source == "X" and self._assembly.extension.borrowed:
                 reduced.set_params(count_p=self.p)
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The data given cannot determine")
+                warnings.filterwarnings("ignore", "The data given cannot determine|Without counts")
                 reduced.fit(**{name: table for name, table in tables.items() if name != source})
             for name in (n for n in _VITAL if n in reduced.estimates_ and n in self.estimates_):
                 joint, other = self.estimates_[name], reduced.estimates_[name]

@@ -265,3 +265,17 @@ def test_coverage_and_precision(cycle):
         tables["X"].assign(age=tables["X"]["stage"] - 1)
     )
     assert (found["phi"]["se"] < alone.estimates_["phi"]["se"][:2]).all()
+
+
+def test_an_index_over_stages_is_the_formula_over_stages():
+    X = simulated("pre_breeding")["X"]
+    with pytest.warns(UserWarning, match="cannot determine f"):
+        fits = [model("pre_breeding", p=p).fit(X) for p in ("~ stage", ec.Param(index=[0, 1]))]
+    pd.testing.assert_frame_equal(fits[0].estimates_["p"], fits[1].estimates_["p"], rtol=1e-5)
+    assert set(fits[1].estimates_["p"]["status"]) == {"estimated"}
+
+
+def test_immigration_without_counts_is_pointed_out():
+    tables = {name: simulated("pre_breeding")[name] for name in ("X", "productivity")}
+    with pytest.warns(UserWarning, match="Without counts, immigration can have no effect"):
+        model("pre_breeding", immigration=5).fit(**tables)

@@ -14,6 +14,7 @@ from ecocapture.base.report import COEFFICIENTS
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.basis import triangle_of
+from ecocapture.histories.counts import whole_counts
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference import nuts
 from ecocapture.inference.optimum import Optimum
@@ -31,11 +32,7 @@ def sample_model(structure: Structure, rows: Rows, rng: np.random.Generator) -> 
         raise ValueError(
             'Every parameter is fixed, so there is nothing to sample. Use method="ml".'
         )
-    rows.observed.refuse(
-        rows.observed.weight % 1 != 0,
-        "has a fractional freq or weight",
-        'method="nuts" needs whole numbers of animals or sites.',
-    )
+    whole_counts(rows.observed, 'method="nuts" cannot use fractional counts: round freq first.')
     target = Target(structure, rows, penalty := Penalty(structure, rows, whole=True))
     samples, stats, mode = draw(target, rng)
     pooled = samples.reshape(-1, target.size)
