@@ -3,7 +3,9 @@
 from ecocapture import datasets, model_selection, plotting
 from ecocapture._version import __version__
 from ecocapture.base import MultieventModel, SuperpopulationModel
+from ecocapture.capture.closed_population import ClosedPopulation
 from ecocapture.capture.cormack_jolly_seber import CormackJollySeber
+from ecocapture.capture.dead_recovery import DeadRecovery
 from ecocapture.capture.hidden import (
     BetaHeterogeneity,
     LogitNormalHeterogeneity,
@@ -13,9 +15,13 @@ from ecocapture.capture.hidden import (
     TrueAge,
 )
 from ecocapture.capture.jolly_seber import JollySeber
+from ecocapture.capture.known_fate import KnownFate
+from ecocapture.capture.live_dead import LiveDead
 from ecocapture.capture.multistate_cjs import MultistateCJS
 from ecocapture.capture.multistate_js import MultistateJS
+from ecocapture.capture.pradel import Pradel
 from ecocapture.capture.rho_cjs import RhoCJS
+from ecocapture.capture.robust_design import RobustDesign
 from ecocapture.capture.sex_uncertain import SuperpopSexUncertain
 from ecocapture.design import (
     Beta,
@@ -40,7 +46,9 @@ from ecocapture.histories import (
     PairHistories,
     expand_histories,
     from_observation_array,
+    from_recovery_matrix,
     read_histories,
+    reverse_histories,
 )
 from ecocapture.model_selection import AnimalKFold
 from ecocapture.occupancy import (
@@ -79,9 +87,11 @@ __all__ = [
     "Beta",
     "BetaHeterogeneity",
     "BroodSize",
+    "ClosedPopulation",
     "CormackJollySeber",
     "Curve",
     "DayOfYearCosine",
+    "DeadRecovery",
     "Dirichlet",
     "Entry",
     "FreeDetection",
@@ -93,7 +103,9 @@ __all__ = [
     "Hill",
     "IntegratedPopulation",
     "JollySeber",
+    "KnownFate",
     "LifeCycle",
+    "LiveDead",
     "LogitNormalHeterogeneity",
     "MissingGroup",
     "Mixture",
@@ -108,6 +120,7 @@ __all__ = [
     "PairHistories",
     "Param",
     "Positive",
+    "Pradel",
     "PresenceDetection",
     "PresenceInitial",
     "PresenceTransition",
@@ -116,6 +129,7 @@ __all__ = [
     "ReproductionInitial",
     "ReproductionTransition",
     "RhoCJS",
+    "RobustDesign",
     "Scenario",
     "StateSpaceCounts",
     "Stopover",
@@ -132,7 +146,9 @@ __all__ = [
     "datasets",
     "expand_histories",
     "from_observation_array",
+    "from_recovery_matrix",
     "model_selection",
     "plotting",
     "read_histories",
+    "reverse_histories",
 ]

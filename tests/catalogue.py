@@ -185,6 +185,21 @@ CASES = {
         },
         MANY,
     ),
+    "pradel": Case(
+        ec.Pradel("~ sex", f="~ time", times=[0, 1, 1.5, 3]), {"phi": 0.7, "p": 0.6, "f": 0.4}
+    ),
+    "closed": Case(ec.ClosedPopulation("~ mass", "~ Time"), {"p": 0.3, "c": 0.45}),
+    "robust": Case(
+        ec.RobustDesign("~ 1", gamma_away="gamma_leave", c="~ 1", surveys=[2, 2, 1]),
+        {"phi": 0.8, "gamma_leave": 0.2, "p": 0.5, "c": 0.6},
+        pd.DataFrame({"cohort": [1, 2], "freq": [3000, 1000]}),
+        5,
+    ),
+    "recoveries": Case(ec.DeadRecovery("~ I(Age > 0)", f="~ sex"), {"phi": 0.6, "f": 0.15}),
+    "live_dead": Case(
+        ec.LiveDead(p="~ time"), {"phi": 0.7, "p": 0.6, "r": 0.4, "fidelity": 0.8}, MANY
+    ),
+    "known_fate": Case(ec.KnownFate("~ sex + Time"), {"phi": 0.8}),
 }
 
 

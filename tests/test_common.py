@@ -17,7 +17,6 @@ from statsmodels.tools.numdiff import approx_fprime
 import ecocapture
 from ecocapture.base.estimator import MultieventModel
 from ecocapture.base.likelihood import Likelihood
-from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.autodiff import value_of
 from ecocapture.hmm.backend import Backend
 from tests.catalogue import CASES, fitted, roughened, simulated
@@ -27,7 +26,7 @@ every_model = pytest.mark.parametrize("name", CASES)
 
 def likelihood_of(name, X, backend=None):
     structure = fitted(name)._fit.structure
-    return Likelihood(structure, structure.rows(parse_histories(X)), backend or Backend())
+    return Likelihood(structure, structure.rows(fitted(name)._parse(X)), backend or Backend())
 
 
 def random_points(name, n=1):
@@ -43,6 +42,12 @@ def with_losses(name):
 def with_gaps(name):
     """Losses on capture, and an occasion without a survey."""
     X = with_losses(name)
+    if name == "known_fate":
+        resumed = X["ch"].str.match("10101")
+        return X.assign(ch=X["ch"].mask(resumed, "1000" + X["ch"].str[4:]))
+    if fitted(name)._notation.n_added:
+        X = X[X["ch"].str[3:5] == "00"]
+        return X.assign(ch=X["ch"].str[:3] + ".." + X["ch"].str[5:])
     X = X[X["ch"].str[2] == "0"]
     return X.assign(ch=X["ch"].str[:2] + "." + X["ch"].str[3:])
 
@@ -60,7 +65,7 @@ def paths_of(likelihood, point):
                 value = np.atleast_3d(value_of(cell))
                 return value[min(t - start, len(value) - 1), 0, min(column, value.shape[2] - 1)]
 
-            start, codes, paths = rows.start[row], histories.codes[row], {}
+            start, codes, paths = season[rows.start[row]], histories.codes[row], {}
             for path in itertools.product(
                 range(n_states), repeat=season[histories.end[row]] - start + 1
             ):
@@ -73,7 +78,9 @@ def paths_of(likelihood, point):
                 for t, state in enumerate(path, start):
                     if t > start:
                         chance *= at(cells.transition[path[t - start - 1], state], t - 1)
-                    for k in np.flatnonzero((season == t) & (codes >= 0)):
+                    for k in np.flatnonzero(
+                        (season == t) & (codes >= 0) & (np.arange(len(codes)) <= histories.end[row])
+                    ):
                         if not (captured and t == start):
                             chance *= at(cells.events.get((state, codes[k]), 0), k)
                 paths[path] = chance
@@ -141,7 +148,8 @@ def test_smoothing_and_decoding_equal_enumeration(name):
             continue
         k, span = (
             np.argmax(became == row),
-            np.arange(len(next(iter(paths)))) + likelihood.rows.start[row],
+            np.arange(len(next(iter(paths))))
+            + structure.occasions.season[likelihood.rows.start[row]],
         )
         expected = np.zeros(smoothed.shape[1:])
         for path, chance in paths.items():
@@ -163,7 +171,7 @@ def test_probabilities_of_all_histories_sum_to_one(name):
 @every_model
 def test_gradient_equals_a_numerical_derivative(name):
     fit = fitted(name)._fit
-    rows = fit.structure.rows(parse_histories(with_gaps(name)), fitting=True)
+    rows = fit.structure.rows(fitted(name)._parse(with_gaps(name)), fitting=True)
     likelihood, points = Likelihood(fit.structure, rows, Backend()), random_points(name, 3)
     for point, gradient in zip(points, likelihood(points)[1], strict=True):
         expected = approx_fprime(point, lambda x: likelihood(x[None])[0][0], 1e-5, centered=True)
@@ -173,6 +181,7 @@ def test_gradient_equals_a_numerical_derivative(name):
 @every_model
 def test_simulated_frequencies_match_the_likelihood(name):
     table, given = all_histories(name)
+    table = table[table["chance"] > 0]
     drawn = pd.concat([fitted(name).simulate(random_state=seed) for seed in range(20)])
     keys = [column for column in drawn if column != "freq"]
     table = table.merge(drawn.value_counts(keys, dropna=False).reset_index(), how="left").fillna(
@@ -180,7 +189,6 @@ def test_simulated_frequencies_match_the_likelihood(name):
     )
     assert table["count"].sum() == len(drawn)
     table["expected"] = table["chance"] * table.groupby(given)["count"].transform("sum")
-    assert (table.loc[table["expected"] == 0, "count"] == 0).all()
     cells = table[table["expected"] > 5]
     statistic = ((cells["count"] - cells["expected"]) ** 2 / cells["expected"]).sum()
     assert stats.chi2.sf(statistic, len(cells) - cells.groupby(given).ngroups) > 0.001
@@ -190,7 +198,7 @@ def test_simulated_frequencies_match_the_likelihood(name):
 def test_blocks_and_batches_change_nothing(name, monkeypatch):
     X, points = with_gaps(name), random_points(name, 5)
     fit = fitted(name)._fit
-    rows = fit.structure.rows(parse_histories(X), fitting=True)
+    rows = fit.structure.rows(fitted(name)._parse(X), fitting=True)
     whole = Likelihood(fit.structure, rows, Backend())(points)
     monkeypatch.setattr("ecocapture.hmm.blocks._SMALLEST_BLOCK", 1)
     monkeypatch.setattr(Backend, "vector_length", 3)
@@ -211,7 +219,7 @@ def backend_named(library):
 @pytest.mark.parametrize("library", ["strict", "jax", "cupy"])
 def test_backends_agree_with_numpy(name, library):
     fit, points = fitted(name)._fit, random_points(name, 2)
-    rows = fit.structure.rows(parse_histories(with_gaps(name)), fitting=True)
+    rows = fit.structure.rows(fitted(name)._parse(with_gaps(name)), fitting=True)
     found = Likelihood(fit.structure, rows, backend_named(library))(points)
     for part, expected in zip(
         found, Likelihood(fit.structure, rows, Backend())(points), strict=True
@@ -244,7 +252,8 @@ def test_fit_leaves_x_alone_and_survives_pickling(name):
     assert copy.score(X) == model.score(X)
     assert copy.summary() == model.summary()
     pd.testing.assert_frame_equal(copy.simulate(random_state=0), model.simulate(random_state=0))
-    pd.testing.assert_frame_equal(copy.predict_parameter("p"), model.estimates_["p"])
+    for key in model.estimates_.keys() & {"p", "phi"}:
+        pd.testing.assert_frame_equal(copy.predict_parameter(key), model.estimates_[key])
 
 
 @every_model

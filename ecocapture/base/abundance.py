@@ -23,7 +23,7 @@ from ecocapture.hmm.path_counts import draw_moves
 from ecocapture.inference.intervals import Quantity
 
 if TYPE_CHECKING:
-    from ecocapture.base.open_population import SuperpopulationModel
+    from ecocapture.base.open_population import AbundanceModel
 
 # A count that the data let drift is on its boundary when it is this near, in animals.
 _NEAR = 0.01
@@ -49,12 +49,12 @@ class Abundance:
     """
 
     def __init__(
-        self, model: "SuperpopulationModel", structure: Structure, rows: Rows, point: np.ndarray
+        self, model: "AbundanceModel", structure: Structure, rows: Rows, point: np.ndarray
     ) -> None:
         assert isinstance(structure.scheme, SeenAtLeastOnce)
         self.structure, self.scheme, self.rows = structure, structure.scheme, rows
         self.model, states = model, structure.declaration.states
-        self.outside = states.index(NOT_ENTERED)
+        self.outside = states.index(NOT_ENTERED) if NOT_ENTERED in states else None
         gone = (NOT_ENTERED, *model._dead)
         self.living = [k for k, state in enumerate(states) if state not in gone]
         self.living.sort(
@@ -99,12 +99,12 @@ class Abundance:
         found = np.zeros((*self.shape[1:], *sizes.shape))
         counts = np.zeros((len(self.structure.declaration.states), *sizes.shape))
         for (state, _), cell in cells.initial.items():
-            counts[state] = sizes * _at(cell, 0)
+            counts[state] = sizes * at_time(cell, 0)
             self._tally(found, 0, None, state, counts[state])
         for t in range(self.shape[-1] - 1):
             before, counts = self._after_losses(counts, cells, t, units, losses), 0 * counts
             for (source, target), cell in cells.transition.items():
-                counts[target] += (moving := before[source] * _at(cell, t))
+                counts[target] += (moving := before[source] * at_time(cell, t))
                 self._tally(found, t + 1, source, target, moving)
         return found
 
@@ -125,7 +125,7 @@ class Abundance:
             if (removed := loss.counts[t, units]).any():
                 expected = np.ones((1, *counts.shape[1:]))
                 if len(loss.states) > 1:
-                    chances = [_at(cells.events[s, loss.event], t) for s in loss.states]
+                    chances = [at_time(cells.events[s, loss.event], t) for s in loss.states]
                     expected = np.array(
                         [
                             c * np.maximum(n, 1e-9)
@@ -176,6 +176,8 @@ class Abundance:
             s if self.model._state_axis else s.sum(axis=2) for s in (sums[:, :, 0], sums[:, :, 1])
         )
         tables = {"N": present, "B": entering, "N_super": sums[:, :, 1].sum(axis=(2, 3))}
+        if self.scheme.closed:
+            tables = {"N": present[..., 0]}
         limits = dict.fromkeys(tables, np.inf)
         by_state = {
             name: dict(zip(self.levels, np.moveaxis(sums[:, :, k], 2, 0), strict=True))
@@ -196,10 +198,10 @@ class Abundance:
             yield f"{name}_total", table, highest, False
 
     def labels(self) -> dict[str, pd.DataFrame]:
-        times = pd.DataFrame({"time": self.structure.occasions.times})
-        axes = [pd.DataFrame({self.model._state_axis: self.levels}), times]
+        axes = [pd.DataFrame({self.model._state_axis: self.levels})]
+        axes += [pd.DataFrame({"time": self.structure.occasions.times})] * (not self.scheme.closed)
         labels = {
-            name: cross(*[self.rows.group_labels] * grouped, *axes[4 - table.ndim :])
+            name: cross(*[self.rows.group_labels] * grouped, *axes[len(axes) + 2 - table.ndim :])
             for name, table, _, grouped in self._with_totals(np.ones((1, *self.shape)))
         }
         for name in self.visits:
@@ -209,6 +211,8 @@ class Abundance:
     def _quantities(self, sums: np.ndarray) -> dict[str, Quantity]:
         seen = self.rows.group_weight
         floors = {"N_super": seen, "N_super_total": seen.sum()}
+        if self.scheme.closed:
+            floors = {"N": 0.0 if self.model._state_axis else seen, "N_total": seen.sum()}
         return {
             name: count(table, floors.get(name, 0.0), highest)
             for name, table, highest, _ in self._with_totals(sums)
@@ -256,11 +260,17 @@ class Abundance:
         return found
 
 
-def count(table: np.ndarray, lowest: np.ndarray | float = 0.0, highest: float = np.inf) -> Quantity:
+def count(
+    table: np.ndarray,
+    lowest: np.ndarray | float = 0.0,
+    highest: float = np.inf,
+    status: np.ndarray | None = None,
+) -> Quantity:
     values = table.reshape(len(table), -1)
-    return Quantity(values, lowest, highest, near=_NEAR if np.isinf(highest) else Quantity.near)
+    near = _NEAR if np.isinf(highest) else Quantity.near
+    return Quantity(values, lowest, highest, near=near, status=status)
 
 
-def _at(cell: Operand, t: int) -> np.ndarray | float:
+def at_time(cell: Operand, t: int) -> np.ndarray | float:
     value = value_of(cell)
     return value if isinstance(value, int | float) else value[t if len(value) > 1 else 0]

@@ -16,7 +16,9 @@ from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import Scheme
 from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Probability
-from ecocapture.histories.core import Histories
+from ecocapture.design.occasions import Occasions
+from ecocapture.histories.core import ONE_CODE_EACH, Histories, Notation
+from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.autodiff import Traced
 
 
@@ -31,6 +33,9 @@ class Blueprint(Options):
     _parameters: ClassVar[Mapping[str, Probability]] = {}
     # What a user is told of the histories that the model allows.
     _rules: ClassVar[str] = ""
+    _notation: ClassVar[Notation] = ONE_CODE_EACH
+    # What the cells take from `ecocapture.base.inputs`, beyond what every model is offered.
+    _inputs: ClassVar[Sequence[str]] = ()
 
     @property
     def _columns(self) -> Mapping[str, float]:
@@ -56,6 +61,9 @@ class Blueprint(Options):
     def _derived(self) -> Mapping[str, Probability]:
         """Tables computed from the parameters."""
         return {}
+
+    def _parse(self, X: Any, sample_weight: Any = None) -> Histories:
+        return self._notation.read(parse_histories(X, sample_weight))
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
         """The parameters, where they depend on the constructor's arguments or on the data."""
@@ -93,6 +101,14 @@ class Blueprint(Options):
 
     def _scheme(self) -> Scheme:
         return Scheme()
+
+    def _sample_size(self, scheme: Scheme, histories: Histories) -> float:
+        """The n of AICc."""
+        return scheme.sample_size(histories)
+
+    def _occasions(self, histories: Histories) -> Occasions:
+        surveys = self._surveys(histories)
+        return Occasions.parse(histories.n_occasions, self.times, self.occasion_data, surveys)
 
     def _surveys(self, histories: Histories) -> np.ndarray | None:
         """The surveys per season, in a model that has seasons."""

@@ -7,6 +7,7 @@ from typing import Any, dataclass_transform
 
 import numpy as np
 
+from ecocapture.base.inputs import MARKED, OCCASIONS_LEFT
 from ecocapture.base.shared_docs import fill_docstring
 from ecocapture.design.kinds import Multinomial, Probability
 from ecocapture.histories.core import UNSEEN
@@ -15,10 +16,6 @@ from ecocapture.hmm.autodiff import Operand, Traced, value_of
 Values = Mapping[str, Any]
 Declared = dict[Any, Operand]
 _TRIAL_OCCASIONS = 5
-# 1 on the occasions after an animal's first capture.
-MARKED = "marked"
-# The lengths of the intervals, unless all are 1.
-INTERVALS = "interval_lengths"
 KEYWORDS = "**"
 
 
@@ -89,7 +86,8 @@ class Declaration:
     ) -> None:
         self.hooks, self.parameters, self._compose = model._make_hooks(), dict(parameters), compose
         self.name = type(model).__name__
-        self.inputs = {**model._columns, **({MARKED: 1} if model._uses_marked else {})}
+        built_in = [*model._inputs, *[MARKED] * model._uses_marked]
+        self.inputs = {**model._columns, **dict.fromkeys(built_in, 1)}
         trial = self._trial_values()
         try:
             initial, transition, events = compose(self.hooks, trial)
@@ -146,7 +144,9 @@ class Declaration:
                     numbers[members] /= numbers[members].sum(axis=axes, keepdims=True)
             values[name] = self.by_cell(name, [Traced(np, cell) for cell in numbers])
         ones = np.ones((1, 1, 1))
-        return values | {name: Traced(np, usual * ones) for name, usual in self.inputs.items()}
+        inputs = {name: usual * ones for name, usual in self.inputs.items()}
+        inputs[OCCASIONS_LEFT] = np.arange(_TRIAL_OCCASIONS)[::-1, None, None] * ones
+        return values | {name: Traced(np, array) for name, array in inputs.items()}
 
     def _check_rows(
         self, what: str, cells: Mapping[tuple[int, int], Operand], n_times: int

@@ -11,7 +11,7 @@ from ecocapture.histories.core import Histories
 def design_table(structure: Structure, histories: Histories, name: str) -> pd.DataFrame:
     design, occasions = structure.designs[structure.ties[name]], structure.occasions
     columns = histories.covariates
-    offered = ["time", "Time", *["cohort", "age", "Age"] * structure.scheme.starts_at_capture]
+    offered = ["time", "Time", *["cohort", "age", "Age"] * structure.scheme.has_cohorts]
     # A built-in name that a column has taken is an error only once a formula uses it.
     taken = {*columns.columns, *occasions.data.columns} - {"time"}
     if "age" in columns and "age" in offered:

@@ -15,7 +15,6 @@ from ecocapture.base.impossible import refuse_out_of_order
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.results import Results
 from ecocapture.base.structure import Structure
-from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.backend import Backend
 
 if TYPE_CHECKING:
@@ -95,7 +94,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         self
         """
         self._check_options()
-        histories = parse_histories(X, sample_weight)
+        histories = self._parse(X, sample_weight)
         structure = Structure(clone(self), histories)
         rows = structure.rows(histories, fitting=True)
         self._fit_rows(structure, rows, self._backend_for(X), generator(self.random_state))
@@ -109,7 +108,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
 
     def _likelihood_of(self, X: Any, sample_weight: Any = None) -> Likelihood:
         check_is_fitted(self)
-        rows = self._fit.structure.rows(parse_histories(X, sample_weight))
+        rows = self._fit.structure.rows(self._parse(X, sample_weight))
         return Likelihood(self._fit.structure, rows, self._backend_for(X))
 
     def _logliks(self, likelihood: Likelihood) -> np.ndarray:
@@ -246,7 +245,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
             The distinct combinations of the built-in variables, ``occasion_data``, the groups
             and the covariates in use; then ``fixed``, the fixed value or NaN.
         """
-        histories = parse_histories(X)
+        histories = self._parse(X)
         structure = Structure(clone(self), histories)
         tables.check_name(name, list(structure.ties))
         return design_table(structure, histories, name)

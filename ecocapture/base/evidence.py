@@ -118,20 +118,20 @@ class Evidence:
         def send(mask: np.ndarray) -> Array:
             return backend.asarray(squeeze(mask)[:, None])
 
-        t, start = np.arange(window.start, window.start + len(codes))[:, None], rows.start[which]
+        t = np.arange(window.start, len(occasions))[:, None]
+        start = occasions.season[rows.start[which]]
         late = (start > window.start).any()
         begins, first_event = t[: None if late else 1] == start, rows.histories.codes[which, start]
+        waiting = send(t < start) if late else None
         events = {event for _, event in trial.initial}
         released = {e: send(begins if e is None else begins & (first_event == e)) for e in events}
         if occasions.surveys is not None:
             members = np.full((len(occasions), occasions.surveys.max()), len(codes))
             members[occasions.season, occasions.survey - 1] = np.arange(len(codes))
             seasons = backend.asarray(occasions.season), backend.asarray(members)
-            return cls(
-                backend, len(occasions) - 1, None, observed(slice(None)), released, None, seasons
-            )
+            later = observed(slice(None))
+            return cls(backend, len(occasions) - 1, None, later, released, waiting, seasons)
         opening = None if starts_at_capture else observed(slice(1))
-        waiting = send(t < start) if late else None
         return cls(
             backend, len(codes) - 1, opening, observed(slice(1, None)), released, waiting, None
         )
@@ -168,7 +168,8 @@ class Evidence:
         if self.seasons is not None:
             surveys = [evidence(s, seen, lambda cell: cell) for s, seen in enumerate(self.later)]
             whole, offset = multiply_within_seasons(surveys, *self.seasons)
-            opening, later = list(map(on_first_occasion, whole)), list(map(at_interval_end, whole))
+            opening = list(map(on_first_occasion, whole)) if self.waiting is None else whole
+            later = list(map(at_interval_end, whole))
         else:
             later = [evidence(s, seen, at_interval_end) for s, seen in enumerate(self.later)]
         initial: dict[int, Traced] = {}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.declaration import Values
+from ecocapture.base.inputs import OCCASIONS_LEFT, occasions_left
 from ecocapture.base.structure import Structure
 from ecocapture.design.grid import PointGrid, slot_labels
 from ecocapture.design.kinds import Probability
@@ -29,7 +30,10 @@ def cross(*tables: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Function:
-    """A model's derived table: ``compute`` maps the parameters in ``uses`` to its cells."""
+    """A model's derived table: ``compute`` maps the parameters in ``uses`` to its cells.
+
+    Rates reach it per interval, unless the table itself is per unit time.
+    """
 
     kind: Probability
     uses: Sequence[str]
@@ -72,13 +76,13 @@ class FunctionAt:
 
     def _evaluate(self, points: np.ndarray) -> tuple[list[object], np.ndarray]:
         """The cells' labels, and their values as ``(point, profile, cell, time)``."""
-        by_cell = self.structure.declaration.by_cell
-        found = self.function.compute(
-            {
-                name: by_cell(name, bound.per_interval(bound.values(Traced(np, points[:, own]))))
-                for name, (bound, own) in self.parameters.items()
-            }
-        )
+        left = occasions_left(self.structure.occasions)[:, None]
+        given = {OCCASIONS_LEFT: Traced(np, left)}
+        for name, (bound, own) in self.parameters.items():
+            values = bound.values(Traced(np, points[:, own]))
+            values = values if self.function.kind.per_unit_time else bound.per_interval(values)
+            given[name] = self.structure.declaration.by_cell(name, values)
+        found = self.function.compute(given)
         cells = found if isinstance(found, dict) else {(): found}
         whole = np.ones((1, len(points), self.n_rows))
         stacked = np.stack(np.broadcast_arrays(*(value_of(c) * whole for c in cells.values())))

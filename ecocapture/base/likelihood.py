@@ -6,9 +6,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ecocapture.base.declaration import INTERVALS, MARKED, Cells, Values
+from ecocapture.base.declaration import Cells, Values
 from ecocapture.base.evidence import Evidence
 from ecocapture.base.extension import BoundExtension
+from ecocapture.base.inputs import block_inputs
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.bound import BoundParameter
@@ -50,12 +51,9 @@ class Block:
             backend,
         )
         self.data = {
-            name: Traced(self.xp, backend.asarray(squeeze(_input(name, rows, window))[:, None]))
-            for name in structure.declaration.inputs
+            name: Traced(self.xp, backend.asarray(squeeze(values)[:, None]))
+            for name, values in block_inputs(structure, rows, window).items()
         }
-        for bound in self.parameters.values():
-            if bound.intervals is not None:
-                self.data[INTERVALS] = Traced(self.xp, bound.intervals)
         arrays = scheme.row_arrays(rows, window.rows)
         self.arrays = {name: backend.asarray(array) for name, array in arrays.items()}
         self.loglik_and_gradient = backend.compile(self._loglik_and_gradient)
@@ -130,15 +128,6 @@ class Block:
         return [room * mask + (1 - mask) for room, mask in masks], inputs
 
 
-def _input(name: str, rows: Rows, window: Window) -> np.ndarray:
-    """``(occasion, row)`` data that a model's hooks ask for."""
-    histories = rows.histories
-    if name != MARKED:
-        return histories.covariates[name].to_numpy(float)[None, window.rows]
-    t = np.arange(window.start, histories.n_occasions)[:, None]
-    return 1.0 * ((t > histories.first[window.rows]) & histories.ever_seen[window.rows])
-
-
 class Likelihood:
     """With ``learn``, the structure's designs first learn their columns from these rows."""
 
@@ -150,7 +139,8 @@ class Likelihood:
         n_occasions = structure.occasions.n_columns
         self._length = block_length(backend.vector_length, n_occasions)
         # Every block spans an interval, so that no parameter's array is empty.
-        latest = max(n_occasions - 2, 0)
+        # Where seasons and surveys are two time axes, no block skips ahead.
+        latest = max(n_occasions - 2, 0) if structure.occasions.surveys is None else 0
         windows = [
             Window(which, min(int(rows.start[which].min()), latest))
             for which in plan_blocks(self._strata(), self._length)
@@ -169,7 +159,7 @@ class Likelihood:
     def _strata(self) -> np.ndarray:
         """Rows in one stratum share their start and their ages, so more of their cells do too."""
         rows = self.rows
-        stratum = np.where(rows.never_seen, len(self.structure.occasions), rows.start)
+        stratum = np.where(rows.never_seen, rows.histories.n_occasions, rows.start)
         if "age" in rows.histories.covariates.columns:
             ages, levels = rows.histories.covariates["age"].factorize()
             stratum = stratum * (len(levels) + 1) + ages

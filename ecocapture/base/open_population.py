@@ -1,4 +1,4 @@
-"""The base of the Jolly-Seber family."""
+"""The bases of the Jolly-Seber family and of closed populations."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
@@ -22,7 +22,49 @@ from ecocapture.inference.intervals import Quantity, tabulate
 _SCHEMES = {"conditional": SeenAtLeastOnce, "full": FullLikelihood}
 
 
-class SuperpopulationModel(MultieventModel):
+class AbundanceModel(MultieventModel):
+    """A model of all the animals, those never seen included."""
+
+    _: KW_ONLY
+    likelihood: str = "conditional"
+
+    _closed: ClassVar[bool] = False
+    _dead: ClassVar[Sequence[Any]] = ("dead",)
+
+    @property
+    def _state_axis(self) -> str | None:
+        return None
+
+    def _state_level(self, state: Any) -> Any:
+        """A living state's label on that axis. States with one label are added together."""
+        return state
+
+    @property
+    def _from_abundance(self) -> Mapping[str, Probability]:
+        """Tables computed by methods ``_name`` from ``N``, ``B`` and ``arrivals``.
+
+        Each of these maps a living state to a ``(point, group, occasion)`` array.
+        """
+        return {}
+
+    def _ever_in(self, living: Sequence[Any]) -> Mapping[str, Any]:
+        """Tables that count the animals which were ever in a state: their names and states.
+
+        No animal may enter such a state twice.
+        """
+        return {}
+
+    def _scheme(self) -> Scheme:
+        if self.likelihood not in _SCHEMES:
+            raise ValueError(f"likelihood={self.likelihood!r} is not one of {list(_SCHEMES)}.")
+        # Summing the full likelihood over the number never seen leaves the conditional one.
+        return _SCHEMES["conditional" if self.method == "nuts" else self.likelihood](self._closed)
+
+    def _population_tables(self, structure: Structure, rows: Rows, point: np.ndarray) -> Abundance:
+        return Abundance(self, structure, rows, point)
+
+
+class SuperpopulationModel(AbundanceModel):
     """The base of the Jolly-Seber models, and of your own: it adds entry and abundance.
 
     In place of ``_release``, a subclass defines ``_entry``: ``{state: share}``, the share of the
@@ -60,43 +102,6 @@ class SuperpopulationModel(MultieventModel):
     0    40.0
     Name: estimate, dtype: float64
     """
-
-    _: KW_ONLY
-    likelihood: str = "conditional"
-
-    _dead: ClassVar[Sequence[Any]] = ("dead",)
-
-    @property
-    def _state_axis(self) -> str | None:
-        return None
-
-    def _state_level(self, state: Any) -> Any:
-        """A living state's label on that axis. States with one label are added together."""
-        return state
-
-    @property
-    def _from_abundance(self) -> Mapping[str, Probability]:
-        """Tables computed by methods ``_name`` from ``N``, ``B`` and ``arrivals``.
-
-        Each of these maps a living state to a ``(point, group, occasion)`` array.
-        """
-        return {}
-
-    def _ever_in(self, living: Sequence[Any]) -> Mapping[str, Any]:
-        """Tables that count the animals which were ever in a state: their names and states.
-
-        No animal may enter such a state twice.
-        """
-        return {}
-
-    def _scheme(self) -> Scheme:
-        if self.likelihood not in _SCHEMES:
-            raise ValueError(f"likelihood={self.likelihood!r} is not one of {list(_SCHEMES)}.")
-        # Summing the full likelihood over the number never seen leaves the conditional one.
-        return _SCHEMES["conditional" if self.method == "nuts" else self.likelihood]()
-
-    def _population_tables(self, structure: Structure, rows: Rows, point: np.ndarray) -> Abundance:
-        return Abundance(self, structure, rows, point)
 
     def removal_entry(self, n_augmented: float) -> pd.DataFrame:
         """Entry as a data-augmented model states it, for comparison with such an analysis.

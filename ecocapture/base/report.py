@@ -84,7 +84,10 @@ class Report:
         self.labels = {
             name: self.labels[tie] for name, tie in structure.ties.items() if name != LATENT
         }
-        self.functions = structure.model._functions(structure.declaration.hooks)
+        self.functions = {
+            name: replace(f, uses=[used for used in f.uses if used in structure.ties])
+            for name, f in structure.model._functions(structure.declaration.hooks).items()
+        }
         self._functions: dict[str, FunctionAt | CurveReport] = {
             name: FunctionAt(
                 f, structure, fitted_profiles(f, structure, self.labels), self.positions

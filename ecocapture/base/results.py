@@ -34,7 +34,7 @@ class Results:
         else:
             fit = fit_model(structure, rows, backend, rng)
         self._set_tables(fit)
-        self.n_occasions_ = rows.histories.n_occasions
+        self.n_occasions_ = rows.histories.n_occasions - rows.histories.notation.n_added
         self._set_criteria(fit)
         self.starts_, self.n_iter_ = convergence.starts_table(fit), fit.optimum.n_iter
         self.starts_agree_ = bool(self.starts_["best"].all() or len(self.starts_) == 1)
@@ -77,7 +77,8 @@ class Results:
     def _set_criteria(self, fit: Fit) -> None:
         structure, k = fit.structure, fit.n_params
         extension = structure.extension
-        usual = extension.size if extension else structure.scheme.sample_size(fit.rows.observed)
+        usual = structure.model._sample_size(structure.scheme, fit.rows.observed)
+        usual = extension.size if extension else usual
         n = structure.model.effective_sample_size or usual
         self.loglik_, self.n_params_, self.effective_sample_size_ = fit.loglik, k, float(n)
         self.aic_ = -2 * self.loglik_ + 2 * k if fit.posterior is None else np.nan

@@ -87,7 +87,7 @@ class Rows:
         histories = self.histories
         shape = (len(self.group_labels) + 1, histories.n_occasions)
         caught, lost = np.zeros(shape), np.zeros(shape)
-        for t, seen in enumerate(histories.seen.T):
+        for t, seen in enumerate(histories.can_end.T):
             caught[:, t] = np.bincount(self.group % shape[0], histories.weight * seen, shape[0])
         rows = histories.lost
         np.add.at(lost, (self.group[rows], histories.last[rows]), histories.weight[rows])

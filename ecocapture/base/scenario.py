@@ -50,12 +50,13 @@ def source_of(
 ) -> Source:
     if fit is not None:
         model = fit.structure.model
-        if n_occasions not in (None, fit.structure.occasions.n_columns):
+        fitted = fit.structure.occasions.n_columns - model._notation.n_added
+        if n_occasions not in (None, fitted):
             raise ValueError(
                 f"n_occasions={n_occasions} is not the fit's number. For other occasions, "
                 "simulate from an unfitted estimator with values=."
             )
-        n_occasions = fit.structure.occasions.n_columns
+        n_occasions = fitted
     if X is not None and n is not None:
         raise ValueError("Give the design as X or as n, not both; X takes counts in freq.")
     table = None if X is None else as_table(X)
@@ -64,7 +65,7 @@ def source_of(
         structure, point = _true_values(model, fit, rows.observed, values)
         return Source.like(structure, rows, point)
     if table is not None and ("ch" in table.columns or run_columns(table.columns, "y")):
-        histories = parse_histories(table)
+        histories = model._parse(table)
         structure, point = _true_values(model, fit, histories, values)
         # The fit's own numbers never seen belong to its data, not to these.
         point = point[: structure.own.start]
@@ -93,10 +94,11 @@ def as_x(histories: Histories, structure: Structure) -> pd.DataFrame:
 
 def _count_occasions(model: "MultieventModel", n: Any) -> int:
     tables = [pd.DataFrame(t) for t in (model.times, model.occasion_data) if t is not None]
-    if n_columns := model._count_columns(len(tables[0]) if tables else None):
+    n_times, scheme = len(tables[0]) if tables else None, model._scheme()
+    if np.ndim(n) == 1 and scheme.has_cohorts and (not tables or model._notation.n_added):
+        n_times = len(n) + scheme.starts_at_capture - model._notation.n_added
+    if n_columns := model._count_columns(n_times):
         return n_columns
-    if np.ndim(n) == 1 and model._scheme().starts_at_capture:
-        return len(n) + 1
     raise ValueError("State the number of occasions with n_occasions=, or the estimator's times=.")
 
 
@@ -113,13 +115,13 @@ def _stated_population(
             "There is no design to simulate. Fit the estimator first, or give the number of "
             "animals as n=, or a table of them as X."
         )
-    n_occasions = n_occasions or _count_occasions(model, n)
-    at_capture = model._scheme().starts_at_capture
+    n_occasions = (n_occasions or _count_occasions(model, n)) + model._notation.n_added
+    in_cohorts = model._scheme().has_cohorts
     if table is None:
         counts = np.asarray(n)
-        per_occasion = at_capture and counts.ndim == 1 and len(counts) <= n_occasions
+        per_occasion = in_cohorts and counts.ndim == 1
         if counts.dtype.kind not in "iuf" or not (counts.ndim == 0 or per_occasion):
-            hint = ", or a list with the number released on each occasion" * at_capture
+            hint = ", or a list with the number released on each occasion" * in_cohorts
             raise ValueError(f"n={n!r} cannot be used. Give the number of animals{hint}.")
         if (counts < 0).any() or (counts % 1).any() or not counts.any():
             raise ValueError(f"n={n!r} cannot be used. Give positive whole numbers.")
@@ -131,26 +133,33 @@ def _stated_population(
     people = parse_histories(table.assign(ch="0" * n_occasions, **usual))
     people.refuse(people.lost, "has a negative freq", "Give numbers of animals.")
     people = replace(people, surveys=fit.rows.histories.surveys if fit else None)
+    people = replace(people, notation=model._notation)
     structure = fit.structure if fit else Structure(clone(model), _without(people, "cohort"))
     declaration = structure.declaration
     people = replace(people, alphabet=declaration.alphabet)
-    if not at_capture:
+    if not in_cohorts:
         return people
+    occasions, at_capture = structure.occasions, structure.scheme.starts_at_capture
+    times = occasions.times[: len(occasions) - model._notation.n_added]
+    if cohort is not None and len(cohort) > len(times):
+        raise ValueError(f"n={n!r} cannot be used. Give at most {len(times)} numbers, one a time.")
     if "cohort" in table.columns:
-        cohort = pd.Index(structure.occasions.times).get_indexer(table["cohort"])
+        cohort = pd.Index(times).get_indexer(table["cohort"])
         people.refuse(
             cohort < 0,
             lambda row: f"has cohort {table['cohort'].iloc[row]}",
-            f"Give the time of first release, one of {structure.occasions.times.tolist()}.",
+            f"Give the time of first release, one of {times.tolist()}.",
         )
     # Whatever is not stated is dealt out in turn: occasions but the last, and first events.
     origin = np.repeat(np.arange(len(people)), np.rint(people.weight).astype(int))
-    turn, cycle = np.arange(len(origin)), n_occasions - 1 if cohort is None else 1
-    declared = dict.fromkeys(declaration.alphabet[e or 0] for _, e in declaration.trial.initial)
+    turn, cycle = np.arange(len(origin)), n_occasions - 1 if cohort is None and at_capture else 1
+    declared = dict.fromkeys(declaration.alphabet[e or 1] for _, e in declaration.trial.initial)
     events = np.array([declaration.alphabet.index(e) for e in model._first_events(list(declared))])
     animals = replace(_without(people, "cohort").take(origin), weight=np.ones(len(origin)))
     when = turn % cycle if cohort is None else cohort[origin]
-    animals.codes[turn, when] = events[turn // cycle % len(events)]
+    animals.codes[turn, np.searchsorted(occasions.season, when)] = events[
+        turn // cycle % len(events)
+    ]
     return animals
 
 

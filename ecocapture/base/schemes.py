@@ -24,6 +24,12 @@ class Scheme:
     starts_at_capture = True
     # Whether a row without a detection is in the data.
     keeps_unseen = False
+    # Whether rows start on different occasions.
+    has_cohorts = True
+
+    def on(self, occasions: Occasions) -> "Scheme":
+        """The scheme for one study."""
+        return self
 
     def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
         """The initial, transition and event cells, keyed by labels."""

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecocapture.base.declaration import MARKED, Cells
+from ecocapture.base.declaration import Cells
+from ecocapture.base.inputs import MARKED
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
@@ -27,12 +28,15 @@ class Source:
         The animals or sites, as `Scheme.population` gives them.
     loss
         By row of the population and occasion, the chance that a capture is not released.
+    keeps_cohorts
+        Whether an animal is in the data only if it is first seen when its row starts.
     """
 
     structure: Structure
     point: np.ndarray
     population: Histories
     loss: np.ndarray | None = None
+    keeps_cohorts: bool = False
 
     @classmethod
     def like(cls, structure: Structure, rows: Rows, point: np.ndarray) -> "Source":
@@ -43,10 +47,11 @@ class Source:
         with np.errstate(divide="ignore"):
             population = structure.scheme.population(rows, logliks, point[None, structure.own])
         caught, lost = rows.loss_rates()
-        if not lost.any():
-            return cls(structure, point, population)
-        group = rows.group[len(rows) - len(population) :]
-        return cls(structure, point, population, (lost / np.where(lost > 0, caught, 1))[group])
+        loss = None
+        if lost.any():
+            group = Rows(population, population.first, structure.groups).group
+            loss = (lost / np.where(lost > 0, caught, 1))[group]
+        return cls(structure, point, population, loss, keeps_cohorts=True)
 
     def take(self, rows: np.ndarray, weight: np.ndarray) -> "Source":
         population = replace(self.population.take(rows), weight=weight)
@@ -56,9 +61,15 @@ class Source:
     def draw(self, rng: np.random.Generator) -> tuple[Histories, np.ndarray]:
         """As `draw_histories`, with losses on capture."""
         drawn, origin = draw_histories(self.structure, self.population, self.point, rng)
+        start = self.structure.scheme.start
+        if (
+            self.keeps_cohorts
+            and not (kept := start(drawn) == start(self.population)[origin]).all()
+        ):
+            drawn, origin = drawn.take(np.flatnonzero(kept)), origin[kept]
         if self.loss is None:
             return drawn, origin
-        removed = drawn.seen & (rng.random(drawn.codes.shape) < self.loss[origin])
+        removed = drawn.can_end & (rng.random(drawn.codes.shape) < self.loss[origin])
         afterwards = np.cumsum(removed, axis=1) > removed
         codes = np.where(afterwards, np.minimum(drawn.codes, 0), drawn.codes)
         return replace(drawn, codes=codes, lost=removed.any(axis=1)), origin
@@ -92,15 +103,17 @@ def draw_histories(
     ]
     with np.errstate(all="ignore"):
         for blocks in zip(*(likelihood.blocks for likelihood in likelihoods), strict=True):
-            cells, window = [block.cells(point[None]) for block in blocks], blocks[0].window
+            cells = [_by_survey(block.cells(point[None]), structure.occasions) for block in blocks]
+            window = blocks[0].window
             for t in np.unique(start[window.rows]):
                 inside = np.flatnonzero(start[window.rows] == t)
                 n = counts[window.rows[inside]]
                 shift = offsets[window.rows[inside]] - (np.cumsum(n) - n)
                 which = np.repeat(shift, n) + np.arange(n.sum())
                 cohort = [_select(c, t - window.start, np.repeat(inside, n)) for c in cells]
-                cohort = [_by_survey(c, structure.occasions) for c in cohort]
-                codes[which, t:] = _draw_cohort(cohort, codes[which, t:], given[which], rng)
+                codes[which, t:] = _draw_cohort(
+                    cohort, codes[which, t:], given[which], _remembers(structure.occasions)[t:], rng
+                )
     animals = replace(animals, codes=codes)
     kept = np.flatnonzero(animals.ever_seen | structure.scheme.keeps_unseen)
     return animals.take(kept), origin[kept]
@@ -111,13 +124,21 @@ def _regimes(structure: Structure, population: Histories, start: np.ndarray) -> 
     responds = any("seen_last" in design.variables for design in structure.designs.values())
     if not (responds or MARKED in structure.declaration.inputs):
         return [population]
-    t, unseen = np.arange(population.n_occasions), population.codes == 0
-    first_survey = np.argmax((t >= start[:, None]) & (population.codes >= 0), axis=1)[:, None]
-    sightings = (t == first_survey, t >= first_survey)
+    if not structure.scheme.starts_at_capture:
+        population = replace(population, codes=np.minimum(population.codes, 0))
+    surveyed = (np.arange(population.n_occasions) >= start[:, None]) & (population.codes >= 0)
+    sightings = (surveyed & ~structure.occasions.earlier_in_season(surveyed), surveyed)
+    unseen = population.codes == 0
     return [
         population,
         *(replace(population, codes=population.codes + (s & unseen)) for s in sightings),
     ]
+
+
+def _remembers(occasions: Occasions) -> np.ndarray:
+    """For each step between columns, whether earlier captures still affect the cells."""
+    within = (np.diff(occasions.season) == 0) | (occasions.surveys is None)
+    return 1.0 * within[:, None, None]
 
 
 def _select(cells: Cells, offset: int, columns: np.ndarray) -> Cells:
@@ -151,7 +172,11 @@ def _by_survey(cells: Cells, occasions: Occasions) -> Cells:
 
 
 def _draw_cohort(
-    regimes: list[Cells], design: np.ndarray, given: np.ndarray, rng: np.random.Generator
+    regimes: list[Cells],
+    design: np.ndarray,
+    given: np.ndarray,
+    remembers: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """``design`` holds the missing surveys, and the first events, which are kept if ``given``."""
     n_animals, n_occasions = design.shape
@@ -175,5 +200,5 @@ def _draw_cohort(
     dynamics = [Dynamics(regime.transition, regime.events) for regime in regimes]
     recorded = (design != UNSURVEYED).T[:, None]
     later = (uniforms[0, 1:], uniforms[1, 1:])
-    events = sample(np, state, event, dynamics, recorded, later)[1]
+    events = sample(np, state, event, dynamics, recorded, later, remembers)[1]
     return np.where(recorded, events, UNSURVEYED)[:, 0].T

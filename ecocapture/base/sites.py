@@ -19,7 +19,7 @@ class Sites(Scheme):
 
     description = "of all sites, whether or not anything was detected"
     unit = "sites"
-    starts_at_capture = False
+    starts_at_capture = has_cohorts = False
     keeps_unseen = True
 
     def __init__(self, temporary: bool) -> None:

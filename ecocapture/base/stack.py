@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.declaration import MARKED
 from ecocapture.base.evidence import Evidence
+from ecocapture.base.inputs import MARKED
 from ecocapture.base.likelihood import Block, Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.samples import Samples
@@ -131,7 +131,7 @@ def _slots(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     histories, structure = samples.histories, samples.structure
     keys = [samples.profile, samples.together.start, *pack(samples.missing)]
     if MARKED in structure.declaration.inputs:
-        keys += [histories.first, histories.ever_seen]
+        keys += pack(structure.occasions.earlier_in_season(histories.seen))
     if any("seen_last" in design.variables for design in structure.designs.values()):
         keys += pack(histories.seen)
     examples, design = distinct_rows(keys)

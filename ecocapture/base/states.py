@@ -38,11 +38,12 @@ def likeliest_states(likelihood: Likelihood, point: np.ndarray) -> "xr.DataArray
     rows, backend = likelihood.rows, likelihood.backend
     labels, shown = _labels(likelihood)
     found = np.full((len(rows), n_occasions := len(likelihood.structure.occasions)), NOT_STARTED)
+    season = likelihood.structure.occasions.season
     with backend.scope():
         for block in _blocks(likelihood, point):
             chain, window = block.chain(backend.asarray(point[None])).bare, block.window
             t = np.arange(window.start + 1, n_occasions).reshape(-1, 1, 1)
-            ended = backend.asarray(t > rows.histories.end[window.rows])
+            ended = backend.asarray(t > season[rows.histories.end[window.rows]])
             found[window.rows, window.start :] = shown[to_host(decode(chain, ended))[:, 0].T]
     for label, mask in _outside(likelihood).items():
         found[mask] = labels.index(label)
@@ -57,12 +58,12 @@ def _blocks(likelihood: Likelihood, point: np.ndarray) -> list[Block]:
 
 def _outside(likelihood: Likelihood) -> dict[str, np.ndarray]:
     """The occasions that the chain does not describe: before it starts, and after a removal."""
-    rows = likelihood.rows
-    t, masks = np.arange(rows.histories.n_occasions), {}
-    if likelihood.structure.scheme.starts_at_capture:
-        masks[UNMARKED] = t < rows.start[:, None]
+    rows, occasions = likelihood.rows, likelihood.structure.occasions
+    t, masks = np.arange(len(occasions)), {}
+    if likelihood.structure.scheme.has_cohorts:
+        masks[UNMARKED] = t < occasions.season[rows.start, None]
     if rows.histories.lost.any():
-        masks[REMOVED] = t > rows.histories.end[:, None]
+        masks[REMOVED] = t > occasions.season[rows.histories.end, None]
     return masks
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from ecocapture.base.declaration import Declaration
 from ecocapture.base.extension import LATENT, Extension
+from ecocapture.base.inputs import RELEASED, ReleaseRates
 from ecocapture.base.rows import Rows
 from ecocapture.design.history_grid import HistoryGrid
-from ecocapture.design.occasions import Occasions, parse_surveys
+from ecocapture.design.occasions import parse_surveys
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.variables import is_categorical
 from ecocapture.histories.core import UNSURVEYED, Histories
@@ -42,9 +43,8 @@ class Structure:
             parameters |= extension.parameters
             parameters |= {n: replace(parameters[n], start=v) for n, v in extension.starts.items()}
         self.declaration = Declaration(model, parameters, self.scheme.compose)
-        self.occasions = Occasions.parse(
-            histories.n_occasions, model.times, model.occasion_data, model._surveys(histories)
-        )
+        self.occasions = model._occasions(histories)
+        self.scheme = self.scheme.on(self.occasions)
         self.ties = {name: self._tied_to(name) for name in parameters}
         self.notes: list[str] = []
 
@@ -63,6 +63,8 @@ class Structure:
         self.columns = list(dict.fromkeys([*self.groups, *model._columns, *used]))
         for name, design in self.in_histories.items():
             self.scheme.check_design(design, grids[name], self.groups)
+        if RELEASED in self.declaration.inputs:
+            self.release_rates = ReleaseRates(Rows(histories, start, self.groups))
         model._check_structure(self, histories)
 
     def _setting(self, name: str) -> Any:
@@ -88,7 +90,12 @@ class Structure:
         own, other, onward = parameters[name], parameters[setting], self._setting(setting)
         if isinstance(onward, str) and onward in parameters:
             raise ValueError(f"{name} is tied to {setting}, which is tied too. Give one a formula.")
-        if (type(own), own.over, own.cells) != (type(other), other.over, other.cells):
+        over = other.over if (own.over, other.over) == ("recaptures", "occasions") else own.over
+        covered = own.labelled_by_end == other.labelled_by_end and other.skips in (
+            own.skips,
+            (0, 0),
+        )
+        if not covered or (type(own), over, own.cells) != (type(other), other.over, other.cells):
             raise ValueError(
                 f"{name} cannot be tied to {setting}: they do not apply at the same times, or "
                 "have different axes. Give each its own formula."
@@ -145,9 +152,11 @@ class Structure:
     def rows(self, histories: Histories, fitting: bool = False) -> Rows:
         """Check histories against the model and collapse them."""
         if histories.n_occasions != self.occasions.n_columns:
+            added = histories.notation.n_added
             raise ValueError(
-                f"X has {histories.n_occasions} occasions but the model was fitted to "
-                f'{self.occasions.n_columns}. Give the same occasions, with "." where not surveyed.'
+                f"X has {histories.n_occasions - added} occasions but the model was fitted to "
+                f'{self.occasions.n_columns - added}. Give the same occasions, with "." where not '
+                "surveyed."
             )
         if histories.surveys is not None:
             stated = self.occasions.surveys

@@ -78,12 +78,13 @@ def _indented(table: pd.DataFrame) -> str:
 def _facts(model: "Results") -> dict[str, str]:
     structure, histories = model._fit.structure, model._fit.rows.histories
     occasions = structure.occasions
-    data = f"{histories.weight.sum():,.10g} {structure.scheme.unit}, {len(occasions)} "
+    data = f"{histories.weight.sum():,.10g} {structure.scheme.unit}, "
+    data += f"{len(occasions) - histories.notation.n_added} "
     data += (
         "occasions" if occasions.surveys is None else f"season(s), {occasions.n_columns} surveys"
     )
     if lost := histories.weight[histories.lost].sum():
-        data += f", {lost:,.10g} lost on capture"
+        data += f", {lost:,.10g} {histories.notation.lost_as}"
     settings = structure.settings
     facts = {
         "data": structure.extension.description if structure.extension else data,

@@ -27,14 +27,48 @@ def chance_seen(logliks: np.ndarray) -> np.ndarray:
     return -np.expm1(logliks)
 
 
+def blank_kinds(
+    histories: Histories, start: np.ndarray, missing: np.ndarray
+) -> tuple[Histories, np.ndarray, np.ndarray]:
+    """A history without captures for each start, set of surveys and covariates.
+
+    Also gives their starts, and the kind of each row.
+    """
+    covariates = (histories.covariates[name] for name in histories.covariates)
+    examples, kind = distinct_rows([start, *pack(missing), *covariates])
+    blank = replace(
+        histories.take(examples),
+        codes=np.where(missing[examples], UNSURVEYED, 0).astype(histories.codes.dtype),
+        weight=np.zeros(len(examples)),
+        lost=np.zeros(len(examples), bool),
+    )
+    return blank, start[examples], kind
+
+
+def with_never_seen(
+    histories: Histories, start: np.ndarray, missing: np.ndarray, groups: Sequence[str]
+) -> Rows:
+    never_seen, starts, unit = blank_kinds(histories, start, missing)
+    return Rows(histories.append(never_seen), np.append(start, starts), groups, unit)
+
+
 class SeenAtLeastOnce(Scheme):
-    """Each history's probability is divided by the chance of being seen at all."""
+    """Each history's probability is divided by the chance of being seen at all.
+
+    In a ``closed`` population, everyone enters on the first occasion.
+    """
 
     description = "conditional on being seen at least once"
-    starts_at_capture = False
+    starts_at_capture = has_cohorts = False
+
+    def __init__(self, closed: bool = False) -> None:
+        self.closed = closed
 
     def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
         entry: dict[Any, Traced] = hooks("_entry", values)
+        if self.closed:
+            present: Declared = {(state, None): share for state, share in entry.items()}
+            return present, hooks("_transition", values), hooks("_events", values)
         first, *others = entry.values()
         outside = sum_from_here(sum(others, first))
         # Once nobody is left outside, the chance of entering can be anything.
@@ -52,7 +86,8 @@ class SeenAtLeastOnce(Scheme):
         for name in design.variables:
             since_capture = name in ("age", "Age", "cohort")
             since_capture |= name == "seen_last" and design.kind.over != "occasions"
-            if since_capture or grid.columns_behind(name) not in ([], [name]):
+            varies = grid.columns_behind(name) not in ([], [name])
+            if since_capture or (varies and not self.closed):
                 raise ValueError(
                     f'{design.name} uses "{name}", which is not known before an animal\'s first '
                     "capture, nor for animals never seen, and this model must account for both. "
@@ -80,16 +115,7 @@ class SeenAtLeastOnce(Scheme):
 
     def rows(self, histories: Histories, groups: Sequence[str]) -> Rows:
         missing = unsurveyed(histories, Rows(histories, histories.first, groups).group)
-        covariates = (histories.covariates[name] for name in histories.covariates)
-        examples, unit = distinct_rows([*pack(missing), *covariates])
-        never_seen = replace(
-            histories.take(examples),
-            codes=np.where(missing[examples], UNSURVEYED, 0).astype(histories.codes.dtype),
-            weight=np.zeros(len(examples)),
-            lost=np.zeros(len(examples), bool),
-        )
-        everything = histories.append(never_seen)
-        return Rows(everything, self.start(everything), groups, unit)
+        return with_never_seen(histories, self.start(histories), missing, groups)
 
     def row_arrays(self, rows: Rows, which: np.ndarray) -> dict[str, np.ndarray]:
         arrays = super().row_arrays(rows, which)

@@ -7,6 +7,8 @@ from scipy import special
 from ecocapture.base.fitting import Fit
 from ecocapture.base.functions import cross
 from ecocapture.base.report import COEFFICIENTS
+from ecocapture.design.grid import slot_labels
+from ecocapture.design.kinds import Probability
 from ecocapture.histories.messages import suggest
 from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import RESULT_COLUMNS, label_columns, normal_quantile, tabulate
@@ -40,7 +42,7 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
     redundant = np.linalg.norm(report.coefficient_map @ fit.uncertainty.redundant, axis=1)
     structural = redundant > 1e-5 * np.linalg.norm(report.coefficient_map, axis=1)
     at_limit = {name for name, table in estimates.items() if (table["status"] == "boundary").any()}
-    at_limit |= {"f0"} if "N_super" in at_limit else set()
+    at_limit |= {"f0"} if ("N_super" if "N_super" in estimates else "N") in at_limit else set()
     drifting = (coefficients["status"] == "confounded").to_numpy() & ~structural
     coefficients.loc[drifting & labels.isin(at_limit, level=0), "status"] = "boundary"
 
@@ -52,7 +54,7 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
 def _loss_rates(fit: Fit) -> pd.DataFrame:
     """The share of captures not released. It is binomial, and apart from the likelihood."""
     caught, lost = (counts[:-1].ravel() for counts in fit.rows.loss_rates())
-    labels = cross(fit.rows.group_labels, pd.DataFrame({"time": fit.structure.occasions.times}))
+    labels = cross(fit.rows.group_labels, slot_labels(Probability(), fit.structure.occasions))
     labels, rate, caught = (
         labels[caught > 0],
         lost[caught > 0] / caught[caught > 0],

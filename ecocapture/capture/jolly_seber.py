@@ -94,14 +94,6 @@ class JollySeber(TraitModel, SuperpopulationModel):
         return self.r is not None or bool(self._recorded)
 
     @property
-    def _state_axis(self) -> str | None:
-        return next((trait._axis for trait in self._traits if trait._counted), None)
-
-    def _state_level(self, state: Any) -> Any:
-        counted = [k for k, trait in enumerate(self._traits, 1) if trait._counted]
-        return state[counted[0]] if counted else "alive"
-
-    @property
     def _from_abundance(self) -> Mapping[str, Probability]:
         stops_over = any(isinstance(trait, Stopover) for trait in self._traits)
         return {"mean_stay": Positive()} if stops_over else {}

@@ -24,7 +24,8 @@ def slot_seasons(kind: Probability, occasions: Occasions) -> np.ndarray:
     """The occasion of each position on a parameter's time axis."""
     if is_by_survey(kind, occasions):
         return occasions.season
-    return np.arange(1 if kind.over == "start" else len(occasions) - (kind.over == "intervals"))
+    n_times = 1 if kind.over == "start" else len(occasions) - (kind.over == "intervals")
+    return np.arange(n_times) + kind.labelled_by_end
 
 
 def slot_labels(kind: Probability, occasions: Occasions) -> pd.DataFrame:
@@ -62,8 +63,11 @@ class Grid(ABC):
     @cached_property
     def exists(self) -> np.ndarray:
         """The times at which the parameter has a value."""
-        earliest = 1 if self.kind.over == "recaptures" else 0
-        return (np.arange(self.n_times) >= earliest).reshape(1, -1, 1)
+        t, (early, late) = np.arange(self.n_times), self.kind.skips
+        found = (t >= early) & (t < self.n_times - late)
+        if self.kind.over == "recaptures":
+            found &= self.occasions.survey > 1 if self.by_survey else t > 0
+        return found.reshape(1, -1, 1)
 
     @cached_property
     def reference(self) -> np.ndarray:

@@ -54,16 +54,24 @@ class HistoryGrid(Grid):
     @cached_property
     def needed(self) -> np.ndarray:
         t, start, end = np.arange(self.n_times)[:, None], self.start, self.histories.end
-        if self.kind.over in ("entries", "start"):
+        if self.kind.over in ("entries", "start") or self.kind.throughout:
             return np.ones((1, self.n_times, len(start)), bool)
         if self.kind.over == "seasons":
             return self.occasions.any_by_season(self.histories.codes != UNSURVEYED).T[None]
+        season = self.occasions.season
         if self.kind.over == "intervals":
-            return ((start <= t) & (t < end))[None]
+            return ((season[start] <= t) & (t < season[end])) & self.exists
         if self.kind.over == "releases":
             return (start == t)[None]
         begun = start < t if self.kind.over == "recaptures" else start <= t
-        return (begun & (t <= end) & (self.histories.codes.T != UNSURVEYED))[None]
+        return (begun & (t <= end) & (self.histories.codes.T != UNSURVEYED)) & self.exists
+
+    @property
+    def _cohort(self) -> np.ndarray:
+        """The occasion, or the season, of each row's first capture."""
+        if self.occasions.surveys is None:
+            return self.histories.first
+        return self.occasions.season[self.start]
 
     def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
         self.histories.refuse(bad, problem, cure)
@@ -123,7 +131,7 @@ class HistoryGrid(Grid):
         if found := self._along_axes(name):
             return found
         if name == "cohort":
-            cohorts = self.histories.first.reshape(1, 1, -1)
+            cohorts = self._cohort.reshape(1, 1, -1)
             variable = Variable(pd.Index(self.occasions.times), cohorts, True, Source.COHORT)
         elif name in ("age", "Age"):
             variable = self._age(categorical=name == "age")
@@ -155,8 +163,8 @@ class HistoryGrid(Grid):
         return values
 
     def _age(self, categorical: bool) -> Variable:
-        times, first = self.occasions.times, self.histories.first
-        offset = -times[first]
+        times = self.occasions.times
+        offset = -times[self._cohort]
         if "age" in self.histories.covariates.columns:
             given = self.histories.covariates["age"]
             initial = pd.to_numeric(given.astype(object), errors="coerce")
@@ -168,7 +176,7 @@ class HistoryGrid(Grid):
             )
             offset = offset + initial.to_numpy()
         kinds, row_kind = np.unique(offset, return_inverse=True)
-        ages = tidy(times[: self.n_times, None] + kinds)
+        ages = tidy(times[self.season, None] + kinds)
         by_kind = Variable.of(ages.ravel(), (1, *ages.shape), Source.HISTORY, categorical)
         return Variable(by_kind.levels, by_kind.index[..., row_kind], categorical, Source.HISTORY)
 

@@ -38,6 +38,12 @@ class Probability:
         The formula to use when the user's setting is None.
     numeric_axes : tuple of str, optional
         The axes whose levels formulas take as numbers, and not as categories.
+    labelled_by_end : bool, default False
+        Whether an interval takes the label, and the covariates, of the occasion that ends it.
+    skips : tuple of int, default (0, 0)
+        How many of its first and last times have no value.
+    throughout : bool, default False
+        Whether an animal's history depends on it at all times, even after the animal's removal.
 
     Examples
     --------
@@ -54,8 +60,17 @@ class Probability:
     possible: Callable[..., bool] | None = None
     default: str | None = None
     numeric_axes: tuple[str, ...] = ()
+    labelled_by_end: bool = False
+    skips: tuple[int, int] = (0, 0)
+    throughout: bool = False
 
     per_unit_time = False
+    # Whether a model receives it raised to the length of each interval.
+    compounds = False
+
+    def start_for(self, interval: float) -> float:
+        """``start`` is for a whole interval; this is the same per unit time."""
+        return self.start ** (1 / interval) if self.compounds else self.start
 
     @cached_property
     def cells(self) -> list[Cell]:
@@ -84,7 +99,7 @@ class Survival(Probability):
     over: Over = "intervals"
     start: float = 0.7
 
-    per_unit_time = True
+    per_unit_time = compounds = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +125,27 @@ class Positive(Probability):
 
     link: str = "log"
     bounds: tuple[float, float] = (0.0, math.inf)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Growth(Positive):
+    """Declares a factor per unit time; the model receives it per interval."""
+
+    over: Over = "intervals"
+
+    per_unit_time = compounds = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rate(Positive):
+    """Declares a number per animal and unit time, which the model receives as it is."""
+
+    over: Over = "intervals"
+
+    per_unit_time = True
+
+    def start_for(self, interval: float) -> float:
+        return self.start / interval
 
 
 @dataclass(frozen=True, kw_only=True)

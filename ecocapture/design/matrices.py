@@ -36,6 +36,8 @@ def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> p
         axes = levels | axes
     if grid.kind.shared_axes == ("time",) and array.shape[-1:] == (len(times) - 1,):
         axes["time"] = times[1:]
+    elif any(grid.kind.skips) and array.shape[-1:] == (grid.n_times,):
+        axes["time"] = slot_labels(grid.kind, grid.occasions)["time"].tolist()
     shape = tuple(len(levels) for levels in axes.values())
     if array.ndim != len(shape) or any(
         n not in (1, m) for n, m in zip(array.shape, shape, strict=True)

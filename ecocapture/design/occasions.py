@@ -58,6 +58,25 @@ class Occasions:
             return cls(labels, surveys, data, pd.DataFrame())
         return cls(labels, surveys, pd.DataFrame(index=range(n)), data)
 
+    @classmethod
+    def of_periods(cls, n_periods: int, times: Any, occasion_data: Any) -> "Occasions":
+        """The start of each period, and then the end of the last, which ``times`` may leave out."""
+        starts = None if times is None else _parse_times(times)
+        ends = None
+        if starts is not None and len(starts) == n_periods + 1:
+            starts, ends = starts[:-1], starts[-1:]
+        periods = cls.parse(n_periods, starts, occasion_data)
+        if ends is None:
+            steps = np.diff(periods.times) if n_periods > 1 else np.ones(1, int)
+            if not np.allclose(steps, steps[0]):
+                raise ValueError(
+                    f"times={times!r} is uneven, so the length of the last period is not known. "
+                    "Add the time at which it ends."
+                )
+            ends = periods.times[-1:] + steps[0]
+        data = periods.data.reindex(range(n_periods + 1), method="ffill")
+        return cls(np.append(periods.times, ends), None, data, pd.DataFrame())
+
     def __len__(self) -> int:
         return len(self.times)
 
@@ -85,6 +104,13 @@ class Occasions:
     def intervals(self) -> np.ndarray:
         return np.diff(self.times).astype(float)
 
+    def earlier_in_season(self, mask: np.ndarray) -> np.ndarray:
+        """``(row, column)``: whether a mask held before: in the season, if there are seasons."""
+        before = np.cumsum(mask, axis=1) - mask
+        if self.surveys is None:
+            return before > 0
+        return before > before[:, np.searchsorted(self.season, self.season)]
+
     def any_by_season(self, mask: np.ndarray) -> np.ndarray:
         """Reduce a ``(row, column)`` mask to ``(row, occasion)``."""
         return np.logical_or.reduceat(mask, np.flatnonzero(self.survey == 1), axis=1)
@@ -108,6 +134,13 @@ def parse_surveys(stated: Any, n_columns: int, named: tuple[int, ...] | None) ->
             "season. Leave surveys out, or rename the columns."
         )
     return counts
+
+
+def count_columns(surveys: Any, n_seasons: int | None) -> int | None:
+    """The length of a history, if ``surveys`` is stated."""
+    if surveys is None:
+        return None
+    return int(np.sum(surveys)) * ((n_seasons or 1) if np.ndim(surveys) == 0 else 1)
 
 
 def _parse_times(times: Any) -> np.ndarray:

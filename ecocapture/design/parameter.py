@@ -132,8 +132,7 @@ class ParameterDesign:
         """The coordinates from which fitting starts."""
         if self.form.curve is not None:
             return self.basis.constant
-        value = self.kind.start ** (1 / mean_interval if self.kind.per_unit_time else 1)
-        return self.basis.constant * self.link.forward(np.array(value))
+        return self.basis.constant * self.link.forward(np.array(self.kind.start_for(mean_interval)))
 
     def fixed(self, grid: Grid) -> np.ndarray:
         return fixed_values(grid, self.rules, self.otherwise)
@@ -193,7 +192,7 @@ class ParameterDesign:
                 arrays = (window.cut(array, k) for array in (fixed, grid.reference, grid.needed))
                 cells.append(BoundCell.build(parts, *arrays))
             intervals = grid.occasions.intervals[window.start :].reshape(-1, 1, 1)
-            scaled = self.kind.per_unit_time and (intervals != 1).any()
+            scaled = self.kind.compounds and (intervals != 1).any()
             ones = np.ones((max(grid.n_times - window.start, 1), 1, 1))
             bound.append(
                 BoundParameter(

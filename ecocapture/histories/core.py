@@ -9,8 +9,29 @@ import pandas as pd
 
 from ecocapture.histories.messages import refuse_rows
 
-UNSEEN = "0"
+UNSEEN, SEEN, FOUND_DEAD = "0", "1", "2"
 UNSURVEYED = -1
+
+
+class Notation:
+    """How a model's occasions are written in X: here, with one code for each."""
+
+    # How many occasions the chain has after the last that is written.
+    n_added = 0
+    lost_as = "lost on capture"
+
+    def read(self, written: "Histories") -> "Histories":
+        return written
+
+    def write(self, histories: "Histories") -> "Histories":
+        return histories
+
+    def can_end(self, histories: "Histories") -> np.ndarray:
+        """``(row, occasion)``: the encounters at which an animal may be taken out of the study."""
+        return histories.seen
+
+
+ONE_CODE_EACH = Notation()
 
 
 @dataclass(frozen=True)
@@ -43,6 +64,7 @@ class Histories:
     labels: pd.Index
     source: "tuple[Histories, np.ndarray] | None" = None
     surveys: tuple[int, ...] | None = None
+    notation: Notation = ONE_CODE_EACH
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -73,6 +95,10 @@ class Histories:
         """The last occasion on which each row was in the study."""
         return np.where(self.lost, self.last, self.n_occasions - 1)
 
+    @cached_property
+    def can_end(self) -> np.ndarray:
+        return self.notation.can_end(self)
+
     def code_at(self, occasion: np.ndarray) -> np.ndarray:
         """Each row's code on its own ``occasion``."""
         return self.codes[np.arange(len(self)), occasion]
@@ -82,7 +108,9 @@ class Histories:
         return np.isin(self.codes, [k for k, code in enumerate(self.alphabet) if code in codes])
 
     def text(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The histories as strings."""
+        """The histories as strings, as a user writes them."""
+        if (written := self.notation.write(self)) is not self:
+            return written.text(rows)
         symbols = np.array([*self.alphabet, "."])[self.codes[rows]]
         if symbols.dtype == "U1":
             return np.ascontiguousarray(symbols).view(f"U{self.n_occasions}")[:, 0]
@@ -105,7 +133,7 @@ class Histories:
     def take(self, rows: np.ndarray) -> "Histories":
         covariates = self.covariates.take(rows).reset_index(drop=True)
         parts = self.weight[rows], self.lost[rows], covariates, self.labels[rows]
-        return Histories(self.codes[rows], self.alphabet, *parts, surveys=self.surveys)
+        return Histories(self.codes[rows], self.alphabet, *parts, None, self.surveys, self.notation)
 
     def append(self, other: "Histories") -> "Histories":
         """These rows, then ``other``'s, which has the same alphabet and columns."""
@@ -118,6 +146,7 @@ class Histories:
             self.labels.append(other.labels),
             self.source,
             self.surveys,
+            self.notation,
         )
 
     def recode(

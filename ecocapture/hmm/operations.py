@@ -63,6 +63,23 @@ def sum_from_here(x: Traced) -> Traced:
     return x.derive(total, (x, lambda g: xp.cumulative_sum(g, axis=0)))
 
 
+def running_sum(x: Traced) -> Traced:
+    """At each time, the sum over it and all earlier ones. ``x`` must span the times."""
+    xp = x.xp
+
+    def pull(g: Array) -> Array:
+        return xp.flip(xp.cumulative_sum(xp.flip(g, axis=0), axis=0), axis=0)
+
+    return x.derive(xp.cumulative_sum(x.value, axis=0), (x, pull))
+
+
+def after_a_zero(x: Traced) -> Traced:
+    """A value that spans the intervals, on the occasions that end them; 0 on the first."""
+    xp, value = x.xp, x.value
+    padded = xp.concat([zeros(xp, (1, *value.shape[1:]), value), value], axis=0)
+    return x.derive(padded, (x, lambda g: g[1:, ...]))
+
+
 def sum_over_time(x: Traced) -> Traced:
     """The sum over the occasions, which ``x`` must span."""
     xp, shape = x.xp, x.value.shape

@@ -40,23 +40,26 @@ def sample(
     regimes: Sequence[Dynamics],
     recorded: Array,
     uniforms: tuple[Array, Array],
+    remembers: Array = 1.0,
 ) -> tuple[Array, Array]:
     """Continue chains from their first ``state`` and ``event``; return all states and events.
 
     There is one regime, or three: for when all events so far were 0, when only earlier ones
     were not, and when the last was not. An event is 0 where ``recorded`` is false.
-    ``uniforms`` are two arrays with one number per interval and row.
+    ``uniforms`` are two arrays with one number per interval and row. ``remembers`` is 0 in the
+    intervals after which the events so far no longer count.
     """
     moves, events = list(regimes[0].transition), list(regimes[0].events)
     n_cells = len(moves) + len(events)
-    inputs = [*uniforms, later(recorded)]
+    inputs = [*uniforms, later(recorded), remembers]
     for regime in regimes:
         inputs += [regime.transition[key] for key in moves]
         inputs += [_after_first(regime.events[key]) for key in events]
 
     def step(carry: list[Array], values: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        for_state, for_event, is_recorded, *cells = values
-        ever = xp.maximum(carry[2], last := xp.astype(carry[1] != 0, xp.float64))
+        for_state, for_event, is_recorded, counts, *cells = values
+        last = xp.astype(carry[1] != 0, xp.float64) * counts
+        ever = xp.maximum(carry[2] * counts, last)
         if len(regimes) > 1:
             shares = list(enumerate((1 - ever, ever - last, last)))
             cells = [sum(s * cells[r * n_cells + k] for r, s in shares) for k in range(n_cells)]

@@ -35,6 +35,8 @@ class Quantity:
         How close to a limit counts as on it, for a value that the data let drift.
     held_by
         Gradients of margins that are at their limit. A value that moves with one is on a boundary.
+    status
+        Where not empty, the status that the data themselves decide.
     """
 
     values: np.ndarray
@@ -44,6 +46,7 @@ class Quantity:
     predictor: np.ndarray | None = None
     near: float = 1e-3
     held_by: np.ndarray | None = None
+    status: np.ndarray | None = None
 
     @property
     def working(self) -> np.ndarray:
@@ -148,6 +151,9 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
         ["fixed", "confounded", "boundary", "confounded"],
         "estimated",
     )
+    if quantity.status is not None:
+        status = np.where(quantity.status == "", status, quantity.status)
+        fixed = status == "fixed"
 
     se, lower, upper = interval(quantity, error, z)
     known = status == "estimated"

@@ -55,7 +55,7 @@ class CellCounts:
         histories, samples = self.samples.histories, self.samples
         examples, kind = distinct_rows([samples.owner, samples.together.group])
         caught, lost = np.zeros((2, len(examples), histories.n_occasions))
-        np.add.at(caught, kind, histories.seen * histories.weight[:, None])
+        np.add.at(caught, kind, histories.can_end * histories.weight[:, None])
         np.add.at(lost, (kind, histories.last), histories.weight * histories.lost)
         return (lost / np.where(lost > 0, caught, 1))[kind]
 
@@ -66,7 +66,7 @@ class CellCounts:
             return 1.0
         removed = np.arange(histories.n_occasions) == histories.last[:, None]
         removed &= histories.lost[:, None]
-        chances = np.where(removed, self.loss_rates, 1 - self.loss_rates * histories.seen)
+        chances = np.where(removed, self.loss_rates, 1 - self.loss_rates * histories.can_end)
         return chances.prod(axis=1)[self.cells]
 
     def expected(self, points: np.ndarray, stack: Stack | None = None) -> np.ndarray:

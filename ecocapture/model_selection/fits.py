@@ -38,7 +38,7 @@ def fitted_to(estimator: Any, X: Any) -> MultieventModel:
     if X is None:
         return model
     piped = isinstance(estimator, Pipeline) and len(estimator) > 1
-    given, fit = parse_histories(estimator[:-1].transform(X) if piped else X), model._fit
+    given, fit = model._parse(estimator[:-1].transform(X) if piped else X), model._fit
     if not same_data(fit.structure.rows(given).observed, fit.rows.observed):
         raise ValueError(
             "The estimator was fitted to other data than X, or with a sample_weight. Leave X out "

@@ -277,10 +277,10 @@ def _fit_one(model: MultieventModel, X: Any, sample_weight: Any) -> _Outcome:
 
 
 def _share_groups(models: Sequence[MultieventModel], X: Any, sample_weight: Any) -> None:
-    histories, groups = parse_histories(X, sample_weight), dict[str, None]()
+    written, groups = parse_histories(X, sample_weight), dict[str, None]()
     for model in models:
         try:
-            groups |= dict.fromkeys(Structure(clone(model), histories).groups)
+            groups |= dict.fromkeys(Structure(clone(model), model._notation.read(written)).groups)
         except ValueError:
             continue  # Its fit gives the same error, which the table then shows.
     for model in models:

@@ -94,13 +94,15 @@ def _count_possible(fit: Fit, counts: CellCounts, enough: int) -> int:
         if len(origin):
             grown = replace(histories.take(origin), codes=longer, lost=np.zeros(len(origin), bool))
             possible = np.isfinite(logliks_so_far(fit, grown, start[origin], at)).any(axis=0)
-            loss = counts.loss_rates[origin, t] * (longer[:, t] > 0)
+            loss = counts.loss_rates[origin, t] * grown.can_end[:, t]
             n_ended += int(np.count_nonzero(possible & (loss > 0)))
             origin, longer = origin[possible & (loss < 1)], longer[possible & (loss < 1)]
         row, codes = np.append(row[~growing], origin), np.concatenate([codes[~growing], longer])
         if len(row) > enough + len(counts.strata):
-            break
-    return n_ended + int(np.count_nonzero((codes > 0).any(axis=1) | scheme.keeps_unseen))
+            return n_ended + len(row)
+    whole = replace(histories.take(row), codes=codes)
+    in_data = (whole.ever_seen | scheme.keeps_unseen) & (scheme.start(whole) == start[row])
+    return n_ended + int(np.count_nonzero(in_data))
 
 
 @dataclass(frozen=True, repr=False)

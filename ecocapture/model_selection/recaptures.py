@@ -69,6 +69,11 @@ def m_array(
             raise ValueError("The estimator decides the groups. Give groups= to it instead.")
         if fit.structure.scheme.keeps_unseen:
             raise ValueError("Sites are not released. Use expected_counts or seasonal_maxima.")
+        if fit.structure.occasions.surveys is not None or fit.rows.histories.notation.n_added:
+            raise ValueError(
+                "An m-array is for live recaptures with one survey on each occasion. For this "
+                "model, use expected_counts."
+            )
         rows, times = fit.rows, fit.structure.occasions.times
     released, recaptured = count_recaptures(rows.observed, rows.group[: rows.n_observed])
     if expected:

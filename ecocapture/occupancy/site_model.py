@@ -15,7 +15,7 @@ from ecocapture.base.shares import Shares
 from ecocapture.base.sites import Sites
 from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Probability
-from ecocapture.design.occasions import parse_surveys
+from ecocapture.design.occasions import count_columns, parse_surveys
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_end
@@ -52,10 +52,7 @@ class SiteModel(MultieventModel):
         return parse_surveys(self._stated("surveys"), histories.n_occasions, histories.surveys)
 
     def _count_columns(self, n_times: int | None) -> int | None:
-        surveys = self._stated("surveys")
-        if surveys is None:
-            return None
-        return int(np.sum(surveys)) * ((n_times or 1) if np.ndim(surveys) == 0 else 1)
+        return count_columns(self._stated("surveys"), n_times)
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
         temporary = self.protocol == "temporary"

@@ -2,8 +2,9 @@
 
 from typing import Self
 
-from ecocapture.base.declaration import INTERVALS, Values
-from ecocapture.capture.hidden.trait import RATES, Trait, check_whole
+from ecocapture.base.declaration import Values
+from ecocapture.base.inputs import INTERVALS
+from ecocapture.capture.hidden.trait import Trait, check_whole
 from ecocapture.design.kinds import Over
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Traced
@@ -13,7 +14,7 @@ class Heterogeneity(Trait):
     parameter: str = "p"
 
     def _resolved(self, histories: Histories, over: Over) -> Self:
-        if self.parameter not in RATES:
+        if self.parameter not in ("phi", "p"):
             raise ValueError(
                 f'{type(self).__name__} applies to "phi" or "p", not {self.parameter!r}.'
             )
@@ -26,11 +27,17 @@ class Heterogeneity(Trait):
         return rate ** (1 / values[INTERVALS]) if self._scaled(values) else rate
 
     def _shifted(self, values: Values, rate: Traced, logits: Traced) -> Values:
-        odds = rate * logits.apply("exp")
-        shifted = odds / (odds + (1 - rate))
+        factor = logits.apply("exp")
+
+        def shift(chance: Traced) -> Traced:
+            return (odds := chance * factor) / (odds + (1 - chance))
+
+        shifted = {self.parameter: shift(rate)}
         if self._scaled(values):
-            shifted = shifted ** values[INTERVALS]
-        return {**values, self.parameter: shifted}
+            shifted["phi"] = shifted["phi"] ** values[INTERVALS]
+        if self.parameter == "p" and "c" in values:
+            shifted["c"] = shift(values["c"])
+        return {**values, **shifted}
 
     def _scaled(self, values: Values) -> bool:
         return self.parameter == "phi" and INTERVALS in values

@@ -5,7 +5,8 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-from ecocapture.base.declaration import MARKED, Declared, Hooks, Values
+from ecocapture.base.declaration import Declared, Hooks, Values
+from ecocapture.base.inputs import MARKED
 from ecocapture.capture.codes import SEEN
 from ecocapture.capture.hidden.trait import Trait
 

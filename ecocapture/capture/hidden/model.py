@@ -59,7 +59,7 @@ class TraitModel(MultieventModel):
             raise ValueError(f"hidden has two traits that define one of {names}. Remove one.")
         axes = {trait._axis: trait._levels for trait in traits if trait._axis}
         numeric = tuple(str(trait._axis) for trait in traits if trait._numeric)
-        for rate in RATES:
+        for rate in parameters.keys() & RATES:
             parameters[rate] = replace(parameters[rate], axes=axes, numeric_axes=numeric)
         for trait in traits:
             parameters |= trait._declare(over)
@@ -90,6 +90,14 @@ class TraitModel(MultieventModel):
             return str(state)
         named = zip(self._traits, state[1:], strict=True)
         return ", ".join([state[0], *(f"{t._axis} {level}" for t, level in named if t._axis)])
+
+    @property
+    def _state_axis(self) -> str | None:
+        return next((trait._axis for trait in self._traits if trait._counted), None)
+
+    def _state_level(self, state: Any) -> Any:
+        counted = [k for k, trait in enumerate(self._traits, 1) if trait._counted]
+        return state[counted[0]] if counted else "alive"
 
     def _outcomes(self) -> list[tuple[Hashable | None, ...]]:
         return list(itertools.product(*([None, *trait._levels] for trait in self._recorded)))

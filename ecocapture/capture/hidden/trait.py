@@ -13,7 +13,7 @@ from ecocapture.design.kinds import Over, Probability
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Operand
 
-RATES = ("phi", "p")
+RATES = ("phi", "p", "c")
 # For each level: the share of animals that start in it (None for none), and its own values.
 Branches = Mapping[Hashable, tuple["Operand | None", Values]]
 
@@ -58,9 +58,9 @@ class Trait(Declarative, BaseEstimator):
         return {}
 
     def _branches(self, values: Values) -> Branches:
-        shares = self._shares(values)
+        shares, rates = self._shares(values), [rate for rate in RATES if rate in values]
         return {
-            level: (shares.get(level), {**values, **{r: _at(values[r], level) for r in RATES}})
+            level: (shares.get(level), {**values, **{r: _at(values[r], level) for r in rates}})
             for level in self._levels
         }
 

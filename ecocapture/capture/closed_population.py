@@ -1,0 +1,96 @@
+"""Abundance where nobody enters or leaves."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY
+
+from ecocapture.base.declaration import Declared
+from ecocapture.base.open_population import AbundanceModel
+from ecocapture.base.schemes import Scheme
+from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
+from ecocapture.capture.hidden import Stopover, TrueAge
+from ecocapture.capture.hidden.model import TraitModel
+from ecocapture.design.kinds import Probability
+from ecocapture.design.param import Setting
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Traced
+
+CAPTURE = {
+    "p": Probability(detection=True, start=0.3),
+    "c": Probability(over="recaptures", detection=True, start=0.3),
+}
+
+
+def chance_of_capture(p: Traced, c: Traced, marked: Traced | None) -> Traced:
+    return p if marked is None else p * (1 - marked) + c * marked
+
+
+def responds(c: Setting) -> bool:
+    """Whether recapture differs from first capture."""
+    return not (isinstance(c, str) and c == "p")
+
+
+class ClosedPopulation(TraitModel, AbundanceModel):
+    """The size of a population that does not change while it is sampled.
+
+    Codes are 0 and 1. The defaults are model M0; ``p="~ time"`` is Mt, ``c="~ 1"`` is Mb, and
+    ``p="~ mixture", hidden=Mixture(2)`` is Mh. ``estimates_`` has ``N`` by group, and ``N_total``.
+
+    Parameters
+    ----------
+    p : formula, number or Param, default "~ 1"
+        The probability of first capture on an occasion.
+    c : formula, number or Param, default "p"
+        The probability of recapture.
+    hidden : trait or list of traits, optional
+        `Mixture`, `MissingGroup`, `LogitNormalHeterogeneity` or `BetaHeterogeneity`.
+    {likelihood}
+    {options}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Otis, D. L., Burnham, K. P., White, G. C. and Anderson, D. R. (1978). Statistical inference
+    from capture data on closed animal populations. Wildlife Monographs 62.
+
+    Examples
+    --------
+    >>> model = ClosedPopulation("~ time").fit(["11"] * 10 + ["10"] * 40 + ["01"] * 30)
+    >>> model.estimates_["N"]["estimate"].round().tolist()  # 50 * 40 / 10
+    [200.0]
+    """
+
+    p: Setting = "~ 1"
+    c: Setting = "p"
+    _: KW_ONLY
+    n_starts: int | str = "auto"
+
+    _closed = True
+    _parameters = CAPTURE
+    _synonyms = SEXED_AS_SEEN
+
+    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
+        for trait in self._traits:
+            if isinstance(trait, Stopover | TrueAge) or getattr(trait, "parameter", "p") == "phi":
+                raise ValueError(f"{trait} is for open populations. Remove it, or use JollySeber.")
+        return super()._declare(histories)
+
+    def _entry(self) -> Declared:
+        return {"alive": 1}
+
+    def _transition(self) -> Declared:
+        return {("alive", "alive"): 1}
+
+    def _events(self, p: Traced, c: Traced, marked: Traced | None = None) -> Declared:
+        caught = chance_of_capture(p, c, marked)
+        return {("alive", SEEN): caught, ("alive", UNSEEN): 1 - caught}
+
+    @property
+    def _uses_marked(self) -> bool:
+        return responds(self.c) or bool(self._recorded)
+
+    def _sample_size(self, scheme: Scheme, histories: Histories) -> float:
+        """Animals times occasions."""
+        return float(histories.weight.sum() * histories.n_occasions)

@@ -1,0 +1,122 @@
+"""Pollock's robust design: closed samples within seasons, and an open population between them."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ecocapture.base.declaration import Declared
+from ecocapture.base.estimator import MultieventModel
+from ecocapture.base.first_season import SeenInFirstSeason
+from ecocapture.base.rows import Rows
+from ecocapture.base.schemes import Scheme
+from ecocapture.base.seasonal_abundance import SeasonalAbundance
+from ecocapture.base.structure import Structure
+from ecocapture.capture.closed_population import CAPTURE, chance_of_capture, responds
+from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
+from ecocapture.design.kinds import Probability, Survival
+from ecocapture.design.occasions import count_columns, parse_surveys
+from ecocapture.design.param import Setting
+from ecocapture.histories.core import Histories
+from ecocapture.hmm.autodiff import Traced
+
+
+class RobustDesign(MultieventModel):
+    """Survival, temporary emigration and abundance, from several surveys in each season.
+
+    Codes are 0 and 1. The defaults give Markov emigration; ``gamma_away="gamma_leave"`` makes it
+    random, and ``gamma_leave=0`` leaves it out. ``estimates_`` has ``N`` (in the study area) and
+    ``B`` (there for the first time) by group and season, and ``N_total`` and ``B_total``.
+
+    Parameters
+    ----------
+    phi : formula, number or Param, default "~ 1"
+        The probability of surviving for one unit of time, in the study area or away from it.
+    gamma_leave : formula, number or Param, default "~ 1"
+        The probability that a survivor which was in the study area is away in the next season.
+    gamma_away : formula, number or Param, default "~ 1"
+        The probability that one which was away stays away. It starts in the second interval.
+    p : formula, number or Param, default "~ 1"
+        The probability of capture in a survey, for an animal not yet caught in that season.
+    c : formula, number or Param, default "p"
+        The same, for one that has been.
+    surveys : int or list of int, optional
+        The number of surveys in each season, unless the names of columns such as ``y1_1`` give
+        them. ``times`` and ``time`` refer to seasons.
+    {options}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Kendall, W. L., Nichols, J. D. and Hines, J. E. (1997). Estimating temporary emigration using
+    capture-recapture data with Pollock's robust design. Ecology 78, 563-578.
+
+    Examples
+    --------
+    >>> truth = RobustDesign(phi=0.8, gamma_leave=0.2, gamma_away=0.5, p=0.5, surveys=3)
+    >>> X = truth.simulate(n=[3000, 500, 500, 500, 500], random_state=0)
+    >>> RobustDesign(surveys=3).fit(X).estimates_["N"]["estimate"].round(-2).tolist()[:2]
+    [3000.0, 2400.0]
+    """
+
+    phi: Setting = "~ 1"
+    gamma_leave: Setting = "~ 1"
+    gamma_away: Setting = "~ 1"
+    p: Setting = "~ 1"
+    c: Setting = "p"
+    surveys: int | Sequence[int] | None = None
+
+    _synonyms = SEXED_AS_SEEN
+    _parameters = {
+        "phi": Survival(),
+        "gamma_leave": Probability(over="intervals", start=0.2),
+        "gamma_away": Probability(over="intervals", start=0.3, skips=(1, 0)),
+        **CAPTURE,
+    }
+
+    def _entry(self) -> Declared:
+        return {"here": 1}
+
+    def _transition(self, phi: Traced, gamma_leave: Traced, gamma_away: Traced) -> Declared:
+        cells: Declared = {}
+        for state, gamma in (("here", gamma_leave), ("away", gamma_away)):
+            cells |= {(state, "here"): phi * (1 - gamma), (state, "away"): phi * gamma}
+            cells[state, "dead"] = 1 - phi
+        return cells | {("dead", "dead"): 1}
+
+    def _events(self, p: Traced, c: Traced, marked: Traced | None = None) -> Declared:
+        caught = chance_of_capture(p, c, marked)
+        cells: Declared = {("here", SEEN): caught, ("here", UNSEEN): 1 - caught}
+        return cells | {("away", UNSEEN): 1, ("dead", UNSEEN): 1}
+
+    @property
+    def _uses_marked(self) -> bool:
+        return responds(self.c)
+
+    def _setting(self, name: str) -> Any:
+        nobody_leaves = isinstance(self.gamma_leave, Real) and self.gamma_leave == 0
+        return 0 if name == "gamma_away" and nobody_leaves else getattr(self, name)
+
+    def _scheme(self) -> Scheme:
+        return SeenInFirstSeason()
+
+    def _surveys(self, histories: Histories) -> np.ndarray:
+        surveys = parse_surveys(self.surveys, histories.n_occasions, histories.surveys)
+        if len(surveys) < 2:
+            raise ValueError(
+                "RobustDesign needs two or more seasons. Give the number of surveys in each as "
+                "surveys=; for a single season, use ClosedPopulation."
+            )
+        return surveys
+
+    def _count_columns(self, n_times: int | None) -> int | None:
+        return count_columns(self.surveys, n_times)
+
+    def _population_tables(
+        self, structure: Structure, rows: Rows, point: np.ndarray
+    ) -> SeasonalAbundance:
+        return SeasonalAbundance(structure, rows, point)

@@ -1,0 +1,197 @@
+"""MARK's LDLD histories: for each period, a live encounter at its start and a death within it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.histories.core import (
+    FOUND_DEAD,
+    ONE_CODE_EACH,
+    SEEN,
+    UNSEEN,
+    UNSURVEYED,
+    Histories,
+    Notation,
+)
+
+_PAIRS = (
+    "Write two codes for each period: 1 if the animal was released or seen alive at its start, "
+    "then 1 if it was found dead before the next."
+)
+
+
+class LiveDeadPairs(Notation):
+    """A pair's second code, and the next pair's first, are one event on the occasion between.
+
+    Without ``resightings``, the first code of a pair only says when the animal was released.
+    """
+
+    n_added = 1
+
+    def __init__(self, resightings: bool) -> None:
+        self.resightings = resightings
+
+    def read(self, written: Histories) -> Histories:
+        live, dead = _checked_pairs(written)
+        nothing = np.zeros((len(written), 1), live.dtype)
+        live, dead = np.hstack([live, dead[:, -1:].clip(max=0)]), np.hstack([nothing, dead])
+        marked = np.cumsum(live == 1, axis=1) > (live == 1)
+        if self.resightings:
+            followed = marked & ~np.logical_or.accumulate(dead == 1, axis=1)
+            followed &= np.arange(live.shape[1]) <= (written.end[:, None] + 1) // 2
+            half = followed & ((live == UNSURVEYED) != (dead == UNSURVEYED))
+            written.refuse(
+                half.any(axis=1),
+                lambda row: f'has "." for only part of period {half[row].argmax()} or the next',
+                "Where only the live or only the dead were not looked for, write 0 and fix p or r "
+                'there, as in p=Param("~ 1", fixed={"time == 3": 0}).',
+            )
+        else:
+            written.refuse(
+                (marked & (live == 1)).any(axis=1),
+                "is seen alive after its release",
+                "DeadRecovery takes one release for each animal. Use LiveDead.",
+            )
+        codes = np.select([live == 1, dead == 1], [1, 2], dead)
+        return _in_events(written, codes, self)
+
+    def write(self, histories: Histories) -> Histories:
+        missing = np.minimum(histories.codes, 0)
+        live = np.where(histories.has(SEEN), 1, missing * self.resightings)
+        dead = np.where(histories.has(FOUND_DEAD), 1, missing)
+        return _in_pairs(histories, live[:, :-1], dead[:, 1:])
+
+    def can_end(self, histories: Histories) -> np.ndarray:
+        return histories.has(SEEN)
+
+
+class KnownFatePairs(Notation):
+    """Each period that an animal was followed ends in an event. A gap is a missing survey.
+
+    An animal that is never followed again leaves the study as one lost on capture does.
+    """
+
+    n_added = 1
+    lost_as = "censored"
+
+    def read(self, written: Histories) -> Histories:
+        live, dead = _checked_pairs(written)
+        followed, died = live == 1, dead == 1
+        unclear = (died & ~followed) | (followed & (dead == UNSURVEYED))
+        written.refuse(
+            unclear.any(axis=1),
+            lambda row: f"has an unknown fate in period {unclear[row].argmax() + 1}",
+            "Write 10 if the animal survived, 11 if it died, and 00 if it was not followed.",
+        )
+        begun = np.logical_or.accumulate(followed, axis=1)
+        resumes = np.logical_or.accumulate(followed[:, ::-1], axis=1)[:, ::-1]
+        codes = np.zeros((len(written), live.shape[1] + 1), int)
+        codes[:, 1:] = np.select([died, followed, begun & resumes], [2, 1, UNSURVEYED], 0)
+        codes[np.arange(len(codes)), followed.argmax(axis=1)] = begun[:, -1]
+        censored = ~died.any(axis=1) & ~followed[:, -1]
+        return replace(_in_events(written, codes, self), lost=censored)
+
+    def write(self, histories: Histories) -> Histories:
+        followed = histories.seen & (np.arange(histories.n_occasions) > histories.first[:, None])
+        return _in_pairs(histories, followed[:, 1:], histories.has(FOUND_DEAD)[:, 1:])
+
+    def can_end(self, histories: Histories) -> np.ndarray:
+        return histories.has(SEEN) & (np.arange(histories.n_occasions) > histories.first[:, None])
+
+
+def _checked_pairs(written: Histories) -> tuple[np.ndarray, np.ndarray]:
+    """The live and the dead codes, each ``(row, period)``."""
+    if written.n_occasions % 2:
+        raise ValueError(f"The histories have {written.n_occasions} codes, an odd number. {_PAIRS}")
+    codes = written.recode((UNSEEN, SEEN), {}, _PAIRS).codes
+    ones = codes == 1
+    written.refuse(
+        written.ever_seen & (ones.argmax(axis=1) % 2 == 1),
+        "is found dead before it was released",
+        _PAIRS,
+    )
+    deaths = np.cumsum(ones & (np.arange(codes.shape[1]) % 2 == 1), axis=1)
+    late = ones[:, 1:] & (deaths[:, :-1] > 0)
+    written.refuse(
+        late.any(axis=1),
+        lambda row: f"has a 1 in period {(late[row].argmax() + 1) // 2 + 1}, after its death",
+        _PAIRS,
+    )
+    return codes[:, ::2], codes[:, 1::2]
+
+
+def _in_events(written: Histories, codes: np.ndarray, notation: Notation) -> Histories:
+    alphabet, codes = (UNSEEN, SEEN, FOUND_DEAD), codes.astype(np.int8)
+    lost = written.lost & ~(codes == 2).any(axis=1)
+    return replace(
+        written, codes=codes, alphabet=alphabet, lost=lost, surveys=None, notation=notation
+    )
+
+
+def _in_pairs(histories: Histories, live: np.ndarray, dead: np.ndarray) -> Histories:
+    codes = np.stack([live, dead], axis=2).reshape(len(live), -1).astype(np.int8)
+    return replace(histories, codes=codes, alphabet=(UNSEEN, SEEN), notation=ONE_CODE_EACH)
+
+
+def from_recovery_matrix(recoveries: Any, released: Any) -> pd.DataFrame:
+    """LDLD histories from the counts of marked animals found dead.
+
+    Parameters
+    ----------
+    recoveries : list of lists, or 2-D array
+        A row for each period of release. It runs from that period to the last; or it covers
+        every period, with 0 or NaN before the release.
+    released : list of numbers
+        How many were released in each period.
+
+    Returns
+    -------
+    DataFrame
+        ``ch`` and ``freq``. For several groups, add a column to each and concatenate them.
+
+    References
+    ----------
+    Brownie, C., Anderson, D. R., Burnham, K. P. and Robson, D. S. (1985). Statistical inference
+    from band recovery data: a handbook. US Fish and Wildlife Service Resource Publication 156.
+
+    Examples
+    --------
+    >>> from_recovery_matrix([[10, 4], [12]], released=[100, 90])
+         ch  freq
+    0  1100    10
+    1  1001     4
+    2  1000    86
+    3  0011    12
+    4  0010    78
+    """
+    listed = recoveries.to_numpy() if isinstance(recoveries, pd.DataFrame) else recoveries
+    try:
+        rows, totals = [np.array(row, float).ravel() for row in listed], np.array(released, float)
+    except (TypeError, ValueError):
+        raise ValueError("Give recoveries as rows of numbers, and released as a list.") from None
+    if not rows or totals.shape != (len(rows),) or len(rows) > len(rows[0]):
+        raise ValueError(
+            f"There are {len(rows)} rows of recoveries and {totals.size} numbers released. Give "
+            "one of each for every period of release, and start the first row in the first period."
+        )
+    n_periods, found = len(rows[0]), list[tuple[str, float]]()
+    for i, (row, total) in enumerate(zip(rows, totals, strict=True)):
+        if len(row) == n_periods and not np.nan_to_num(row[:i]).any():
+            row = row[i:]
+        if len(row) != n_periods - i:
+            raise ValueError(
+                f"Row {i + 1} of the recoveries has {len(row)} numbers. Give the "
+                f"{n_periods - i} from its release onwards, or {n_periods} that start with zeros."
+            )
+        if not ((row >= 0).all() and row.sum() <= total < np.inf):
+            raise ValueError(
+                f"Row {i + 1} has the recoveries {row.tolist()} of {total:g} released. Give counts "
+                "from 0 whose sum is no more than the number released."
+            )
+        alive = "00" * i + "10" + "00" * (n_periods - i - 1)
+        found += [(f"{alive[: 2 * j + 1]}1{alive[2 * j + 2 :]}", n) for j, n in enumerate(row, i)]
+        found.append((alive, total - row.sum()))
+    table = pd.DataFrame([pair for pair in found if pair[1]], columns=["ch", "freq"])
+    return table if (table["freq"] % 1).any() else table.astype({"freq": np.int64})

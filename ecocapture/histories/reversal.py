@@ -1,0 +1,44 @@
+"""Histories read backwards in time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.histories.parsing import as_table, parse_histories
+
+
+def reverse_histories(X: Any) -> pd.DataFrame:
+    """Histories from the last occasion to the first, for estimating seniority alone.
+
+    `CormackJollySeber` fitted to them gives seniority as ``phi``, with the last occasion as time
+    1. A loss on capture changes nothing before it, so ``freq`` loses its sign. Covariates are
+    left as they are: reverse any that vary over the occasions yourself.
+
+    Parameters
+    ----------
+    X : DataFrame, list of str, or 2-D array
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Pradel, R. (1996). Utilization of capture-mark-recapture for the study of recruitment and
+    population growth rate. Biometrics 52, 703-709.
+
+    Examples
+    --------
+    >>> reverse_histories(pd.DataFrame({"ch": ["110", "1.1"], "freq": [-2, 1]}))
+        ch  freq
+    0  011   2.0
+    1  1.1   1.0
+    """
+    histories = parse_histories(as_table(X))
+    if max(map(len, histories.alphabet)) > 1:
+        raise ValueError("The codes are longer than one character. Recode them first.")
+    backwards = replace(histories, codes=np.flip(histories.codes, axis=1))
+    table = pd.DataFrame({"ch": backwards.text(), "freq": histories.weight})
+    return table.join(histories.covariates).set_axis(histories.labels)
