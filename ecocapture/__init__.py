@@ -43,12 +43,21 @@ from ecocapture.design import (
     Uniform,
 )
 from ecocapture.histories import (
+    AbundanceClasses,
+    CaptureHistories,
+    CollapseHistories,
     PairHistories,
+    PoolOccasions,
+    RecodeEvents,
+    SurveyHistories,
+    describe_histories,
     expand_histories,
     from_observation_array,
     from_recovery_matrix,
     read_histories,
+    read_table,
     reverse_histories,
+    write_inp,
 )
 from ecocapture.model_selection import AnimalKFold
 from ecocapture.occupancy import (
@@ -80,6 +89,7 @@ from ecocapture.population import (
 )
 
 __all__ = [
+    "AbundanceClasses",
     "AbundanceDetection",
     "AbundanceInitial",
     "AbundanceTransition",
@@ -87,7 +97,9 @@ __all__ = [
     "Beta",
     "BetaHeterogeneity",
     "BroodSize",
+    "CaptureHistories",
     "ClosedPopulation",
+    "CollapseHistories",
     "CormackJollySeber",
     "Curve",
     "DayOfYearCosine",
@@ -119,12 +131,14 @@ __all__ = [
     "Occupancy",
     "PairHistories",
     "Param",
+    "PoolOccasions",
     "Positive",
     "Pradel",
     "PresenceDetection",
     "PresenceInitial",
     "PresenceTransition",
     "Probability",
+    "RecodeEvents",
     "ReproductionDetection",
     "ReproductionInitial",
     "ReproductionTransition",
@@ -136,6 +150,7 @@ __all__ = [
     "StudentT",
     "SuperpopSexUncertain",
     "SuperpopulationModel",
+    "SurveyHistories",
     "Survival",
     "TrueAge",
     "TwoSpeciesDetection",
@@ -144,11 +159,14 @@ __all__ = [
     "Uniform",
     "__version__",
     "datasets",
+    "describe_histories",
     "expand_histories",
     "from_observation_array",
     "from_recovery_matrix",
     "model_selection",
     "plotting",
     "read_histories",
+    "read_table",
     "reverse_histories",
+    "write_inp",
 ]

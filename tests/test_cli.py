@@ -67,3 +67,18 @@ def test_occupancy(tmp_path, capsys):
     assert main([*command, "--gamma", "~ forest", "--certain", "~ 1"]) == 0
     model = Occupancy(gamma="~ forest", surveys=[2, 2, 1], certain="~ 1")
     assert capsys.readouterr().out == model.fit(simulated("dynamic")).summary() + "\n"
+
+
+def test_files_are_read_with_care(tmp_path, capsys):
+    X = simulated("cjs")
+    X.assign(ch=X["ch"].astype(int)).to_excel(path := str(tmp_path / "a.xlsx"), index=False)
+    (tmp_path / "rain").write_bytes("Rain\nx;rain\na;0,5\nb;1,5\nc;0,25\nd;-\n".encode("utf-16"))
+    command = ["fit", path, "--model", "JollySeber", "--phi", "~ rain"]
+    command += ["--occasion-data", str(tmp_path / "rain")]
+    assert main(command) == 2
+    assert "--n-occasions" in capsys.readouterr().err
+    assert main([*command, "--n-occasions", "4"]) == 0
+    model = JollySeber("~ rain", occasion_data={"rain": [0.5, 1.5, 0.25, None]}).fit(X)
+    assert capsys.readouterr().out == model.summary() + "\n"
+    assert main(["describe", path, "--n-occasions", "4", "--groups", "sex"]) == 0
+    assert "recaptures" in capsys.readouterr().out

@@ -1,6 +1,8 @@
 """Data for the benchmarks."""
 
 import os
+import tracemalloc
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,15 @@ def shared_file(name: str) -> Path:
     if not path.exists():
         raise SkipNotImplemented(f"{name} is not in ../shared or $ECOCAPTURE_SHARED")
     return path
+
+
+def peak_megabytes(job: Callable[[], object]) -> float:
+    """The most that a job holds at once, beyond what its inputs and the libraries take."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 def weight_model() -> CormackJollySeber:

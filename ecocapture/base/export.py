@@ -1,5 +1,6 @@
 """A fit as an xarray Dataset that writes to netCDF, and as one flat table."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -105,3 +106,18 @@ def to_frame(model: "Results") -> pd.DataFrame:
     return (
         frame[[*labels, *frame.columns.drop(labels)]].reset_index("quantity").reset_index(drop=True)
     )
+
+
+def write_csv(model: "Results", path: Path) -> None:
+    """A label that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def as_text(value: Any) -> Any:
+        live = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
+        return f"'{value}" if live else value
+
+    frame = to_frame(model)
+    labels = label_columns(frame)
+    frame[labels] = pd.DataFrame(
+        {c: pd.Series(map(as_text, frame[c]), dtype=object) for c in labels}
+    )
+    frame.rename(columns=as_text).to_csv(path, index=False)

@@ -16,7 +16,7 @@ from ecocapture.base.structure import Structure
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.histories.core import Histories
 from ecocapture.histories.messages import suggest
-from ecocapture.histories.parsing import as_table, parse_histories
+from ecocapture.histories.parsing import as_table, history_table, parse_histories
 from ecocapture.histories.runs import run_columns
 from ecocapture.hmm.backend import Backend
 
@@ -78,18 +78,8 @@ def source_of(
 def as_x(histories: Histories, structure: Structure) -> pd.DataFrame:
     """One animal a row."""
     histories = structure.model._as_recorded(histories)
-    if max(map(len, histories.alphabet)) == 1 and histories.surveys is None:
-        table = pd.DataFrame({"ch": histories.text()})
-    else:
-        symbols = np.array([*histories.alphabet, "."])[histories.codes]
-        names = [f"y{t + 1}" for t in range(histories.n_occasions)]
-        if surveys := histories.surveys:
-            names = [f"y{s + 1}_{k + 1}" for s, n in enumerate(surveys) for k in range(n)]
-        table = pd.DataFrame(symbols, columns=names)
-        if all(code.isdecimal() for code in histories.alphabet):
-            table = table.where(table != ".").apply(pd.to_numeric)
-    table["freq"] = np.where(histories.lost, -1, 1)
-    return pd.concat([table, histories.covariates], axis=1)
+    animals = replace(histories, weight=np.ones(len(histories)))
+    return pd.concat([history_table(animals), histories.covariates], axis=1)
 
 
 def _count_occasions(model: "MultieventModel", n: Any) -> int:

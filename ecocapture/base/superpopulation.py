@@ -71,8 +71,9 @@ class SeenAtLeastOnce(Scheme):
             return present, hooks("_transition", values), hooks("_events", values)
         first, *others = entry.values()
         outside = sum_from_here(sum(others, first))
-        # Once nobody is left outside, the chance of entering can be anything.
-        outside = where(outside.value > 0, outside, 1.0)
+        # Once nobody is left outside, the chance of entering can be anything. A search that
+        # steps past a limit can make it negative, and needs the likelihood to stay smooth there.
+        outside = where(outside.value != 0, outside, 1.0)
         enters = {state: share / outside for state, share in entry.items()}
         enters[NOT_ENTERED] = 1 - sum(enters.values(), Traced(first.xp, 0 * first.value))
         initial: Declared = {(s, None): on_first_occasion(chance) for s, chance in enters.items()}

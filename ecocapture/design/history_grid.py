@@ -1,5 +1,6 @@
 """The grid whose rows are histories: covariates of X, cohort, age and trap response."""
 
+import warnings
 from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
 from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable
 from ecocapture.histories.core import UNSURVEYED, Histories
+from ecocapture.histories.labels import find_column
 from ecocapture.histories.messages import suggest
 from ecocapture.histories.runs import find_run, find_seasonal_run, run_columns, run_stems
 
@@ -87,6 +89,15 @@ class HistoryGrid(Grid):
                     f'{self.name} uses "{name}", which is built in, but '
                     f"{'occasion_data' if in_occasions else 'X'} has a column "
                     f'"{name if in_occasions else in_x[0]}" too. Rename that column.'
+                )
+            if name in ("age", "Age") and (alike := find_column(columns, "age")) not in (
+                None,
+                "age",
+            ):
+                warnings.warn(
+                    f'{self.name} uses "{name}", which counts from first capture and ignores '
+                    f'the column "{alike}". If that is the age at first capture, rename it "age".',
+                    stacklevel=2,
                 )
             return ["age"] if name in ("age", "Age") and "age" in columns else []
         if in_x and in_occasions:

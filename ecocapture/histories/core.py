@@ -154,7 +154,9 @@ class Histories:
     ) -> "Histories":
         """Express the codes in a model's ``alphabet``, refusing any that it lacks."""
         known = {code: k for k, code in enumerate(alphabet)}
-        meant = [synonyms.get(code, code) for code in self.alphabet]
+        # A code that the model lacks may be one of its own in the other case.
+        spelled = [c if c in known or c in synonyms else c.swapcase() for c in self.alphabet]
+        meant = [synonyms.get(code, code) for code in spelled]
         strange = [old for old, new in zip(self.alphabet, meant, strict=True) if new not in known]
         if strange:
             unknown = self.has(*strange)

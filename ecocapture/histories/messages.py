@@ -26,3 +26,8 @@ def suggest(name: object, known: Iterable[object]) -> str:
     by_lower = {str(option).lower(): option for option in known}
     near = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     return f' Did you mean "{by_lower[near[0]]}"?' if near else ""
+
+
+def check_choice(name: str, value: object, allowed: Sequence[object]) -> None:
+    if value not in allowed:
+        raise ValueError(f"{name}={value!r} is not one of {list(allowed)}.")

@@ -75,6 +75,25 @@ def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
     return Histories(codes, alphabet, weight, freq < 0, covariates, table.index, surveys=surveys)
 
 
+def history_table(histories: Histories) -> pd.DataFrame:
+    """The reverse of `parse_histories`, but for the covariates."""
+    if max(map(len, histories.alphabet)) == 1 and histories.surveys is None:
+        table = pd.DataFrame({"ch": histories.text()})
+    else:
+        names = [f"y{t + 1}" for t in range(histories.n_occasions)]
+        if surveys := histories.surveys:
+            names = [f"y{s + 1}_{k + 1}" for s, n in enumerate(surveys) for k in range(n)]
+        table = pd.DataFrame(
+            np.array([*histories.alphabet, "."], object)[histories.codes], columns=names
+        )
+        if all(code.isdecimal() for code in histories.alphabet):
+            table = table.where(table != ".").apply(pd.to_numeric)
+    freq = np.where(histories.lost, -1, 1) * histories.weight
+    return pd.concat(
+        [table, pd.Series(freq if (freq % 1).any() else freq.astype(np.int64), name="freq")], axis=1
+    )
+
+
 def _history_columns(table: pd.DataFrame) -> tuple[list[str], tuple[int, ...] | None]:
     """The columns in order, and the surveys per season if they have two indices."""
     names, seasonal = run_columns(table.columns, "y"), find_seasonal_run(table.columns, "y")

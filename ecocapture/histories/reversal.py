@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.histories.parsing import as_table, parse_histories
+from ecocapture.histories.parsing import history_table, parse_histories
 
 
 def reverse_histories(X: Any) -> pd.DataFrame:
@@ -33,12 +33,10 @@ def reverse_histories(X: Any) -> pd.DataFrame:
     --------
     >>> reverse_histories(pd.DataFrame({"ch": ["110", "1.1"], "freq": [-2, 1]}))
         ch  freq
-    0  011   2.0
-    1  1.1   1.0
+    0  011     2
+    1  1.1     1
     """
-    histories = parse_histories(as_table(X))
-    if max(map(len, histories.alphabet)) > 1:
-        raise ValueError("The codes are longer than one character. Recode them first.")
-    backwards = replace(histories, codes=np.flip(histories.codes, axis=1))
-    table = pd.DataFrame({"ch": backwards.text(), "freq": histories.weight})
-    return table.join(histories.covariates).set_axis(histories.labels)
+    histories = parse_histories(X)
+    released = np.zeros(len(histories), bool)
+    backwards = replace(histories, codes=histories.codes[:, ::-1], lost=released, surveys=None)
+    return history_table(backwards).join(histories.covariates).set_axis(histories.labels)

@@ -13,7 +13,7 @@ from ecocapture.base.tables import check_name
 from ecocapture.design.fixing import rows_where
 from ecocapture.inference.intervals import label_columns
 from ecocapture.model_selection import ModelSet
-from ecocapture.plotting.canvas import axes, describe, whole_ticks
+from ecocapture.plotting.canvas import axes, describe, plain, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -169,7 +169,7 @@ def _draw(table: pd.DataFrame, name: str, x: str | None, ax: "Axes | None", mark
             hollow = y.where(rows["status"] != "estimated")
             ax.plot(at, hollow, marker, color=colour, markerfacecolor="white")
     if not numeric:
-        ax.set_xticks(range(len(levels)), map(str, levels))
+        ax.set_xticks(range(len(levels)), map(plain, levels))
         ax.set_xlim(-0.5, len(levels) - 0.5)
     elif is_integer_dtype(table[x]):
         whole_ticks(ax.xaxis)

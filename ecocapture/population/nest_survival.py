@@ -46,8 +46,7 @@ class Nests:
     @classmethod
     def read(cls, X: Any) -> "Nests":
         table = FieldTable(X, "nests", _MARK_NAMES)
-        days = ("found", "last_alive", "last_checked")
-        found, alive, checked = (table.numbers(day, 1).astype(int) for day in days)
+        found, alive, checked = table.days(["found", "last_alive", "last_checked"])
         failed = table.numbers("failed")
         table.refuse(failed > 1, "failed", "Give 1 for a nest that failed, and 0 otherwise.")
         table.refuse(alive < found, "last_alive", "It cannot be before the day found.")

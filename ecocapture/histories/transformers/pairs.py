@@ -1,20 +1,20 @@
 """From the histories of individuals, and a table of mates, to the rows of `RhoCJS`."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
 
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.messages import refuse_rows, suggest
 from ecocapture.histories.parsing import parse_histories
+from ecocapture.histories.transformers.reshaping import Stateless
 
 _SEXES = {"f": "female", "female": "female", "m": "male", "male": "male"}
 
 
-class PairHistories(TransformerMixin, BaseEstimator):
+class PairHistories(Stateless):
     """Join the histories of mates into one row, coded 0 neither, 1 female, 2 male and 3 both.
 
     X has one row per animal, with a history of 0 and 1, an id and a sex (F, M, female or male).
@@ -52,15 +52,6 @@ class PairHistories(TransformerMixin, BaseEstimator):
         self.id = id
         self.sex = sex
         self.shared = shared
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.requires_fit = False
-        return tags
-
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Nothing is learned."""
-        return self
 
     def transform(self, X: Any) -> pd.DataFrame:
         """The pairs in the order of ``mates``, then the singles in the order of X."""

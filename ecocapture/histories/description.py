@@ -1,0 +1,132 @@
+"""What histories hold, before any model is fitted."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.histories.core import UNSURVEYED, Histories
+from ecocapture.histories.labels import as_names, column_of
+from ecocapture.histories.live_dead import LiveDeadPairs
+from ecocapture.histories.parsing import parse_histories
+
+# With fewer, a rate of its own has an interval that spans most of 0 to 1.
+_FEW = 10
+
+
+def describe_histories(
+    X: Any,
+    *,
+    groups: str | Sequence[str] | None = None,
+    times: Sequence[Any] | None = None,
+    ldld: bool = False,
+) -> pd.DataFrame:
+    """Count animals, captures and recaptures by occasion, and warn where they are too few.
+
+    For sites, read detections for captures.
+
+    Parameters
+    ----------
+    X : DataFrame, list of str, or 2-D array
+    groups : str or list of str, optional
+        The columns by which to count.
+    times : list, optional
+        The label of each occasion, 1 to T by default.
+    ldld : bool, default False
+        Whether the histories have two codes for each period.
+
+    Returns
+    -------
+    DataFrame
+        A row for each group and time. ``animals`` have been seen so far. ``captures`` are ``new``
+        or ``recaptures``; of them some were ``lost`` on capture, and some ``seen_again`` later.
+        ``unsurveyed`` counts the histories with "." there. With ``ldld``, ``deaths`` are those
+        found in the period, and they count as seen again.
+
+    References
+    ----------
+    Jolly, G. M. (1965). Explicit estimates from capture-recapture data with both death and
+    immigration-stochastic model. Biometrika 52, 225-247.
+
+    Examples
+    --------
+    >>> describe_histories(["110", "101", "011", "100"] * 20)
+       time  animals  captures  new  recaptures  lost  seen_again  unsurveyed
+    0     1       60        60   60           0     0          40           0
+    1     2       80        40   20          20     0          20           0
+    2     3       80        40    0          40     0           0           0
+    """
+    histories = parse_histories(X)
+    histories = LiveDeadPairs(resightings=True).read(histories) if ldld else histories
+    n_times = histories.n_occasions - ldld
+    labels = list(range(1, n_times + 1) if times is None else times)
+    if len(labels) != n_times:
+        raise ValueError(f"times has {len(labels)} values, but there are {n_times} occasions.")
+    keys = pd.DataFrame({n: column_of(histories.covariates, n, "groups") for n in as_names(groups)})
+    parts: list[tuple[dict[str, Any], np.ndarray]] = [({}, np.arange(len(histories)))]
+    if len(keys.columns):
+        grouped = keys.groupby(list(keys.columns), dropna=False, observed=True)
+        parts = [
+            (dict(zip(keys.columns, key, strict=True)), rows.index.to_numpy())
+            for key, rows in grouped
+        ]
+    tables, notes = [], []
+    for group, rows in parts:
+        table = pd.DataFrame({"time": labels, **_counts(histories.take(rows), n_times)})
+        where = "".join(f"{name} {label}: " for name, label in group.items())
+        notes += [where + note for note in _sparse(table, histories.take(rows))]
+        tables.append(pd.concat([pd.DataFrame(group, table.index), table], axis=1))
+    if notes:
+        warnings.warn(
+            "The data are sparse." + "".join(f"\n  {n}" for n in notes[:20]), stacklevel=2
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def _counts(histories: Histories, n_times: int) -> dict[str, np.ndarray]:
+    caught, t = histories.can_end, np.arange(histories.n_occasions)
+    new = caught & (t == histories.first[:, None])
+    masks = {
+        "captures": caught,
+        "new": new,
+        "recaptures": caught & ~new,
+        "lost": caught & (t == histories.last[:, None]) & histories.lost[:, None],
+        "seen_again": caught & (t < histories.last[:, None]),
+        "unsurveyed": histories.codes == UNSURVEYED,
+    }
+    if n_times < histories.n_occasions:
+        masks["deaths"] = (histories.seen & ~caught)[:, 1:]
+    weight = histories.weight if (histories.weight % 1).any() else histories.weight.astype(np.int64)
+    counts = {
+        name: np.array([weight[column].sum() for column in mask.T[:n_times]])
+        for name, mask in masks.items()
+    }
+    return {"animals": np.cumsum(counts["new"]), **counts}
+
+
+def _sparse(table: pd.DataFrame, histories: Histories) -> Iterator[str]:
+    def at(mask: pd.Series) -> str:
+        found = table["time"][mask].tolist()
+        return f"{found[:12]}{' and more' * (len(found) > 12)}"
+
+    surveyed, position = table["unsurveyed"] < histories.weight.sum(), np.arange(len(table))
+    caught = surveyed & (table["captures"] > 0)
+    if (n := table["animals"].iloc[-1]) < 3 * _FEW:
+        yield f"only {n:g} animals were seen, which supports constant rates at most."
+    if not table["seen_again"].any():
+        yield "no animal was seen twice, so neither survival nor detection can be estimated."
+        return
+    if (empty := surveyed & ~caught).any() and "deaths" not in table:
+        yield f'nothing was caught at {at(empty)}. If there was no survey, write "." for 0.'
+    if (few := caught & (position > 0) & (table["recaptures"] < _FEW)).any() and table[
+        "recaptures"
+    ].any():
+        yield f"under {_FEW} recaptures at {at(few)}: too few for its own p."
+    later = position < len(table) - ("deaths" not in table)
+    if (few := caught & later & (table["seen_again"] < _FEW)).any():
+        yield f"under {_FEW} of those caught at {at(few)} were seen again: too few for its own phi."
+    for code in histories.alphabet[1:] if len(histories.alphabet) > 2 else ():
+        if 0 < (n := histories.has(code).sum(axis=1) @ histories.weight) < _FEW:
+            yield f'the code "{code}" occurs {n:g} time(s). Check it, or merge it with another.'

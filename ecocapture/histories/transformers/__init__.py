@@ -1,0 +1,1 @@
+"""scikit-learn transformers, from field tables to histories and between histories."""

@@ -1,0 +1,124 @@
+"""Dividing time into occasions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.histories.dates import evenly_spaced, parse_dates
+from ecocapture.histories.limits import check_size
+
+_MONTHS = {"year": 12, "season": 3, "month": 1}
+_DAYS = {"week": 7, "day": 1}
+_A_MONDAY = np.datetime64("1970-01-05")
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Each occasion runs from its start to its end, both included. Labels have no ``ends``."""
+
+    starts: np.ndarray
+    ends: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @classmethod
+    def learn(
+        cls, moments: pd.Series, occasions: Any, first_month: int | None, day_first: bool | None
+    ) -> "Calendar":
+        """From a unit or a list, with the span of ``moments``."""
+        if first_month not in (None, *range(1, 13)):
+            raise ValueError(f"first_month={first_month!r} is not None or a number from 1 to 12.")
+        if not isinstance(occasions, str):
+            found = cls._stated(list(occasions), moments, day_first)
+        elif occasions not in (units := [*_MONTHS, *_DAYS]):
+            raise ValueError(f"occasions={occasions!r} is not one of {units}, or a list.")
+        elif moments.dtype.kind == "M":
+            found = cls._regular(moments.to_numpy("datetime64[D]"), occasions, first_month)
+        elif moments.dtype.kind not in "iuf" or (moments % 1).any() or occasions != "year":
+            odd = moments.iloc[(moments % 1).argmax() if moments.dtype.kind == "f" else 0]
+            raise ValueError(
+                f'"{moments.name}" has "{odd}", which is not a date, '
+                f"so it cannot be placed in a {occasions}. Give dates, years or the numbers of "
+                "occasions; or list the occasions in order as occasions=."
+            )
+        else:
+            first, last = int(moments.min()), int(moments.max())
+            check_size(1, last - first + 1)
+            found = cls(np.arange(first, last + 1), np.arange(first, last + 1))
+        check_size(1, len(found))
+        return found
+
+    @classmethod
+    def _regular(cls, days: np.ndarray, unit: str, first_month: int | None) -> "Calendar":
+        if unit in _DAYS:
+            origin, step = _A_MONDAY, _DAYS[unit]
+        else:
+            usual = 12 if unit == "season" else 1
+            origin, step = np.datetime64("1970-01") + ((first_month or usual) - 1), _MONTHS[unit]
+        span = np.array([days.min(), days.max()]).astype(origin.dtype)
+        first, last = (span - origin).astype(int) // step
+        check_size(1, last - first + 1)
+        edges = (origin + step * np.arange(first, last + 2)).astype("datetime64[D]")
+        return cls(edges[:-1], edges[1:] - 1)
+
+    @classmethod
+    def _stated(
+        cls, occasions: list[Any], moments: pd.Series, day_first: bool | None
+    ) -> "Calendar":
+        pairs = [
+            x if isinstance(x, Sequence) and not isinstance(x, str) else (x, x) for x in occasions
+        ]
+        if not pairs or any(len(pair) != 2 for pair in pairs):
+            raise ValueError("occasions must list each occasion, or its (first, last) day.")
+        edges = pd.Series([edge for pair in pairs for edge in pair], name="occasions")
+        if moments.dtype.kind == "M":
+            days = parse_dates(edges, day_first, lambda k: f"occasion {k // 2 + 1}")
+            values = days.to_numpy("datetime64[D]")
+        elif moments.dtype.kind in "iuf" and edges.dtype.kind in "iuf":
+            values = edges.to_numpy()
+        elif edges[::2].is_unique and all(a == b for a, b in pairs):
+            return cls(edges[::2].astype(str).str.strip().str.casefold().to_numpy(object), None)
+        else:
+            raise ValueError(
+                f'occasions must list values like those of "{moments.name}", each once.'
+            )
+        starts, ends = values[::2], values[1::2]
+        if not (ordered := (starts <= ends) & np.append(True, starts[1:] > ends[:-1])).all():
+            raise ValueError(
+                f"Occasion {ordered.argmin() + 1} ends before it starts, or starts before the last "
+                "has ended. List the occasions in order, without overlap."
+            )
+        return cls(starts, ends)
+
+    def place(self, moments: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """The last occasion that had begun at each moment, or -1; and whether it was going on."""
+        if self.ends is None:
+            which, distinct = pd.factorize(moments)
+            found = pd.Index(self.starts).get_indexer(distinct.astype(str).str.casefold())[which]
+            return found, found >= 0
+        if (moments.dtype.kind == "M") != (
+            self.starts.dtype.kind == "M"
+        ) or moments.dtype.kind == "O":
+            raise ValueError(
+                f'"{moments.name}" must hold the same kind of values as it did in fit.'
+            )
+        values = moments.to_numpy(self.starts.dtype if moments.dtype.kind == "M" else float)
+        begun = np.searchsorted(self.starts, values, "right") - 1
+        return begun, (begun >= 0) & (values <= self.ends[begun])
+
+    def uneven_times(self) -> list[float] | None:
+        """The middle of each occasion, counted from the first, unless they are evenly spaced."""
+        if self.ends is None:
+            return None
+        middles = ((self.starts - self.starts[0]) + (self.ends - self.ends[0])).astype(float) / 2
+        return None if evenly_spaced(middles) else middles.tolist()
+
+    def table(self) -> pd.DataFrame:
+        ends = self.starts if self.ends is None else self.ends
+        return pd.DataFrame(
+            {"start": self.starts, "end": ends}, pd.RangeIndex(1, len(self) + 1, name="time")
+        )

@@ -1,0 +1,167 @@
+"""From one row per survey to the histories of sites."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from ecocapture.histories.labels import as_names
+from ecocapture.histories.limits import check_size
+from ecocapture.histories.transformers.calendar import Calendar
+from ecocapture.histories.transformers.records import Records, side_by_side
+
+_WORDS = {"true": 1, "yes": 1, "present": 1, "false": 0, "no": 0, "absent": 0}
+
+
+@dataclass(repr=False, eq=False)
+class SurveyHistories(TransformerMixin, BaseEstimator):
+    """Turn a log with one row per survey into a table with one row per site.
+
+    The log must list every survey made, those that found nothing too: a survey that it lacks
+    counts as not made.
+
+    Parameters
+    ----------
+    site, visit, result : str
+        The columns for the site; for the survey's number or date; and for what was found, as a
+        whole number from 0, or yes and no. Surveys numbered from 1 keep their numbers. Dated
+        ones are counted in order within each site and season.
+    season : str, optional
+        For several seasons, the column with the year, the season's label, or a date.
+    occasions, first_month
+        How that column is divided into seasons, as in `CaptureHistories`.
+    n_surveys : int, optional
+        The surveys in each season. By default, the most that `fit` finds there.
+    covariates, varying : list of str, optional
+        Columns that are fixed for a site, and that become a run with a value for each survey.
+    day_first, match_case
+        As in `CaptureHistories`.
+
+    Attributes
+    ----------
+    surveys_ : list of int
+        The number in each season.
+    occasions_ : DataFrame
+        If there are seasons, the ``start`` and ``end`` of each.
+
+    References
+    ----------
+    MacKenzie, D. I. et al. (2002). Estimating site occupancy rates when detection probabilities
+    are less than one. Ecology 83, 2248-2255.
+
+    Examples
+    --------
+    >>> log = pd.DataFrame({"site": list("aab"), "visit": [1, 2, 2], "result": [0, 1, 0]})
+    >>> SurveyHistories().fit_transform(log)
+      site   y1   y2
+    0    a  0.0  1.0
+    1    b  NaN  0.0
+    """
+
+    site: str = "site"
+    visit: str = "visit"
+    result: str = "result"
+    _: KW_ONLY
+    season: str | None = None
+    occasions: str | Sequence[Any] = "year"
+    first_month: int | None = None
+    n_surveys: int | None = None
+    covariates: Sequence[str] | None = None
+    varying: Sequence[str] | None = None
+    day_first: bool | None = None
+    match_case: bool = False
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Settle the seasons, and the number of surveys in each."""
+        records = Records.read(X, self.site, "site", self.match_case)
+        self._calendar = self._learn(records)
+        season, survey = self._slots(records, self._calendar)
+        most = np.full(len(self._calendar or [None]), self.n_surveys or 1)
+        if self.n_surveys is None:
+            np.maximum.at(most, season, survey + 1)
+        check_size(len(records.ids), int(most.sum()))
+        self.surveys_ = most.tolist()
+        if self._calendar is not None:
+            self.occasions_ = self._calendar.table()
+        return self
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """One row for each site, in the order in which they first appear."""
+        check_is_fitted(self)
+        records = Records.read(X, self.site, "site", self.match_case)
+        season, survey = self._slots(records, self._calendar)
+        counts = np.array(self.surveys_)
+        check_size(len(records.ids), int(counts.sum()))
+        cure = "That is more surveys than the season has: raise n_surveys."
+        records.refuse(survey >= counts[season], records.column(self.visit, "visit"), cure)
+        slot = (np.cumsum(counts) - counts)[season] + survey
+        kept = self._steady(records)
+        records.refuse_conflicts(self.site, "Correct them. Number the surveys of one day apart.")
+        suffixes = [
+            f"{k + 1}" if self._calendar is None else f"{s + 1}_{k + 1}"
+            for s, n in enumerate(self.surveys_)
+            for k in range(n)
+        ]
+        runs = {"y": self._results(records)}
+        runs |= {f"{name}_": records.labels(name, "varying") for name in as_names(self.varying)}
+        y, *others = (
+            records.spread(v, slot, [stem + s for s in suffixes]) for stem, v in runs.items()
+        )
+        return side_by_side(pd.DataFrame({self.site: records.ids}), y, kept, *others)
+
+    def conflicts(self, X: Any) -> pd.DataFrame:
+        """Each site whose records disagree, and how."""
+        records = Records.read(X, self.site, "site", self.match_case)
+        self._slots(records, self._learn(records))
+        self._steady(records)
+        return records.conflicts(self.site)
+
+    def _learn(self, records: Records) -> Calendar | None:
+        if self.season is None:
+            return None
+        moments = records.moments(self.season, "season", self.day_first)
+        return Calendar.learn(moments, self.occasions, self.first_month, self.day_first)
+
+    def _steady(self, records: Records) -> pd.DataFrame:
+        order, names = np.arange(len(records.owner)), as_names(self.covariates)
+        return pd.DataFrame(
+            {n: records.steady(records.labels(n, "covariates"), order) for n in names}
+        )
+
+    def _slots(self, records: Records, calendar: Calendar | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each record's season, and its survey within that, from 0."""
+        season = np.zeros(len(records.owner), int)
+        if calendar is not None and self.season is not None:
+            moments = records.moments(self.season, "season", self.day_first)
+            season, during = calendar.place(moments)
+            records.refuse(~during, moments, "That is in no season: correct it, or occasions=.")
+        visits = records.moments(self.visit, "visit", self.day_first)
+        if visits.dtype.kind == "O":
+            records.refuse(visits.notna(), visits, "Give the survey's number or date.")
+        within = records.owner * (season.max() + 1) + season
+        survey = visits.groupby(within).rank(method="dense").to_numpy(int) - 1
+        # Numbers that run far past any site's count are days of the year, and not visits.
+        if visits.dtype.kind != "M" and visits.isin(range(1, 2 * survey.max() + 3)).all():
+            survey = visits.to_numpy(int) - 1
+        records.conflict(
+            np.flatnonzero(pd.DataFrame({"a": within, "b": survey}).duplicated()),
+            lambda k: (
+                f"two records for {self.visit} {str(visits.iloc[k]).removesuffix(' 00:00:00')}"
+            ),
+        )
+        return season, survey
+
+    def _results(self, records: Records) -> pd.Series:
+        which, labels = pd.factorize(values := records.column(self.result, "result"))
+        known = pd.to_numeric(
+            pd.Series([_WORDS.get(str(x).lower(), x) for x in labels], dtype=object),
+            errors="coerce",
+        )
+        found = np.append(known.to_numpy(float), np.nan)[which]
+        cure = "Give a whole number from 0, or NA for a survey that was not made."
+        records.refuse((which >= 0) & ~((found >= 0) & (np.floor(found) == found)), values, cure)
+        return pd.Series(found, values.index)
