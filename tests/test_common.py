@@ -5,7 +5,6 @@ import itertools
 import pickle
 from dataclasses import replace
 
-import array_api_strict
 import numpy as np
 import pandas as pd
 import pytest
@@ -206,25 +205,6 @@ def test_blocks_and_batches_change_nothing(name, monkeypatch):
     assert len(pieces.blocks) > 3
     for found, expected in zip(pieces(points), whole, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
-
-
-def backend_named(library):
-    if library == "strict":
-        return Backend(array_api_strict, array_api_strict.Device("device1"))
-    pytest.importorskip(library, reason=f"{library} is not installed")
-    return Backend.named(library)
-
-
-@every_model
-@pytest.mark.parametrize("library", ["strict", "jax", "cupy"])
-def test_backends_agree_with_numpy(name, library):
-    fit, points = fitted(name)._fit, random_points(name, 2)
-    rows = fit.structure.rows(fitted(name)._parse(with_gaps(name)), fitting=True)
-    found = Likelihood(fit.structure, rows, backend_named(library))(points)
-    for part, expected in zip(
-        found, Likelihood(fit.structure, rows, Backend())(points), strict=True
-    ):
-        np.testing.assert_allclose(part, expected, rtol=1e-10, atol=1e-9)
 
 
 @every_model

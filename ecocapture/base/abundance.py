@@ -1,7 +1,7 @@
 """Abundance in a superpopulation model, projected from the model's own cells."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -213,10 +213,16 @@ class Abundance:
         floors = {"N_super": seen, "N_super_total": seen.sum()}
         if self.scheme.closed:
             floors = {"N": 0.0 if self.model._state_axis else seen, "N_total": seen.sum()}
-        return {
+        found = {
             name: count(table, floors.get(name, 0.0), highest)
             for name, table, highest, _ in self._with_totals(sums)
         }
+        # Where nobody can have been missed, the total is so near its floor that it never moves.
+        if any(d.kind.detection and d.n_coordinates for d in self.structure.designs.values()):
+            for name, floor in floors.items():
+                status = np.where(found[name].values[0] - floor < _NEAR**2, "boundary", "")
+                found[name] = replace(found[name], status=status)
+        return found
 
     @cached_property
     def _everyone(self) -> Likelihood:

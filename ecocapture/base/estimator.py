@@ -97,19 +97,18 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         histories = self._parse(X, sample_weight)
         structure = Structure(clone(self), histories)
         rows = structure.rows(histories, fitting=True)
-        self._fit_rows(structure, rows, self._backend_for(X), generator(self.random_state))
+        self._fit_rows(
+            structure, rows, Backend.chosen(self.backend, X), generator(self.random_state)
+        )
         self.n_features_in_ = X.shape[1] if getattr(X, "ndim", 1) == 2 else 1
         return self
 
-    def _backend_for(self, X: Any) -> Backend:
-        if self.backend is not None:
-            return Backend.named(self.backend)
-        return Backend.of(X.data if hasattr(X, "coords") else X)
-
-    def _likelihood_of(self, X: Any, sample_weight: Any = None) -> Likelihood:
+    def _likelihood_of(
+        self, X: Any, sample_weight: Any = None, keep_empty: bool = True
+    ) -> Likelihood:
         check_is_fitted(self)
-        rows = self._fit.structure.rows(self._parse(X, sample_weight))
-        return Likelihood(self._fit.structure, rows, self._backend_for(X))
+        rows = self._fit.structure.rows(self._parse(X, sample_weight), keep_empty=keep_empty)
+        return Likelihood(self._fit.structure, rows, Backend.chosen(self.backend, X))
 
     def _logliks(self, likelihood: Likelihood) -> np.ndarray:
         each = likelihood.conditional_logliks(self._fit.points(_PREDICTIVE_DRAWS))
@@ -152,12 +151,8 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         -------
         float
         """
-        likelihood = self._likelihood_of(X, sample_weight)
-        weight = likelihood.rows.observed.weight
-        if not weight.any():
-            raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
-        logliks = self._logliks(likelihood)
-        return float(np.average(logliks[weight > 0], weights=weight[weight > 0]))
+        likelihood = self._likelihood_of(X, sample_weight, keep_empty=False)
+        return float(np.average(self._logliks(likelihood), weights=likelihood.rows.observed.weight))
 
     def predict_proba(self, X: Any) -> "xr.DataArray":
         """The probability of each hidden state on each occasion, given the whole history.

@@ -1,9 +1,7 @@
 """Maximum likelihood: from histories to an optimum and what the data determine about it."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,11 +11,11 @@ from scipy import linalg
 from ecocapture.base.bayes.penalty import Penalty
 from ecocapture.base.bayes.posterior import Posterior, at_draws
 from ecocapture.base.extension import LATENT
+from ecocapture.base.identifiability import redundancy, unsupported_directions
 from ecocapture.base.impossible import refuse_impossible
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.report import Report
 from ecocapture.base.rows import Rows
-from ecocapture.base.simulation import draw_histories
 from ecocapture.base.structure import Structure
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Backend
@@ -25,10 +23,7 @@ from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import Quantities, Uncertainty, tabulate
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import Optimum
-from ecocapture.inference.redundancy import redundant_directions
 from ecocapture.inference.starts import scatter, search
-
-_ROWS_PER_JACOBIAN = 20_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +31,7 @@ class Fit:
     """``redundant`` spans the structurally redundant directions at the point ``elsewhere``.
 
     ``c_hat`` multiplies every variance. With a ``posterior``, the ``optimum`` holds its mean and
-    covariance.
+    covariance. ``unsupported`` replaces ``redundant`` in the tables, if a group has no recaptures.
     """
 
     structure: Structure
@@ -47,6 +42,8 @@ class Fit:
     penalty: Penalty
     c_hat: float = 1.0
     posterior: Posterior | None = None
+    unsupported: np.ndarray | None = None
+    backend: Backend | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "report"}
@@ -119,7 +116,7 @@ class Fit:
             extend(self.optimum.root, False, True) * np.sqrt(self.c_hat),
             extend(self.optimum.flat, True, False),
             np.append(self.elsewhere, zeros),
-            extend(self.redundant, True, False),
+            extend(self.redundant if self.unsupported is None else self.unsupported, True, False),
         )
 
 
@@ -133,7 +130,17 @@ def fit_model(structure: Structure, rows: Rows, backend: Backend, rng: np.random
     redundant = np.zeros((len(elsewhere), 0))
     if len(elsewhere) and (optimum.flat.size or optimum.normals.size or structure.extension):
         redundant = redundancy(likelihood, elsewhere, probe, penalty)
-    return Fit(structure, rows, optimum, elsewhere, redundant, penalty)
+    unsupported = unsupported_directions(likelihood, optimum, elsewhere, redundant, penalty)
+    return Fit(
+        structure,
+        rows,
+        optimum,
+        elsewhere,
+        redundant,
+        penalty,
+        unsupported=unsupported,
+        backend=backend,
+    )
 
 
 def prepare(
@@ -152,14 +159,6 @@ def prepare(
     return likelihood, objective, elsewhere, probe
 
 
-def redundancy(
-    likelihood: Likelihood, point: np.ndarray, rng: np.random.Generator, penalty: Penalty
-) -> np.ndarray:
-    """The directions that neither the data nor a stated prior can tell apart."""
-    summaries = _summaries(likelihood.on_host, point, rng)
-    return redundant_directions(chain([lambda x: x @ penalty.informed.T], summaries), point)
-
-
 def _check_curves(likelihood: Likelihood, centre: np.ndarray) -> None:
     structure = likelihood.structure
     for name, design in structure.in_histories.items():
@@ -170,25 +169,3 @@ def _check_curves(likelihood: Likelihood, centre: np.ndarray) -> None:
                 )
             if not all(np.isfinite(cell.value).all() for cell in found):
                 raise ValueError(f"The curve of {name} is not finite at its start. Give it start=.")
-
-
-def _summaries(
-    likelihood: Likelihood, point: np.ndarray, rng: np.random.Generator
-) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-    """Log-probabilities of the histories observed, and of others that this design could give."""
-    structure, rows = likelihood.structure, likelihood.rows
-    scheme, own = structure.scheme, structure.own
-    if likelihood.extension is not None:
-        yield likelihood.extension.determined
-    if len(point[own]):
-        yield lambda x: scheme.own_summary(rows, likelihood.row_logliks(x), x[:, own])
-
-    population = scheme.population(rows, likelihood.row_logliks(point[None]), point[None, own])
-    population = population.collapse(structure.columns, keep_empty=True)
-    each = max(300, 30 * len(point)) / len(population)
-    population = replace(population, weight=np.full(len(population), each), source=None)
-    histories = rows.observed.append(draw_histories(structure, population, point, rng)[0])
-    histories = replace(histories, source=None).collapse(structure.columns)
-    for part in np.array_split(np.arange(len(histories)), -(-len(histories) // _ROWS_PER_JACOBIAN)):
-        part_rows = scheme.rows(histories.take(part), structure.groups)
-        yield Likelihood(structure, part_rows, Backend()).conditional_logliks

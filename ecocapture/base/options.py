@@ -24,7 +24,7 @@ class Options(Declarative):
     n_warmup: int = 600
     n_chains: int = 4
     target_accept: float | None = None
-    backend: str | None = None
+    backend: Any = None
     random_state: Any = 0
 
     def _check_options(self) -> None:

@@ -36,8 +36,9 @@ class Refits:
         structure, optimum, n = fit.structure, fit.optimum, samples.n
         one_of_each = fit.rows.observed.take(distinct_rows([fit.rows.group])[0])
         self.fit, self.samples = fit, replace(samples, structure=structure).then(one_of_each)
-        backend = structure.model.backend
-        self.stack = Stack(self.samples, Backend.named(backend) if backend else Backend())
+        # JAX would compile again each time that a sample finishes and the batch shrinks.
+        backend = Backend() if fit.backend is None or fit.backend.is_jax else fit.backend
+        self.stack = Stack(self.samples, backend)
         like = Likelihood(structure, fit.rows, Backend()).objective()
         on_edge = bool(optimum.flat.size or optimum.normals.size)
         objective = fit.penalty.apply(

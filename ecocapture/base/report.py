@@ -53,7 +53,8 @@ class ParameterAt:
             return Quantity(values, *design.kind.bounds)
         predictor = self._pick(self.bound.predictors(traced), len(coordinates))
         predictor = np.where(self.free, predictor, 0)
-        return Quantity(values, *design.kind.bounds, design.link, predictor)
+        near = Quantity.near * max(1.0, design.kind.start)
+        return Quantity(values, *design.kind.bounds, design.link, predictor, near)
 
 
 class Report:

@@ -89,14 +89,18 @@ class Stack:
         arrays = structure.scheme.row_arrays(self.rows, which)
         return evidence, {name: self.backend.asarray(array) for name, array in arrays.items()}
 
-    def _parts(self, points: np.ndarray, which: np.ndarray) -> Iterator[tuple[slice, Block, Array]]:
-        """Slices of the batch, each with a block that holds its samples, and its points."""
-        xp = self.backend.xp
+    def _over_batch(self, method: str, points: np.ndarray, which: np.ndarray) -> Iterator[Array]:
+        """A method of each block in turn, with sample ``which[k]`` at ``points[k]``."""
+        xp, sent, samples = (
+            self.backend.xp,
+            self.backend.asarray(points),
+            self.backend.asarray(which),
+        )
         for block, (evidence, arrays) in zip(self.likelihood.blocks, self._held, strict=True):
+            found = []
             for part in self.likelihood.batches(block, len(points)):
-                index = self.backend.asarray(which[part])
 
-                def pick(array: Array, ndim: int = 3, index: Array = index) -> Array:
+                def pick(array: Array, ndim: int = 3, index: Array = samples[part]) -> Array:
                     varies = array.ndim == ndim and array.shape[-2] > 1
                     return xp.take(array, index, axis=ndim - 2) if varies else array
 
@@ -104,15 +108,14 @@ class Stack:
                     evidence.map(partial(pick, ndim=4), pick),
                     {name: pick(array) for name, array in arrays.items()},
                 )
-                yield part, held, self.backend.asarray(points[part])
+                found.append(getattr(held, method)(sent[part, :]))
+            yield found[0] if len(found) == 1 else xp.concat(found, axis=0)
 
     def __call__(self, points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The negative log-likelihood of sample ``which[k]`` at ``points[k]``, and its gradient."""
-        total = np.zeros((len(points), points.shape[1] + 1))
         with self.backend.scope():
-            for part, block, sent in self._parts(points, which):
-                total[part] += to_host(block.loglik_and_gradient(sent))
-            seen = self.rows.group_weight[which]
+            parts = self._over_batch("loglik_and_gradient", points, which)
+            total, seen = to_host(sum(parts, next(parts))).copy(), self.rows.group_weight[which]
             values, gradients = self.likelihood.with_own_term(total, seen, points)
         return -values, -gradients
 
@@ -120,8 +123,9 @@ class Stack:
         """For each row of the samples, its log-probability at its own sample's point."""
         logliks = np.empty((len(points), len(self.rows)))
         with self.backend.scope():
-            for part, block, sent in self._parts(points, np.arange(len(points))):
-                logliks[part, block.window.rows] = to_host(block.row_logliks(sent))
+            parts = self._over_batch("row_logliks", points, np.arange(len(points)))
+            for block, part in zip(self.likelihood.blocks, parts, strict=True):
+                logliks[:, block.window.rows] = to_host(part)
             found = self.samples.structure.scheme.conditional(self.rows, logliks)
         return found[self.samples.owner, self.slot]
 

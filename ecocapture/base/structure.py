@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ecocapture.base.declaration import Declaration
 from ecocapture.base.extension import LATENT, Extension
@@ -149,8 +150,9 @@ class Structure:
     def own(self) -> slice:
         return slice(sum(design.n_coordinates for design in self.designs.values()), None)
 
-    def rows(self, histories: Histories, fitting: bool = False) -> Rows:
-        """Check histories against the model and collapse them."""
+    def rows(self, histories: Histories, fitting: bool = False, keep_empty: bool = True) -> Rows:
+        """Check histories against the model and collapse them. A fit keeps no rows of weight 0."""
+        keep_empty &= not fitting
         if histories.n_occasions != self.occasions.n_columns:
             added = histories.notation.n_added
             raise ValueError(
@@ -184,11 +186,13 @@ class Structure:
             self.scheme.check_histories(histories)
         if self.model.groups is not None:
             refuse_missing_groups(histories, self.groups)
-        if fitting and not histories.weight.any():
+        if not (keep_empty or histories.weight.any()):
             raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
-        rows = self.scheme.rows(histories.collapse(self.columns, not fitting), self.groups)
+        rows = self.scheme.rows(histories.collapse(self.columns, keep_empty), self.groups)
         if fitting:
-            self.notes = notes + self.scheme.notes(histories)
+            self.notes = (
+                notes + self.scheme.notes(histories) + _empty_groups(histories, self.groups)
+            )
         return rows
 
     def _without_lacking_surveys(self, histories: Histories, notes: list[str]) -> Histories:
@@ -206,6 +210,18 @@ class Structure:
             )
         codes = np.where(lacking, UNSURVEYED, histories.codes).astype(histories.codes.dtype)
         return replace(histories, codes=codes)
+
+
+def _empty_groups(histories: Histories, groups: list[str]) -> list[str]:
+    counts = (
+        pd.Series(histories.weight).groupby(histories.covariates[g], observed=False).sum()
+        for g in groups
+    )
+    return [
+        f"{n.index.name} {n.index[n == 0].tolist()} has no data, and so no estimates."
+        for n in counts
+        if (n == 0).any()
+    ]
 
 
 def stated_groups(groups: Any, histories: Histories) -> list[str] | None:

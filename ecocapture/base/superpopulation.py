@@ -59,7 +59,7 @@ class SeenAtLeastOnce(Scheme):
     """
 
     description = "conditional on being seen at least once"
-    starts_at_capture = has_cohorts = False
+    starts_at_capture = has_cohorts = closed = False
 
     def __init__(self, closed: bool = False) -> None:
         self.closed = closed
@@ -211,7 +211,7 @@ class FullLikelihood(SeenAtLeastOnce):
             return Scheme.block_term(self, xp, loglik, arrays, own)
         missed = (xp.exp(own) @ arrays["member"])[None, ...]
         weight = arrays["weight"] + missed
-        return loglik * weight, weight, (loglik * missed)[0, ...] @ arrays["member"].mT
+        return loglik * weight, weight, (loglik * missed)[0, ...] @ arrays["member"].T
 
     def own_names(self, rows: Rows) -> list[tuple[str, str]]:
         labels = rows.group_labels.to_dict("records") or [{}]

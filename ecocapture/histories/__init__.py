@@ -6,9 +6,9 @@ from ecocapture.histories.files.inp_writer import write_inp
 from ecocapture.histories.files.readers import read_histories, read_table
 from ecocapture.histories.live_dead import from_recovery_matrix
 from ecocapture.histories.observation_array import from_observation_array
+from ecocapture.histories.pairs import PairHistories
 from ecocapture.histories.reversal import reverse_histories
 from ecocapture.histories.transformers.captures import CaptureHistories
-from ecocapture.histories.transformers.pairs import PairHistories
 from ecocapture.histories.transformers.reshaping import (
     AbundanceClasses,
     CollapseHistories,

@@ -1,6 +1,7 @@
 """Where arrays live: a namespace, a device, and the way to and from the host."""
 
 import importlib
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -25,8 +26,8 @@ class Backend:
     @classmethod
     def named(cls, name: str) -> "Backend":
         """The backend of a library, on its default device."""
-        if name not in _MODULES:
-            raise ValueError(f"backend={name!r} is not known; use None or one of {list(_MODULES)}.")
+        if not isinstance(name, str) or name not in _MODULES:
+            raise ValueError(f"backend={name!r} is not None, an array, or one of {list(_MODULES)}.")
         try:
             return cls(importlib.import_module(_MODULES[name]))
         except ImportError as error:
@@ -36,11 +37,24 @@ class Backend:
             ) from error
 
     @classmethod
+    def chosen(cls, stated: Any, data: object = None) -> "Backend":
+        """The one that is named or that holds the array ``stated``; or else that of ``data``."""
+        if stated is None:
+            return cls.of(getattr(data, "data", None) if hasattr(data, "coords") else data)
+        return cls.of(stated) if array_api_compat.is_array_api_obj(stated) else cls.named(stated)
+
+    @classmethod
     def of(cls, data: object) -> "Backend":
         """The backend that holds ``data``; NumPy for anything that is not an array."""
         if isinstance(data, np.ndarray) or not array_api_compat.is_array_api_obj(data):
             return cls()
         return cls(array_api_compat.array_namespace(data), array_api_compat.device(data))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            return _restored, (self.xp.__name__, pickle.dumps(self.device))
+        except (TypeError, pickle.PicklingError):
+            return _restored, (self.xp.__name__, pickle.dumps(None))
 
     @property
     def is_jax(self) -> bool:
@@ -84,6 +98,14 @@ class Backend:
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Compile a function of arrays where the library can."""
         return importlib.import_module("jax").jit(function) if self.is_jax else function
+
+
+def _restored(module: str, device: bytes) -> Backend:
+    """A fit must open on a machine without the library that made it."""
+    try:
+        return Backend(importlib.import_module(module), pickle.loads(device))
+    except ImportError:
+        return Backend()
 
 
 def to_host(array: Array) -> np.ndarray:

@@ -142,8 +142,8 @@ def linear(coef: Traced, loading: Array, features: Array | None) -> Traced:
 
     def pullback(g: Array) -> Array:
         if features is not None:
-            g = sum_like(xp, _matmul(xp, g, features.mT), slopes.shape)
-        return xp.reshape(xp.permute_dims(g, (1, 0, 2)), (n_batch, flat.shape[1])) @ flat.mT
+            g = sum_like(xp, _matmul(xp, g, xp.matrix_transpose(features)), slopes.shape)
+        return xp.reshape(xp.permute_dims(g, (1, 0, 2)), (n_batch, flat.shape[1])) @ flat.T
 
     value = slopes if features is None else _matmul(xp, slopes, features)
     return coef.derive(value, (coef, pullback))
@@ -182,7 +182,9 @@ def select(cells: Sequence[Operand], indicators: Array, xp: Any) -> Traced:
     table = xp.concat(columns, axis=2)
     rules = (partial(_column_like, xp, k, shape) for k, shape in enumerate(shapes))
     traced = Traced(xp, table).derive(table, *zip(cells, rules, strict=True))
-    return traced.derive(table @ indicators, (traced, lambda g: g @ indicators.mT))
+    return traced.derive(
+        table @ indicators, (traced, lambda g: g @ xp.matrix_transpose(indicators))
+    )
 
 
 def _column_like(xp: Any, k: int, shape: tuple[int, ...], table: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ecocapture.inference.objective import Objective, difference, stencil
 from ecocapture.inference.optimizer import Minima, minimize
 
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _FIRST_TRY = 30, 80
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,14 @@ def solve(objective: Objective, starts: np.ndarray, max_iter: int, pull: bool = 
     lagrangian = replace(objective, function=function)
     points, n_iter, last_error = starts, np.zeros(len(starts), int), np.full(len(starts), np.inf)
     for round_ in range(_MOST_ROUNDS):
-        minima = minimize(lagrangian, points, max_iter, pull and round_ == 0)
+        budget = min(max_iter, _FIRST_TRY + 5 * starts.shape[1]) if round_ == 0 else max_iter
+        minima = minimize(lagrangian, points, budget, pull and round_ == 0)
+        if round_ == 0 and not minima.converged.all():
+            # Past a limit the likelihood may not exist. Too strong a force comes in from inside.
+            outside = ~minima.converged & (margins(minima.points)[0].min(axis=1) < 0)
+            multipliers[outside], stiffness[outside] = 30 * objective.size, 1000 * objective.size
+            n_iter, again = minima.n_iter, np.where(outside[:, None], starts, minima.points)
+            minima = minimize(lagrangian, again, max_iter, pull)
         points, n_iter, room = minima.points, n_iter + minima.n_iter, margins(minima.points)[0]
         error = np.abs(np.minimum(room, multipliers / stiffness)).max(axis=1, initial=0)
         if not (minima.converged & (error > feasible)).any():

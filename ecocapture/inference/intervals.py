@@ -36,7 +36,7 @@ class Quantity:
     held_by
         Gradients of margins that are at their limit. A value that moves with one is on a boundary.
     status
-        Where not empty, the status that the data themselves decide.
+        Where not empty, the status that the data themselves decide, unless it is confounded.
     """
 
     values: np.ndarray
@@ -137,11 +137,15 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
     if uncertainty.redundant.size:
         slopes = half_difference(working[n + 1 :])
         along = np.linalg.norm(slopes @ uncertainty.redundant, axis=1)
-        redundant = along > 1e-5 * np.linalg.norm(slopes, axis=1)
+        scale = np.linalg.norm(slopes, axis=1)
+        if quantity.link is None and np.isfinite(quantity.lowest).all():
+            # The slope along the noise of a runaway abundance would hide all the others.
+            scale = np.minimum(scale, 10 * np.maximum(np.abs(working[n + 1]), 1))
+        redundant = along > 1e-5 * scale
     # A logit along a flat direction costs nothing; it must not matter beside the standard error.
     loose = ~(drift <= 0.01 * error)
     room = np.minimum(estimate - quantity.lowest, quantity.highest - estimate)
-    pinned = np.hypot(error, drift) <= 1e-6 * swing
+    pinned = np.hypot(error, drift) <= 1e-6 * swing + 1e-8 * np.abs(working[0])
     boundary = pinned | (loose & (room < quantity.near))
     if quantity.held_by is not None:
         along = np.abs(jacobian @ quantity.held_by.T) / np.linalg.norm(quantity.held_by, axis=1)
@@ -152,7 +156,9 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
         "estimated",
     )
     if quantity.status is not None:
-        status = np.where(quantity.status == "", status, quantity.status)
+        status = np.where(
+            (quantity.status == "") | (status == "confounded"), status, quantity.status
+        )
         fixed = status == "fixed"
 
     se, lower, upper = interval(quantity, error, z)

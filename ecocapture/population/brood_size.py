@@ -58,18 +58,18 @@ class _Broods:
             nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
             shares = weights / weights.sum()
             means = [mean * (at["sd"] * float(node)).apply("exp") for node in nodes]
-            parts = [(self._chances(m).apply("exp"), (-m).apply("exp")) for m in means]
-            chance, none = (
+            parts = [(self._chances(m).apply("exp"), -(-m).apply("expm1")) for m in means]
+            chance, some = (
                 sum(p[k] * float(w) for p, w in zip(parts, shares, strict=True)) for k in (0, 1)
             )
             found = np.log(chance)
         else:
-            found, none = self._chances(mean), (-mean).apply("exp")
+            found, some = self._chances(mean), -(-mean).apply("expm1")
         if "zero" in at:
             empty = data(self.young == 0)
             found = found + (-at["zero"]).apply("log1p")
             found = found + (at["zero"] * empty * (-found * empty).apply("exp")).apply("log1p")
-        return (found - np.log(1 - none) if self.truncated else found) * data(self.freq[None, None])
+        return (found - np.log(some) if self.truncated else found) * data(self.freq[None, None])
 
     def determined(self, values: Values) -> Sequence[Traced]:
         return [value.apply("log") for value in self.by_row(values).values()]

@@ -48,7 +48,7 @@ class TableModel(Options, Results, BaseEstimator):
         return Structure(inner, histories, extension), histories
 
     def _fit_tables(self, structure: Structure, histories: Histories) -> Self:
-        backend = Backend.named(self.backend) if self.backend else Backend()
+        backend = Backend.chosen(self.backend)
         rows = structure.rows(histories, fitting=True)
         return self._fit_rows(structure, rows, backend, generator(self.random_state))
 

@@ -1,6 +1,5 @@
 """scikit-learn's conventions, and the forms that X may take."""
 
-import array_api_strict
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +16,6 @@ from ecocapture.datasets import load_walleye
 from ecocapture.histories.parsing import as_table, parse_histories
 from tests.by_hand import seen_matrix
 from tests.catalogue import CASES, simulated
-from tests.test_common import backend_named
 
 MODELS = list(dict.fromkeys(type(case.estimator) for case in CASES.values()))
 
@@ -126,38 +124,6 @@ def test_every_form_of_x_gives_one_fit():
         xr.DataArray(rows, {"freq": ("animal", counted.to_numpy())}, ["animal", "occasion"]),
     ):
         assert CormackJollySeber().fit(form).loglik_ == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("library", ["strict", "jax", "cupy"])
-@pytest.mark.parametrize(
-    "model", [CormackJollySeber("~ time"), JollySeber(likelihood="full")], ids=repr
-)
-def test_x_on_a_device_is_fitted_there(library, model, monkeypatch):
-    backend, matrix = backend_named(library), seen_matrix(simulated("js")).astype(np.int32)
-    expected, X = clone(model).fit(matrix), backend.asarray(matrix)
-    if library == "strict":
-        monkeypatch.setattr(array_api_strict, "log", counting(array_api_strict.log, devices := []))
-    found = clone(model).fit(X)
-    pd.testing.assert_frame_equal(found.estimates_["phi"], expected.estimates_["phi"])
-    assert found.score(X) == pytest.approx(expected.score(matrix))
-    xr.testing.assert_allclose(found.predict_proba(X), expected.predict_proba(matrix))
-    xr.testing.assert_equal(found.predict(X), expected.predict(matrix))
-    if library == "strict":
-        assert set(devices) == {backend.device}
-
-
-def counting(function, devices):
-    def counted(x):
-        devices.append(x.device)
-        return function(x)
-
-    return counted
-
-
-def test_jax_settings_are_left_alone():
-    jax = pytest.importorskip("jax")
-    assert CormackJollySeber(backend="jax").fit(simulated("cjs")).converged_
-    assert jax.numpy.ones(1).dtype == np.float32
 
 
 def test_labels_are_escaped_in_html():

@@ -12,7 +12,7 @@ from ecocapture.hmm.chain import Chain
 from ecocapture.hmm.decoding import decode
 from ecocapture.hmm.forward_backward import Wanted, backward, forward, smooth
 from ecocapture.hmm.sampling import Dynamics, sample
-from tests.test_common import backend_named
+from tests.test_devices import backend_named
 
 N_BATCH, N_ROWS = 2, 3
 

@@ -150,15 +150,6 @@ def test_progress_is_shown_unless_turned_off(monkeypatch, capsys):
     assert "5/5" in capsys.readouterr().err
 
 
-def test_refits_run_on_another_array_library():
-    X = birds(200, 3)
-    found = [
-        bootstrap_gof(CormackJollySeber(backend=name), X, n_replicates=2, random_state=0).replicates
-        for name in (None, "jax")
-    ]
-    np.testing.assert_allclose(*found, rtol=1e-6)
-
-
 def test_failed_refits_are_counted():
     X = birds(200).assign(site="a")
     X.loc[0, ["ch", "site"]] = "11111", "b"

@@ -9,7 +9,8 @@ import pandas as pd
 from ecocapture.base.bayes.penalty import Penalty
 from ecocapture.base.bayes.posterior import Posterior, at_draws
 from ecocapture.base.bayes.target import Target
-from ecocapture.base.fitting import Fit, prepare, redundancy
+from ecocapture.base.fitting import Fit, prepare
+from ecocapture.base.identifiability import redundancy
 from ecocapture.base.report import COEFFICIENTS
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure

@@ -1,0 +1,188 @@
+"""The device path: array-api-strict off its default device, JAX, and CuPy where there is a GPU."""
+
+import pickle
+import re
+from collections import Counter
+from pathlib import Path
+
+import array_api_strict
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from sklearn.base import clone
+
+import ecocapture as ec
+from ecocapture import CormackJollySeber, JollySeber
+from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.samples import Samples
+from ecocapture.base.simulation import Source
+from ecocapture.base.stack import Stack
+from ecocapture.hmm.backend import Backend
+from ecocapture.model_selection import bootstrap_gof
+from tests.by_hand import seen_matrix
+from tests.catalogue import CASES, fitted, simulated
+from tests.population import test_integrated as integrated
+from tests.test_common import random_points, with_gaps
+
+# One case of each estimator; JAX takes seconds to compile a model, so most of its cases are slow.
+ONE_OF_EACH = list({type(case.estimator): name for name, case in reversed(CASES.items())}.values())
+QUICK_TO_COMPILE = ("cjs", "js_full", "robust")
+
+
+def backend_named(library):
+    if library == "strict":
+        return Backend(array_api_strict, array_api_strict.Device("device1"))
+    module = pytest.importorskip(library, reason=f"{library} is not installed")
+    if library == "cupy" and not module.is_available():
+        pytest.skip("there is no GPU")
+    return Backend.named(library)
+
+
+def slow_unless(quick, *values):
+    return pytest.param(*values, marks=[] if quick else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize(
+    ("library", "name"),
+    [
+        slow_unless(library != "jax" or name in QUICK_TO_COMPILE, library, name)
+        for library in ("strict", "jax", "cupy")
+        for name in CASES
+    ],
+)
+def test_likelihoods_and_gradients_agree_with_numpy(library, name):
+    structure, points = fitted(name)._fit.structure, random_points(name, 2)
+    rows = structure.rows(fitted(name)._parse(with_gaps(name)), fitting=True)
+    found, expected = (
+        Likelihood(structure, rows, b)(points) for b in (backend_named(library), Backend())
+    )
+    for part, wanted in zip(found, expected, strict=True):
+        np.testing.assert_allclose(part, wanted, rtol=1e-10, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [slow_unless(name in ONE_OF_EACH, name) for name in CASES])
+@pytest.mark.parametrize("library", ["strict", "cupy"])
+def test_fit_score_and_bootstrap_agree_with_numpy(library, name, monkeypatch):
+    backend, X, host = backend_named(library), simulated(name), fitted(name)
+    monkeypatch.setattr(backend.xp, "log", counting(backend.xp.log, devices := []))
+    model = clone(host).set_params(backend=backend.asarray(np.zeros(1)), n_starts=1).fit(X)
+    assert model.loglik_ == pytest.approx(host.loglik_, abs=1e-6)
+    for key, table in host.estimates_.items():
+        pd.testing.assert_frame_equal(model.estimates_[key], table, rtol=1e-3, atol=1e-6)
+    for job in (
+        lambda m: m.score(X),
+        lambda m: bootstrap_gof(m, n_replicates=2, random_state=0).replicates,
+    ):
+        devices.clear()
+        np.testing.assert_allclose(job(model), job(host), rtol=1e-4)
+        assert devices
+        assert all(device == backend.asarray(np.zeros(1)).device for device in devices)
+
+
+@pytest.mark.parametrize("library", ["strict", "cupy"])
+def test_models_of_tables_agree_with_numpy(library):
+    on_device, tables = backend_named(library).asarray(np.zeros(1)), integrated.simulated("nene")
+    nests = {
+        "found": [1, 2, 4],
+        "last_alive": [9, 5, 20],
+        "last_checked": [12, 9, 20],
+        "failed": [1, 1, 0],
+    }
+    for model, data in (
+        (integrated.model("nene"), tables),
+        (ec.NestSurvival(), {"X": nests}),
+        (ec.BroodSize(), {"X": {"young": [3, 1, 4]}}),
+        (ec.StateSpaceCounts(count_sd=9), {"X": tables["counts"]}),
+    ):
+        found, expected = clone(model).set_params(backend=on_device).fit(**data), model.fit(**data)
+        assert found.score(**data) == pytest.approx(expected.score(**data))
+        np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-5)
+
+
+def transfers_in_an_iteration(n_animals, monkeypatch):
+    """The copies to and from the device, and their size, in a step of a fit and of refits."""
+    animals = pd.DataFrame({"mass": np.random.default_rng(0).normal(size=n_animals)})
+    X = JollySeber(0.8, 0.5, 0.2).simulate(animals, n_occasions=4, random_state=0)
+    fit, backend = JollySeber("~ mass").fit(X)._fit, backend_named("strict")
+    samples = Samples.draw(
+        Source.like(fit.structure, fit.rows, fit.point), 2, np.random.default_rng(0)
+    )
+    likelihood, stack, seen = (
+        Likelihood(fit.structure, fit.rows, backend),
+        Stack(samples, backend),
+        Counter(),
+    )
+
+    def counted(way, function):
+        def copy(array, *args, **kwargs):
+            seen.update({way: 1, "numbers": int(np.prod(array.shape))})
+            return function(array, *args, **kwargs)
+
+        return copy
+
+    with monkeypatch.context() as patch:
+        patch.setattr(array_api_strict, "asarray", counted("up", array_api_strict.asarray))
+        patch.setattr(np, "from_dlpack", counted("down", np.from_dlpack))
+        likelihood(fit.point[None])
+        stack(np.tile(fit.point, (2, 1)), np.arange(2))
+    return seen, len(likelihood.blocks)
+
+
+def test_transfers_do_not_grow_with_the_data(monkeypatch):
+    monkeypatch.setattr(Backend, "vector_length", 200)
+    (few, n_few), (many, n_many) = (transfers_in_an_iteration(n, monkeypatch) for n in (100, 1500))
+    assert n_many > 5 * n_few
+    assert few == many
+    assert (many["up"], many["down"]) == (3, 2)
+
+
+def test_the_kernel_avoids_what_cupy_13_lacks():
+    """Its arrays have no ``mT``, and neither array-api-compat nor array-api-strict notices."""
+    root = Path(ec.__file__).parent
+    on_device = [
+        *root.glob("hmm/*.py"),
+        *(
+            root / "base" / f"{name}.py"
+            for name in ("evidence", "likelihood", "schemes", "superpopulation")
+        ),
+    ]
+    assert not [path for path in on_device if re.search(r"\.mT\b", path.read_text())]
+
+
+def test_a_fit_opens_without_the_library_that_made_it():
+    backend = backend_named("strict")
+    assert pickle.loads(stored := pickle.dumps(backend)) == backend
+    assert pickle.loads(stored.replace(b"array_api_strict", b"array_api_absent")) == Backend()
+
+
+@pytest.mark.parametrize("library", ["strict", pytest.param("jax", marks=pytest.mark.slow), "cupy"])
+@pytest.mark.parametrize(
+    "model", [CormackJollySeber("~ time"), JollySeber(likelihood="full")], ids=repr
+)
+def test_x_on_a_device_is_fitted_there(library, model, monkeypatch):
+    backend, matrix = backend_named(library), seen_matrix(simulated("js")).astype(np.int32)
+    expected, X = clone(model).fit(matrix), backend.asarray(matrix)
+    if library == "strict":
+        monkeypatch.setattr(array_api_strict, "log", counting(array_api_strict.log, devices := []))
+    found = clone(model).fit(X)
+    pd.testing.assert_frame_equal(found.estimates_["phi"], expected.estimates_["phi"])
+    assert found.score(X) == pytest.approx(expected.score(matrix))
+    xr.testing.assert_allclose(found.predict_proba(X), expected.predict_proba(matrix))
+    xr.testing.assert_equal(found.predict(X), expected.predict(matrix))
+    if library == "strict":
+        assert set(devices) == {backend.device}
+
+
+def counting(function, devices):
+    def counted(x):
+        devices.append(x.device)
+        return function(x)
+
+    return counted
+
+
+def test_jax_settings_are_left_alone():
+    jax = pytest.importorskip("jax")
+    assert CormackJollySeber(backend="jax").fit(simulated("cjs")).converged_
+    assert jax.numpy.ones(1).dtype == np.float32
