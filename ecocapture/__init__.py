@@ -1,92 +1,98 @@
 """Animal survival, abundance and occupancy from imperfect detections."""
 
-from ecocapture import datasets, model_selection, plotting
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
 from ecocapture._version import __version__
-from ecocapture.base import MultieventModel, SuperpopulationModel
-from ecocapture.capture.closed_population import ClosedPopulation
-from ecocapture.capture.cormack_jolly_seber import CormackJollySeber
-from ecocapture.capture.dead_recovery import DeadRecovery
-from ecocapture.capture.hidden import (
-    BetaHeterogeneity,
-    LogitNormalHeterogeneity,
-    MissingGroup,
-    Mixture,
-    Stopover,
-    TrueAge,
-)
-from ecocapture.capture.jolly_seber import JollySeber
-from ecocapture.capture.known_fate import KnownFate
-from ecocapture.capture.live_dead import LiveDead
-from ecocapture.capture.multistate_cjs import MultistateCJS
-from ecocapture.capture.multistate_js import MultistateJS
-from ecocapture.capture.pradel import Pradel
-from ecocapture.capture.rho_cjs import RhoCJS
-from ecocapture.capture.robust_design import RobustDesign
-from ecocapture.capture.sex_uncertain import SuperpopSexUncertain
-from ecocapture.design import (
-    Beta,
-    Curve,
-    DayOfYearCosine,
-    Dirichlet,
-    Entry,
-    Gamma,
-    Gompertz,
-    HalfNormal,
-    Hill,
-    Multinomial,
-    Normal,
-    Param,
-    Positive,
-    Probability,
-    StudentT,
-    Survival,
-    Uniform,
-)
-from ecocapture.histories import (
-    AbundanceClasses,
-    CaptureHistories,
-    CollapseHistories,
-    PairHistories,
-    PoolOccasions,
-    RecodeEvents,
-    SurveyHistories,
-    describe_histories,
-    expand_histories,
-    from_observation_array,
-    from_recovery_matrix,
-    read_histories,
-    read_table,
-    reverse_histories,
-    write_inp,
-)
-from ecocapture.model_selection import AnimalKFold
-from ecocapture.occupancy import (
-    AbundanceDetection,
-    AbundanceInitial,
-    AbundanceTransition,
-    FreeDetection,
-    FreeInitial,
-    FreeTransition,
-    MultistateOccupancy,
-    Occupancy,
-    PresenceDetection,
-    PresenceInitial,
-    PresenceTransition,
-    ReproductionDetection,
-    ReproductionInitial,
-    ReproductionTransition,
-    TwoSpeciesDetection,
-    TwoSpeciesInitial,
-    TwoSpeciesTransition,
-)
-from ecocapture.population import (
-    BroodSize,
-    IntegratedPopulation,
-    LifeCycle,
-    NestSurvival,
-    Scenario,
-    StateSpaceCounts,
-)
+
+if TYPE_CHECKING:
+    from ecocapture import datasets, model_selection, plotting
+    from ecocapture.base import MultieventModel, SuperpopulationModel
+    from ecocapture.capture import (
+        BetaHeterogeneity,
+        ClosedPopulation,
+        CormackJollySeber,
+        DeadRecovery,
+        JollySeber,
+        KnownFate,
+        LiveDead,
+        LogitNormalHeterogeneity,
+        MissingGroup,
+        Mixture,
+        MultistateCJS,
+        MultistateJS,
+        Pradel,
+        RhoCJS,
+        RobustDesign,
+        Stopover,
+        SuperpopSexUncertain,
+        TrueAge,
+    )
+    from ecocapture.design import (
+        Beta,
+        Curve,
+        DayOfYearCosine,
+        Dirichlet,
+        Entry,
+        Gamma,
+        Gompertz,
+        HalfNormal,
+        Hill,
+        Multinomial,
+        Normal,
+        Param,
+        Positive,
+        Probability,
+        StudentT,
+        Survival,
+        Uniform,
+    )
+    from ecocapture.histories import (
+        AbundanceClasses,
+        CaptureHistories,
+        CollapseHistories,
+        PairHistories,
+        PoolOccasions,
+        RecodeEvents,
+        SurveyHistories,
+        describe_histories,
+        expand_histories,
+        from_observation_array,
+        from_recovery_matrix,
+        read_histories,
+        read_table,
+        reverse_histories,
+        write_inp,
+    )
+    from ecocapture.model_selection import AnimalKFold
+    from ecocapture.occupancy import (
+        AbundanceDetection,
+        AbundanceInitial,
+        AbundanceTransition,
+        FreeDetection,
+        FreeInitial,
+        FreeTransition,
+        MultistateOccupancy,
+        Occupancy,
+        PresenceDetection,
+        PresenceInitial,
+        PresenceTransition,
+        ReproductionDetection,
+        ReproductionInitial,
+        ReproductionTransition,
+        TwoSpeciesDetection,
+        TwoSpeciesInitial,
+        TwoSpeciesTransition,
+    )
+    from ecocapture.population import (
+        BroodSize,
+        IntegratedPopulation,
+        LifeCycle,
+        NestSurvival,
+        Scenario,
+        StateSpaceCounts,
+    )
 
 __all__ = [
     "AbundanceClasses",
@@ -170,3 +176,20 @@ __all__ = [
     "reverse_histories",
     "write_inp",
 ]
+
+# In the order in which they import one another, so that a name loads no more than it needs.
+_PACKAGES = ("histories", "design", "base", "capture", "occupancy", "population", "model_selection")
+
+
+def __getattr__(name: str) -> Any:
+    """Names are imported when they are first used."""
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    for package in _PACKAGES if name in __all__ else ():
+        if name in (module := import_module(f"{__name__}.{package}")).__all__:
+            return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -17,7 +17,7 @@ LAYERS = [
     {"model_selection"},
     {"plotting", "datasets", "cli", "__init__", "__main__"},
 ]
-HEAVY = {"xarray", "formulaic", "jax", "matplotlib"}
+HEAVY = {"xarray", "formulaic", "jax", "matplotlib", "openpyxl"}
 ROOT = Path(ecocapture.__file__).parent
 
 
@@ -52,5 +52,5 @@ def test_the_kernel_uses_no_tables_or_estimators():
 
 
 def test_heavy_libraries_are_imported_late():
-    code = f"import ecocapture, sys; print({HEAVY} & set(sys.modules))"
+    code = f"from ecocapture import *; import sys; print({HEAVY} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -137,7 +138,7 @@ class Likelihood:
         self.structure, self.rows, self.backend = structure, rows, backend
         backend.warm_allocator()
         n_occasions = structure.occasions.n_columns
-        self._length = block_length(backend.vector_length, n_occasions)
+        self._length = block_length(backend.vector_length, n_occasions, len(rows))
         # Every block spans an interval, so that no parameter's array is empty.
         # Where seasons and surveys are two time axes, no block skips ahead.
         latest = max(n_occasions - 2, 0) if structure.occasions.surveys is None else 0
@@ -171,16 +172,23 @@ class Likelihood:
         size = -(-n_points // -(-n_points // size))
         return (slice(k, min(k + size, n_points)) for k in range(0, n_points, size))
 
-    def _over_batch(self, function: Callable[[Array], Array], block: Block, points: Array) -> Array:
-        found = [function(points[part, :]) for part in self.batches(block, points.shape[0])]
-        return found[0] if len(found) == 1 else self.backend.xp.concat(found, axis=0)
+    def _over_blocks(self, method: Callable[[Block], Any], points: np.ndarray) -> list[Array]:
+        """For each block, one of its functions at all the points."""
+        backend, sent = self.backend, self.backend.asarray(points)
+        parts = [list(self.batches(block, len(points))) for block in self.blocks]
+        tasks = [
+            (method(b), part) for b, own in zip(self.blocks, parts, strict=True) for part in own
+        ]
+        size = len(self.rows) * len(points) / len(tasks)
+        found = iter(backend.map(lambda task: task[0](sent[task[1], :]), tasks, size))
+        pieces = ([next(found) for _ in own] for own in parts)
+        return [own[0] if len(own) == 1 else backend.xp.concat(own, axis=0) for own in pieces]
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood and its gradient at each of a batch of points."""
         with self.backend.scope():
-            sent = self.backend.asarray(points)
-            parts = (self._over_batch(b.loglik_and_gradient, b, sent) for b in self.blocks)
-            total = to_host(sum(parts, next(parts))).copy()
+            first, *others = self._over_blocks(lambda block: block.loglik_and_gradient, points)
+            total = to_host(sum(others, first)).copy()
             values, gradients = self.with_own_term(total, self.rows.group_weight, points)
         if self.extension is None:
             return values, gradients
@@ -206,10 +214,9 @@ class Likelihood:
         """``(point, row)`` log-probabilities, straight from the kernel."""
         logliks = np.empty((len(points), len(self.rows)))
         with self.backend.scope():
-            sent = self.backend.asarray(points)
-            for block in self.blocks:
-                found = self._over_batch(block.row_logliks, block, sent)
-                logliks[:, block.window.rows] = to_host(found)
+            found = self._over_blocks(lambda block: block.row_logliks, points)
+            for block, part in zip(self.blocks, found, strict=True):
+                logliks[:, block.window.rows] = to_host(part)
         return logliks
 
     def conditional_logliks(self, points: np.ndarray) -> np.ndarray:

@@ -1,19 +1,24 @@
 """Where arrays live: a namespace, a device, and the way to and from the host."""
 
 import importlib
+import os
 import pickle
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import array_api_compat
 import numpy as np
+from joblib import cpu_count
 
 Array: TypeAlias = Any
 
 _MODULES = {"numpy": "numpy", "cupy": "array_api_compat.cupy", "jax": "jax.numpy"}
 _INSTALL = {"cupy": 'pip install ".[gpu]"', "jax": "pip install jax"}
+# On shorter vectors, threads spend more time waiting for the interpreter's lock than they save.
+_WORTH_A_THREAD, _MOST_THREADS = 20_000, 4
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,20 @@ class Backend:
     def vector_length(self) -> int:
         """How many numbers one operation should cover: a CPU's cache, or a whole device."""
         return 8192 if self.xp is np else 1 << 20
+
+    def map(self, function: Callable[[Any], Array], tasks: list[Any], size: float) -> list[Array]:
+        """``function`` of each task, in order. ``size`` is the length of a usual task's vectors."""
+        stated = os.environ.get("OMP_NUM_THREADS", "")
+        if self.xp is not np or size < _WORTH_A_THREAD or len(tasks) < 2 or stated == "1":
+            return [function(task) for task in tasks]
+
+        def in_scope(task: Any) -> Array:
+            with self.scope():
+                return function(task)
+
+        n_threads = min(cpu_count(), int(stated) if stated.isdecimal() else _MOST_THREADS)
+        with ThreadPoolExecutor(max(n_threads, 1)) as pool:
+            return list(pool.map(in_scope, tasks))
 
     def warm_allocator(self) -> None:
         """Have the C library keep freed blocks for reuse.

@@ -7,11 +7,14 @@ import numpy as np
 # Below this many rows a block costs more in calls than it saves in skipped occasions.
 _SMALLEST_BLOCK = 2000
 _MOST_NUMBERS_PER_ARRAY = 1 << 20
+# Data with this many rows get vectors long enough to share among threads.
+_MANY_ROWS, _FOR_THREADS = 30_000, 65_536
 
 
-def block_length(vector_length: int, n_occasions: int) -> int:
+def block_length(vector_length: int, n_occasions: int, n_rows: int) -> int:
     """How many rows times batch members to run at once, so that working memory is bounded."""
-    return max(1, min(vector_length, max(vector_length, _MOST_NUMBERS_PER_ARRAY) // n_occasions))
+    wanted = max(vector_length, _FOR_THREADS) if n_rows >= _MANY_ROWS else vector_length
+    return max(1, min(wanted, max(wanted, _MOST_NUMBERS_PER_ARRAY) // n_occasions))
 
 
 def plan_blocks(stratum: np.ndarray, most_rows: int) -> list[np.ndarray]:

@@ -3,15 +3,18 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
+from ecocapture import JollySeber
 from ecocapture.hmm.backend import Backend, to_host
 from ecocapture.hmm.blocks import plan_blocks
 from ecocapture.hmm.chain import Chain
 from ecocapture.hmm.decoding import decode
 from ecocapture.hmm.forward_backward import Wanted, backward, forward, smooth
 from ecocapture.hmm.sampling import Dynamics, sample
+from tests.catalogue import simulated
 from tests.test_devices import backend_named
 
 N_BATCH, N_ROWS = 2, 3
@@ -133,3 +136,13 @@ def test_blocks_cover_every_row_once_and_are_bounded():
     np.testing.assert_array_equal(np.sort(np.concatenate(blocks)), np.arange(30_000))
     assert max(map(len, blocks)) <= 8192
     assert set(stratum[blocks[-1]]) == {3}
+
+
+def test_threads_change_no_digit(monkeypatch):
+    X = simulated("js")
+    monkeypatch.setattr(Backend, "vector_length", 16)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    alone = JollySeber("~ mass").fit(X)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setattr("ecocapture.hmm.backend._WORTH_A_THREAD", 1)
+    pd.testing.assert_frame_equal(JollySeber("~ mass").fit(X).cov_, alone.cov_, check_exact=True)
