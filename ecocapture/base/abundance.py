@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.block import Block
 from ecocapture.base.declaration import Cells
 from ecocapture.base.evidence import possible_states
 from ecocapture.base.functions import cross
-from ecocapture.base.likelihood import Block, Likelihood
+from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.base.superpopulation import NOT_ENTERED, SeenAtLeastOnce

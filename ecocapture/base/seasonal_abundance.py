@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.abundance import at_time, count
+from ecocapture.base.block import Block
 from ecocapture.base.declaration import Cells
 from ecocapture.base.functions import cross
-from ecocapture.base.likelihood import Block, Likelihood
+from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import unsurveyed
 from ecocapture.base.structure import Structure

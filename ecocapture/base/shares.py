@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.block import Block
 from ecocapture.base.functions import cross
-from ecocapture.base.likelihood import Block, Likelihood
+from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.sites import Sites
 from ecocapture.base.structure import Structure

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.block import Block
 from ecocapture.base.evidence import Evidence
 from ecocapture.base.inputs import MARKED
-from ecocapture.base.likelihood import Block, Likelihood
+from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.samples import Samples
 from ecocapture.histories.core import UNSURVEYED, Histories, distinct_rows, pack

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ecocapture.base.block import Block
 from ecocapture.base.impossible import refuse_impossible
-from ecocapture.base.likelihood import Block, Likelihood
+from ecocapture.base.likelihood import Likelihood
 from ecocapture.hmm.backend import to_host
 from ecocapture.hmm.decoding import NOT_STARTED, decode
 from ecocapture.hmm.forward_backward import smooth

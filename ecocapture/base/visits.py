@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecocapture.base.likelihood import Block, Likelihood
+from ecocapture.base.block import Block
+from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.base.superpopulation import SeenAtLeastOnce

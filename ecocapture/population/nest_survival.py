@@ -9,8 +9,10 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.declaration import Values
+from ecocapture.base.estimator import generator
 from ecocapture.base.extension import Extension
 from ecocapture.base.functions import cross
+from ecocapture.base.options import check_count
 from ecocapture.base.report import ParameterAt
 from ecocapture.base.tables import labelled
 from ecocapture.design.kinds import Survival
@@ -156,6 +158,43 @@ class NestSurvival(TableModel):
         """The log-likelihood of a table of nests, for each day of exposure."""
         check_is_fitted(self)
         return self._mean_loglik(self._extension(X, len(self._fit.structure.occasions)))
+
+    def simulate(self, X: Any, *, interval: int = 1, random_state: Any = None) -> pd.DataFrame:
+        """New fates for some nests, from the fit.
+
+        Parameters
+        ----------
+        X : DataFrame
+            For each nest its covariates, the day ``found``, and as ``last_checked`` the day on
+            which it would fledge or be left.
+        interval : int, default 1
+            The days between visits.
+        random_state : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            A table for `fit`, with one row for each nest.
+        """
+        check_is_fitted(self)
+        table, rng = FieldTable(X, "nests", _MARK_NAMES), generator(random_state)
+        found, planned = table.days(["found", "last_checked"])
+        each = np.repeat(np.arange(len(table)), table.numbers("freq", default=1).astype(int))
+        nests = table.frame.assign(found=found, last_alive=planned, last_checked=planned, failed=0)
+        if "time" not in pd.DataFrame(X).columns:
+            nests = nests.rename(columns={"time": "year"})
+        nests, found, planned = nests.iloc[each].assign(freq=1), found[each], planned[each]
+        n_days = len(self._fit.structure.occasions)
+        daily = self._values_to_simulate(self._extension(nests, n_days), rng)["S"].value[:, 0]
+        day = np.arange(1, n_days)[:, None]
+        dies = (day >= found) & (day < planned) & (rng.random((len(day), len(each))) >= daily)
+        last_day, failed = dies.argmax(axis=0) + 1, dies.any(axis=0)
+        seen_alive = last_day - (last_day - found) % check_count("interval", interval)
+        return nests.assign(
+            last_alive=np.where(failed, seen_alive, planned),
+            last_checked=np.where(failed, np.minimum(seen_alive + interval, planned), planned),
+            failed=failed.astype(int),
+        ).reset_index(drop=True)
 
     def nest_success(
         self, ages: Sequence[int], newdata: Any = None, *, first_day: int | None = None

@@ -54,7 +54,10 @@ def failures(model, expected):
     return [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"]
 
 
-@pytest.mark.parametrize("Model", MODELS)
+# They share all that the checks look at, and each takes seconds.
+@pytest.mark.parametrize(
+    "Model", [pytest.param(m, marks=[pytest.mark.slow] * (k % 4 > 0)) for k, m in enumerate(MODELS)]
+)
 def test_estimator_checks(Model):
     assert not failures(Model(n_starts=1), OTHER_REASONS | NOT_HISTORIES)
 

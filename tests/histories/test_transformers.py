@@ -219,7 +219,7 @@ def test_pooling_recoding_and_collapsing():
         ["11", 3, 1, 6],
     ]
     X = roughened(simulated("cjs"))
-    collapsed = ec.CollapseHistories(keep="sex").transform(X)
+    collapsed = ec.CollapseHistories(covariates="sex").transform(X)
     assert len(collapsed) < 60
     assert ec.CormackJollySeber("~ sex").fit(collapsed).loglik_ == pytest.approx(
         ec.CormackJollySeber("~ sex").fit(X).loglik_

@@ -123,22 +123,26 @@ def test_losses_on_capture_enter_the_expected_counts():
     assert "others" not in table.index
 
 
-def test_the_answer_is_the_same_for_any_workers(monkeypatch):
-    from distributed import Client, LocalCluster
-
+def replicates_on(n_jobs, monkeypatch):
     monkeypatch.setattr(running, "_MOST_REPLICATES", 10)
     model = CormackJollySeber().fit(birds())
+    return bootstrap_gof(model, n_replicates=40, n_jobs=n_jobs, random_state=3).replicates
 
-    def replicates(n_jobs):
-        return bootstrap_gof(model, n_replicates=40, n_jobs=n_jobs, random_state=3).replicates
 
-    serial = replicates(None)
-    assert len(set(serial)) == 40
-    np.testing.assert_array_equal(replicates(2), serial)
+def test_the_answer_is_the_same_for_any_workers(monkeypatch):
+    assert len(set(serial := replicates_on(None, monkeypatch))) == 40
+    np.testing.assert_array_equal(replicates_on(2, monkeypatch), serial)
+
+
+@pytest.mark.slow
+def test_the_answer_is_the_same_on_a_cluster(monkeypatch):
+    from distributed import Client, LocalCluster
+
+    serial = replicates_on(None, monkeypatch)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         with parallel_config(backend="dask"):
-            np.testing.assert_array_equal(replicates(2), serial)
+            np.testing.assert_array_equal(replicates_on(2, monkeypatch), serial)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 

@@ -107,3 +107,16 @@ def test_process_and_observation_error_are_told_apart():
 def test_log_gamma():
     x = np.geomspace(1e-3, 1e6, 50)
     np.testing.assert_allclose(log_gamma(data(x)).value, special.gammaln(x), rtol=1e-12, atol=1e-9)
+
+
+def test_simulated_nests_give_back_their_survival():
+    cover = np.resize([0.0, 1.0], 40)
+    seen = {"found": 1, "last_alive": np.where(cover, 29, 11), "last_checked": 30, "cover": cover}
+    model = NestSurvival("~ cover").fit(pd.DataFrame(seen).assign(failed=np.arange(40) % 4 // 2))
+    design = pd.DataFrame(
+        {"found": [1, 4], "last_checked": [25, 30], "cover": [0, 1], "freq": 2000}
+    )
+    nests = model.simulate(design, interval=4, random_state=0)
+    assert ((nests["last_alive"] - nests["found"]) % 4)[nests["failed"] == 1].eq(0).all()
+    again = NestSurvival("~ cover").fit(nests)
+    assert (abs(again.coef_ - model.coef_) < 3 * again.coef_table_["se"]).all()

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.bayes.penalty import Penalty
+from ecocapture.base.block import Block
 from ecocapture.base.extension import BoundExtension
-from ecocapture.base.likelihood import Block, Likelihood
+from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.prior_density import RANDOM_SD

@@ -198,8 +198,8 @@ class CollapseHistories(Stateless):
 
     Parameters
     ----------
-    keep : str or list of str, optional
-        The covariates to keep. By default all but ``id``.
+    covariates : str or list of str, optional
+        Those to keep. By default all but ``id``.
 
     Examples
     --------
@@ -209,12 +209,18 @@ class CollapseHistories(Stateless):
     1  110     1
     """
 
-    keep: str | Sequence[str] | None = None
+    covariates: str | Sequence[str] | None = None
 
     def transform(self, X: Any) -> pd.DataFrame:
         """The distinct rows, in the order in which they first appear."""
         histories = parse_histories(X)
         table = histories.covariates
-        names = [n for n in table if n != "id"] if self.keep is None else as_names(self.keep)
-        collapsed = histories.collapse([column_of(table, name, "keep").name for name in names])
+        names = (
+            [n for n in table if n != "id"]
+            if self.covariates is None
+            else as_names(self.covariates)
+        )
+        collapsed = histories.collapse(
+            [column_of(table, name, "covariates").name for name in names]
+        )
         return _as_x(collapsed).reset_index(drop=True)

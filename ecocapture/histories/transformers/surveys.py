@@ -34,8 +34,8 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
         For several seasons, the column with the year, the season's label, or a date.
     occasions, first_month
         How that column is divided into seasons, as in `CaptureHistories`.
-    n_surveys : int, optional
-        The surveys in each season. By default, the most that `fit` finds there.
+    surveys : int or list of int, optional
+        The number of surveys in each season. By default, the most that `fit` finds there.
     covariates, varying : list of str, optional
         Columns that are fixed for a site, and that become a run with a value for each survey.
     day_first, match_case
@@ -69,7 +69,7 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
     season: str | None = None
     occasions: str | Sequence[Any] = "year"
     first_month: int | None = None
-    n_surveys: int | None = None
+    surveys: int | Sequence[int] | None = None
     covariates: Sequence[str] | None = None
     varying: Sequence[str] | None = None
     day_first: bool | None = None
@@ -80,9 +80,18 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
         records = Records.read(X, self.site, "site", self.match_case)
         self._calendar = self._learn(records)
         season, survey = self._slots(records, self._calendar)
-        most = np.full(len(self._calendar or [None]), self.n_surveys or 1)
-        if self.n_surveys is None:
+        most = np.ones(len(self._calendar or [None]), int)
+        if self.surveys is None:
             np.maximum.at(most, season, survey + 1)
+        elif (
+            np.shape(self.surveys) in ((), most.shape)
+            and np.asarray(self.surveys).dtype.kind in "iu"
+        ):
+            most *= self.surveys
+        else:
+            raise ValueError(
+                f"surveys={self.surveys!r} is not a whole number, or {len(most)} of them."
+            )
         check_size(len(records.ids), int(most.sum()))
         self.surveys_ = most.tolist()
         if self._calendar is not None:
@@ -96,7 +105,7 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
         season, survey = self._slots(records, self._calendar)
         counts = np.array(self.surveys_)
         check_size(len(records.ids), int(counts.sum()))
-        cure = "That is more surveys than the season has: raise n_surveys."
+        cure = "That is more surveys than the season has: give a larger number in surveys=."
         records.refuse(survey >= counts[season], records.column(self.visit, "visit"), cure)
         slot = (np.cumsum(counts) - counts)[season] + survey
         kept = self._steady(records)
