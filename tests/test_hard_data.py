@@ -19,6 +19,13 @@ every_kind = pytest.mark.parametrize("name", KINDS)
 SITES = ("occupancy", "dynamic", "classes")
 
 
+def some_slow(names):
+    return [
+        pytest.param(n, marks=[pytest.mark.slow] * (n not in ("cjs", "closed", "dynamic")))
+        for n in names
+    ]
+
+
 def fit(model, *data, **tables):
     """It may warn that it did not converge, and of nothing else. Any NaN has its status."""
     with warnings.catch_warnings(record=True) as caught:
@@ -114,13 +121,7 @@ def test_everyone_always_seen(name):
         np.testing.assert_allclose(total["estimate"], 60, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=[pytest.mark.slow] * (n not in ("cjs", "closed", "dynamic")))
-        for n in KINDS
-    ],
-)
+@pytest.mark.parametrize("name", some_slow(KINDS))
 def test_a_thousand_occasions(name):
     model = fit_in("1000_occasions", name)
     assert model.converged_
@@ -142,14 +143,16 @@ def test_a_thousand_occasions(name):
 
 
 @every_kind
-@pytest.mark.parametrize("situation", ["empty_group", "group_of_none"])
+@pytest.mark.parametrize(
+    "situation", ["empty_group", pytest.param("group_of_none", marks=pytest.mark.slow)]
+)
 def test_an_empty_group_has_no_estimates_and_is_named(name, situation):
     model = fit_in(situation, name)
     assert set(rate_of(model, name)["g"]) == {"a", "b"}
     assert "g ['c'] has no data" in model.summary()
 
 
-@pytest.mark.parametrize("name", [name for name in KINDS if name != "js_full"])
+@pytest.mark.parametrize("name", some_slow(name for name in KINDS if name != "js_full"))
 def test_covariates_that_are_constant_collinear_or_far_from_zero(name):
     plain, sloped = (
         fit(*KINDS[name].given(sightings(), formula, x=X)) for formula in ("~ 1", "~ x")

@@ -17,7 +17,7 @@ jobs <- list(
     crm(data, model.parameters = list(Phi = list(formula = ~ time + weight), p = by_time), ...)
   }
 )
-with_tmb <- args[1] %in% c("geese", "cjs_10000")
+with_tmb <- args[1] != "dipper_popan"
 fit_once <- function() jobs[[args[1]]](hessian = TRUE, use.tmb = with_tmb, clean = FALSE)
 
 # The first fit compiles any TMB model in the working directory, and is not timed.

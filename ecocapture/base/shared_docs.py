@@ -3,7 +3,7 @@
 import re
 import textwrap
 
-_SHARED = {
+SHARED = {
     "seasons": """\
 surveys : int or list of int, optional
     The number of surveys in each season. By default one season, or as the names of columns
@@ -68,12 +68,12 @@ starts_, starts_agree_ : DataFrame, bool
     Where each start ended, and whether all reached the same likelihood.
 n_occasions_ : int""",
 }
-_SHARED["fitting"] = re.sub(
-    r"^(times|groups|on_missing) .*\n(    .*\n)*", "", _SHARED["options"], flags=re.MULTILINE
+SHARED["fitting"] = re.sub(
+    r"^(times|groups|on_missing) .*\n(    .*\n)*", "", SHARED["options"], flags=re.MULTILINE
 )
 
 
 def fill_docstring(doc: str) -> str:
     """Replace lines such as ``{options}``."""
-    pattern = r"^( *)\{(" + "|".join(_SHARED) + r")\}$"
-    return re.sub(pattern, lambda m: textwrap.indent(_SHARED[m[2]], m[1]), doc, flags=re.MULTILINE)
+    pattern = r"^( *)\{(" + "|".join(SHARED) + r")\}$"
+    return re.sub(pattern, lambda m: textwrap.indent(SHARED[m[2]], m[1]), doc, flags=re.MULTILINE)

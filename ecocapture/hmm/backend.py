@@ -32,7 +32,9 @@ class Backend:
     def named(cls, name: str) -> "Backend":
         """The backend of a library, on its default device."""
         if not isinstance(name, str) or name not in _MODULES:
-            raise ValueError(f"backend={name!r} is not None, an array, or one of {list(_MODULES)}.")
+            raise ValueError(
+                f"backend={name!r} is not known; use None, an array or one of {list(_MODULES)}."
+            )
         try:
             return cls(importlib.import_module(_MODULES[name]))
         except ImportError as error:

@@ -1,9 +1,10 @@
 """NumPyro's No-U-Turn sampler, compiled once for a whole chain and reused."""
 
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 # (point, data) -> the negative log density
 Potential = Callable[[Any, Any], Any]
 STATS = ("diverging", "n_steps", "energy", "acceptance_rate", "lp")
-_START_TRIES = 60
+_START_TRIES, _SPELL_SECONDS = 60, 0.5
 # On a CPU these halve the time to compile, and leave the time to run as it was.
 _QUICK_COMPILER = {
     "xla_cpu_use_fusion_emitters": False,
@@ -51,19 +52,23 @@ class Settings:
 def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any]:
     """A chain in the space ``y``, where ``point = centre + root @ y``. It tunes its step alone.
 
-    The number of draws is an argument, so that the warm-up needs no second compilation.
+    Its length is an argument, so that the warm-up needs no second compilation. It runs in spells,
+    between which Python can answer Ctrl-C; they do not affect the draws.
     """
     import jax
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 
     n_tuning, length = settings.n_warmup // 4, max(settings.n_draws, settings.n_warmup // 2)
+    compiled = partial(jax.jit, compiler_options=_compiler_options())
 
     def whitened(centre: Any, root: Any, data: Any) -> Callable[[Any], Any]:
         return lambda y: potential(centre + root @ y, data)
 
-    def chain(seed: Any, start: Any, height: Any, n_draws: Any, *space: Any) -> Any:
-        begin, step = hmc(potential_fn_gen=whitened, algo="NUTS")
+    begin, step = hmc(potential_fn_gen=whitened, algo="NUTS")
+
+    @compiled
+    def first_state(seed: Any, start: Any, height: Any, space: Any) -> Any:
         # Stating the first potential saves compiling it twice. Its slope affects one warm-up step.
         state = begin(
             ParamInfo(start, height, 0 * start),
@@ -74,17 +79,29 @@ def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any
             model_args=space,
             rng_key=jax.random.key(seed, impl="rbg"),
         )
+        # With weak types here and strong ones after a spell, that too would be compiled twice.
+        strong = jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, state)
+        return strong, jax.numpy.zeros((length, len(start) + len(STATS)))
 
+    @compiled
+    def spell(carry: Any, done: Any, until: Any, space: Any) -> Any:
         def advance(k: Any, carry: Any) -> Any:
             s = step(carry[0], space)
             stats = [s.diverging, s.num_steps, s.energy, s.accept_prob, -s.potential_energy]
             row = jax.numpy.concatenate([s.z, jax.numpy.array(stats)])
             return s, carry[1].at[jax.numpy.maximum(k - n_tuning, 0)].set(row)
 
-        kept = jax.numpy.zeros((length, len(start) + len(STATS)))
-        return jax.lax.fori_loop(0, n_tuning + n_draws, advance, (state, kept))[1]
+        return jax.lax.fori_loop(done, until, advance, carry)
 
-    return jax.jit(chain, compiler_options=_compiler_options())
+    def chain(seed: Any, start: Any, height: Any, n_draws: int, *space: Any) -> Any:
+        carry, done, size = first_state(seed, start, height, space), 0, 2
+        while done < n_tuning + n_draws:
+            began, until = time.perf_counter(), min(done + size, n_tuning + n_draws)
+            carry, done = jax.block_until_ready(spell(carry, done, until, space)), until
+            size = 2 * size if time.perf_counter() - began < _SPELL_SECONDS else max(size // 2, 1)
+        return carry[1]
+
+    return chain
 
 
 @cache

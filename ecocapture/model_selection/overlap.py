@@ -40,7 +40,10 @@ def prior_overlap(estimator: Any, X: Any = None, *, random_state: Any = None) ->
 
     Examples
     --------
-    >>> prior_overlap(model).query("weak")  # doctest: +SKIP
+    >>> from ecocapture import KnownFate
+    >>> model = KnownFate(method="nuts").fit(["1010"] * 60 + ["1011"] * 15 + ["1100"] * 25)
+    >>> prior_overlap(model, random_state=0)["weak"].any().item()
+    False
     """
     fit = posterior_fit(estimator, X)
     assert fit.posterior is not None

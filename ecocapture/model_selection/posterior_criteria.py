@@ -42,7 +42,10 @@ def information_criteria(estimator: Any, X: Any = None) -> pd.Series:
 
     Examples
     --------
-    >>> information_criteria(model)["LOO"]  # doctest: +SKIP
+    >>> from ecocapture import KnownFate
+    >>> model = KnownFate(method="nuts").fit(["1010"] * 60 + ["1011"] * 15 + ["1100"] * 25)
+    >>> round(information_criteria(model)["LOO"], -1).item()
+    190.0
     """
     fit = posterior_fit(estimator, X)
     logliks, freq = pointwise_logliks(fit), fit.rows.observed.weight

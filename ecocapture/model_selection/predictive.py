@@ -82,7 +82,10 @@ def posterior_predictive_check(
 
     Examples
     --------
-    >>> posterior_predictive_check(model).p_value  # doctest: +SKIP
+    >>> from ecocapture import KnownFate
+    >>> model = KnownFate(method="nuts").fit(["1010"] * 60 + ["1011"] * 15 + ["1100"] * 25)
+    >>> posterior_predictive_check(model, n_replicates=50, random_state=0).p_value > 0.05
+    True
     """
     if not callable(statistic):
         check_statistic(statistic)

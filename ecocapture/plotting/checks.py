@@ -27,7 +27,10 @@ def plot_bootstrap(result: BootstrapGOF, *, ax: "Axes | None" = None) -> "Axes":
 
     Examples
     --------
-    >>> plot_bootstrap(bootstrap_gof(model))  # doctest: +SKIP
+    >>> from ecocapture import CormackJollySeber
+    >>> X = CormackJollySeber(phi=0.8, p=0.5).simulate(n=300, n_occasions=4, random_state=0)
+    >>> from ecocapture.model_selection import bootstrap_gof
+    >>> ax = plot_bootstrap(bootstrap_gof(CormackJollySeber(), X, n_replicates=99, random_state=0))
     """
     ax, replicates = axes(ax), result.replicates
     low, middle, high = np.quantile(replicates, [0, 0.5, 1])
@@ -67,7 +70,10 @@ def plot_seasonal_maxima(
 
     Examples
     --------
-    >>> plot_seasonal_maxima(seasonal_maxima(model))  # doctest: +SKIP
+    >>> from ecocapture import Occupancy
+    >>> from ecocapture.model_selection import seasonal_maxima
+    >>> X = Occupancy(0.6, 0.5, 0.2, 0.3, surveys=[3, 3]).simulate(n=300, random_state=0)
+    >>> ax = plot_seasonal_maxima(seasonal_maxima(Occupancy(surveys=3), X, n_replicates=100))
     """
     times = result.table["time"].unique().tolist()
     if time is not None and time not in times:

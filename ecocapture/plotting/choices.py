@@ -25,7 +25,10 @@ def plot_weights(models: ModelSet, *, ax: "Axes | None" = None) -> "Axes":
 
     Examples
     --------
-    >>> plot_weights(ranked)  # doctest: +SKIP
+    >>> from ecocapture import CormackJollySeber
+    >>> X = CormackJollySeber(phi=0.8, p=0.5).simulate(n=300, n_occasions=4, random_state=0)
+    >>> from ecocapture.model_selection import ModelSet
+    >>> ax = plot_weights(ModelSet(CormackJollySeber(), {"p": ["~ 1", "~ time"]}).fit(X))
     """
     if (table := models.table_)["weight"].isna().all():
         raise ValueError(f'{models.criterion_} gives no weights. Use criterion="LOO".')
@@ -66,7 +69,13 @@ def plot_power(
 
     Examples
     --------
-    >>> plot_power(found, "n * surveys", by=["surveys"])  # doctest: +SKIP
+    >>> from ecocapture import Occupancy
+    >>> from ecocapture.model_selection import Contrast, power_analysis
+    >>> truth, designs = {"psi": 0.7, "p": 0.5}, {"n": [50, 100], "surveys": [3]}
+    >>> contrast = Contrast("psi", null=0.5)
+    >>> options = {"n_replicates": 20, "random_state": 0}
+    >>> found = power_analysis(Occupancy(), truth, designs, contrast, **options)
+    >>> ax = plot_power(found, "n * surveys")
     """
     table, curves = result.table, result.curves(effort, by)
     known = table["contrast"].unique().tolist()

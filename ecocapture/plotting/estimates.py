@@ -51,7 +51,9 @@ def plot_estimates(
 
     Examples
     --------
-    >>> plot_estimates(model, "phi")  # doctest: +SKIP
+    >>> from ecocapture import CormackJollySeber
+    >>> X = CormackJollySeber(phi=0.8, p=0.5).simulate(n=300, n_occasions=4, random_state=0)
+    >>> ax = plot_estimates(CormackJollySeber(p="~ time").fit(X), "p")
     """
     check_is_fitted(model)
     if isinstance(model, ModelSet):
@@ -80,7 +82,9 @@ def plot_abundance(
 
     Examples
     --------
-    >>> plot_abundance(model)  # doctest: +SKIP
+    >>> from ecocapture import JollySeber
+    >>> X = JollySeber(0.8, 0.5, 0.2).simulate(n=300, n_occasions=4, random_state=0)
+    >>> ax = plot_abundance(JollySeber().fit(X))
     """
     ax = plot_estimates(model, name, where=where, ax=ax)
     ax.set_ylim(bottom=0)
@@ -119,7 +123,10 @@ def plot_covariate(
 
     Examples
     --------
-    >>> plot_covariate(model, "phi", "mass", where="time == 1")  # doctest: +SKIP
+    >>> from ecocapture import CormackJollySeber
+    >>> X = CormackJollySeber(phi=0.8, p=0.5).simulate(n=300, n_occasions=4, random_state=0)
+    >>> model = CormackJollySeber("~ mass").fit(X.assign(mass=X.index % 20))
+    >>> ax = plot_covariate(model, "phi", "mass")
     """
     check_is_fitted(model := _fitted(model))
     structure, rows = model._fit.structure, model._fit.rows

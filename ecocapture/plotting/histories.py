@@ -25,7 +25,7 @@ def plot_histories(X: Any, *, ax: "Axes | None" = None) -> "Axes":
 
     Examples
     --------
-    >>> plot_histories(["1101", "0110", "0.11"])  # doctest: +SKIP
+    >>> ax = plot_histories(["1101", "0110", "0.11"])
     """
     ax, histories = axes(ax), parse_histories(X).collapse([])
     from matplotlib.colors import ListedColormap

@@ -29,7 +29,10 @@ def plot_forecast(
 
     Examples
     --------
-    >>> plot_forecast(ipm.forecast(10), ipm)  # doctest: +SKIP
+    >>> from ecocapture import IntegratedPopulation
+    >>> counts = {"time": range(1, 7), "count": [100, 104, 99, 110, 108, 115]}
+    >>> ipm = IntegratedPopulation(phi=[0.3, 0.55], count_error="poisson").fit(counts=counts)
+    >>> ax = plot_forecast(ipm.forecast(10, random_state=0), ipm)
     """
     ax = axes(ax)
     if model is not None:

@@ -63,7 +63,9 @@ def test_estimator_checks(Model):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("Model", [CormackJollySeber, JollySeber])
+@pytest.mark.parametrize(
+    "Model", [CormackJollySeber, pytest.param(JollySeber, marks=pytest.mark.slow)]
+)
 def test_estimator_checks_once_their_numbers_are_made_histories(Model, monkeypatch):
     def parse_as_histories(X, sample_weight=None):
         codes = as_table(X).to_numpy(float)[:, :4] * 10 // 1 % 2

@@ -1,5 +1,7 @@
 """Boundaries, confounding and hard data."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,7 +98,9 @@ def test_collinear_covariates_are_confounded_but_their_fit_is_not(X, formula):
     ids=["no recaptures", "two occasions", "one animal"],
 )
 def test_uninformative_data_give_no_plausible_estimate(Model, histories):
-    model = Model().fit(histories)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No animal was seen again")
+        model = Model().fit(histories)
     assert statuses(model, "phi") in "bc"
     assert statuses(model, "p") in "bc"
     if Model is JollySeber:

@@ -130,7 +130,8 @@ def replicates_on(n_jobs, monkeypatch):
 
 
 def test_the_answer_is_the_same_for_any_workers(monkeypatch):
-    assert len(set(serial := replicates_on(None, monkeypatch))) == 40
+    serial = replicates_on(None, monkeypatch)
+    assert len(set(serial)) == 40
     np.testing.assert_array_equal(replicates_on(2, monkeypatch), serial)
 
 
