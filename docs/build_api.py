@@ -19,6 +19,7 @@ SECTIONS = {
     "ecocapture.model_selection": "ecocapture.model_selection",
     "ecocapture.plotting": "ecocapture.plotting",
     "ecocapture.base": "Base classes, and the methods of every estimator",
+    "ecocapture.hmm": "Base classes, and the methods of every estimator",
 }
 COMMON = {"options": "the common options", "fitting": "the common options"}
 COMMON |= {"attributes": "the common attributes"}
@@ -45,7 +46,7 @@ def methods(cls: Any) -> Iterator[tuple[str, Any]]:
     for name in dir(cls) if inspect.isclass(cls) else ():
         member = getattr(cls, name)
         function = member.fget if isinstance(member, property) else member
-        ours = getattr(function, "__module__", "").startswith("ecocapture")
+        ours = (getattr(function, "__module__", None) or "").startswith("ecocapture")
         if ours and inspect.isroutine(function) and not name.startswith("_"):
             yield name, member
 
