@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,7 @@ def methods(cls: Any) -> Iterator[tuple[str, Any]]:
     """Its public methods and properties that are written in this package."""
     for name in dir(cls) if inspect.isclass(cls) else ():
         member = getattr(cls, name)
+        member = property(member.func) if isinstance(member, cached_property) else member
         function = member.fget if isinstance(member, property) else member
         ours = (getattr(function, "__module__", None) or "").startswith("ecocapture")
         if ours and inspect.isroutine(function) and not name.startswith("_"):

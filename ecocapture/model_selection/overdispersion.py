@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from sklearn.linear_model import LogisticRegression
+from scipy import optimize, special
 
 from ecocapture.base.estimator import generator
 from ecocapture.base.fitting import Fit
@@ -209,12 +208,14 @@ def median_c_hat(
 def _halfway(table: pd.DataFrame) -> tuple[float, float]:
     """Where a logistic regression on log c crosses one half, and the standard error of that."""
     x, n, worse = np.log(table["c"].to_numpy()), table["n"].to_numpy(), table["worse"].to_numpy()
-    # A slight penalty keeps the slope finite where the outcomes do not overlap.
-    curve = LogisticRegression(C=1e4, tol=1e-8, max_iter=1000).fit(
-        np.tile(x, 2)[:, None], np.repeat([1, 0], len(x)), np.append(worse, n - worse)
-    )
-    slope = curve.coef_[0, 0]
-    middle = -curve.intercept_[0] / slope
+
+    def loss(line: np.ndarray) -> float:
+        logit = line[0] + line[1] * x
+        # A slight penalty keeps the slope finite where the outcomes do not overlap.
+        return float(n @ np.logaddexp(0, logit) - worse @ logit + 5e-5 * line[1] ** 2)
+
+    intercept, slope = optimize.minimize(loss, np.zeros(2), jac="3-point").x
+    middle = -intercept / slope
     chance = special.expit(slope * (x - middle))
     slopes = np.array([np.full(len(x), -slope), x - middle])
     variance = np.linalg.pinv((slopes * n * chance * (1 - chance)) @ slopes.T)[0, 0]

@@ -220,7 +220,7 @@ def test_sources_that_disagree_are_shown():
     tables = simulated("pre_breeding")
     tables["productivity"] = tables["productivity"].assign(young=lambda t: 2 * t["young"])
     found = model("pre_breeding").fit(**tables).compare_sources().set_index(["quantity", "without"])
-    assert found["z"]["f", "productivity"].item() < -3
+    assert found["z"].sort_index()["f", "productivity"].item() < -3
 
 
 def test_a_rate_without_information_is_named():

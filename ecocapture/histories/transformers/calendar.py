@@ -58,12 +58,13 @@ class Calendar:
             origin, step = _A_MONDAY, _DAYS[unit]
         else:
             usual = 12 if unit == "season" else 1
-            origin, step = np.datetime64("1970-01") + ((first_month or usual) - 1), _MONTHS[unit]
+            origin, step = np.datetime64((first_month or usual) - 1, "M"), _MONTHS[unit]
         span = np.array([days.min(), days.max()]).astype(origin.dtype)
         first, last = (span - origin).astype(int) // step
         check_size(1, last - first + 1)
-        edges = (origin + step * np.arange(first, last + 2)).astype("datetime64[D]")
-        return cls(edges[:-1], edges[1:] - 1)
+        starts = origin.astype(int) + step * np.arange(first, last + 2)
+        edges = starts.astype(origin.dtype).astype("datetime64[D]")
+        return cls(edges[:-1], edges[1:] - np.timedelta64(1, "D"))
 
     @classmethod
     def _stated(
