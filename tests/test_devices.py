@@ -80,24 +80,62 @@ def test_fit_score_and_bootstrap_agree_with_numpy(library, name, monkeypatch):
         assert all(device == backend.asarray(np.zeros(1)).device for device in devices)
 
 
-@pytest.mark.parametrize("library", ["strict", "cupy"])
-def test_models_of_tables_agree_with_numpy(library):
-    on_device, tables = backend_named(library).asarray(np.zeros(1)), integrated.simulated("nene")
-    nests = {
-        "found": [1, 2, 4],
-        "last_alive": [9, 5, 20],
-        "last_checked": [12, 9, 20],
-        "failed": [1, 1, 0],
+NESTS = {
+    "found": [1, 2, 4],
+    "last_alive": [9, 5, 20],
+    "last_checked": [12, 9, 20],
+    "failed": [1, 1, 0],
+}
+BROODS = {"young": [3, 0, 4, 0, 9, 0, 1, 6, 2, 14], "censored": [1] + [0] * 9}
+
+
+def two_steps():
+    tables = integrated.simulated("pre_breeding")
+    earlier = ec.CormackJollySeber("~ 1").fit(tables["X"])
+    return integrated.model("pre_breeding", phi="~ 1"), tables | {"X": earlier}
+
+
+def with_management():
+    more = {
+        "nests": pd.DataFrame(NESTS).assign(time=2003),
+        "releases": {"time": [2002], "stage": [1], "count": [5]},
     }
-    for model, data in (
-        (integrated.model("nene"), tables),
-        (ec.NestSurvival(), {"X": nests}),
-        (ec.BroodSize(), {"X": {"young": [3, 1, 4]}}),
-        (ec.StateSpaceCounts(count_sd=9), {"X": tables["counts"]}),
-    ):
-        found, expected = clone(model).set_params(backend=on_device).fit(**data), model.fit(**data)
-        assert found.score(**data) == pytest.approx(expected.score(**data))
-        np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-5)
+    model = integrated.model("pre_breeding", nest_days=3)
+    return model, integrated.simulated("pre_breeding") | more
+
+
+TABLE_CASES = {
+    "nests": lambda: (ec.NestSurvival(), {"X": NESTS}),
+    "broods": lambda: (ec.BroodSize(sd=0.3, zero="~ 1"), {"X": BROODS}),
+    "counts": lambda: (
+        ec.StateSpaceCounts(count_sd=9),
+        {"X": integrated.simulated("nene")["counts"]},
+    ),
+    "nene": lambda: (integrated.model("nene"), integrated.simulated("nene")),
+    "two_steps": two_steps,
+    "management": with_management,
+}
+
+
+@pytest.mark.parametrize("name", [slow_unless(n in ("nests", "broods"), n) for n in TABLE_CASES])
+@pytest.mark.parametrize("library", ["strict", "cupy"])
+def test_models_of_tables_agree_with_numpy(library, name):
+    backend, (model, tables) = backend_named(library), TABLE_CASES[name]()
+    found = clone(model).set_params(backend=backend.asarray(np.zeros(1))).fit(**tables)
+    assert found.score(**tables) == pytest.approx(model.fit(**tables).score(**tables))
+    for key, table in model.estimates_.items():
+        pd.testing.assert_frame_equal(found.estimates_[key], table, rtol=1e-3, atol=1e-6)
+
+
+def test_tables_are_sent_to_the_device_once(monkeypatch):
+    fit, backend, sent = ec.NestSurvival().fit(NESTS)._fit, backend_named("strict"), []
+    terms = Likelihood(fit.structure, fit.rows, backend).extension
+    terms(fit.point[None])
+    monkeypatch.setattr(backend.xp, "log", counting(backend.xp.log, devices := []))
+    monkeypatch.setattr(array_api_strict, "asarray", counting(array_api_strict.asarray, sent))
+    terms(fit.point[None] + 1)
+    assert set(devices) == {backend.device}
+    assert len(sent) == 1
 
 
 def transfers_in_an_iteration(n_animals, monkeypatch):
@@ -175,9 +213,9 @@ def test_x_on_a_device_is_fitted_there(library, model, monkeypatch):
 
 
 def counting(function, devices):
-    def counted(x):
+    def counted(x, **options):
         devices.append(x.device)
-        return function(x)
+        return function(x, **options)
 
     return counted
 

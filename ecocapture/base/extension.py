@@ -1,6 +1,7 @@
 """Data beside the histories, with their own parameters and terms in the likelihood."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -11,14 +12,21 @@ from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.kinds import Probability
 from ecocapture.design.predictor import Window
 from ecocapture.histories.core import Histories
-from ecocapture.hmm.autodiff import Node, Traced
-from ecocapture.hmm.backend import Array, Backend
+from ecocapture.hmm.autodiff import Node, Traced, unwind
+from ecocapture.hmm.backend import Array, Backend, to_host, zeros
 
 if TYPE_CHECKING:
     from ecocapture.base.structure import Structure
 
 # A parameter of this name holds hidden values with a standard normal prior, and is not reported.
 LATENT = "process_noise"
+_RUNNING: "ContextVar[BoundExtension | None]" = ContextVar("running", default=None)
+
+
+def data(values: Any) -> Traced:
+    """A host array as a constant. Keep it on an operator's right: the left names the library."""
+    array, running = np.asarray(values, float), _RUNNING.get()
+    return Traced(np, array) if running is None else running.constant(array)
 
 
 class Term(Protocol):
@@ -29,6 +37,9 @@ class Term(Protocol):
 
     def determined(self, values: Values) -> Sequence[Traced]:
         """What these data would pin down if there were enough of them, on a scale of about 1."""
+
+    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
+        """The columns of what it models, and each row's count: all that comparable fits share."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,8 @@ class Extension:
     spreads
         Parameters that scale the hidden values. Their joint mode with those says nothing of the
         posterior, so a sampler starts them near their own start.
+    needs_host
+        Whether a term uses what the array API lacks.
     """
 
     parameters: Mapping[str, Probability]
@@ -65,6 +78,13 @@ class Extension:
     has_limits: bool = False
     tables: Callable[["Structure", np.ndarray], Any] | None = None
     spreads: Sequence[str] = ()
+    needs_host: bool = False
+
+    def on_device(self, structure: "Structure", backend: Backend | None) -> "BoundExtension":
+        """JAX stays out, since uncompiled it takes far longer than the host."""
+        if backend is None or backend.is_jax or self.needs_host:
+            backend = Backend()
+        return BoundExtension(structure, self, backend)
 
     def grid(self, name: str, structure: "Structure") -> HistoryGrid:
         rows, kind = self.rows[name], structure.declaration.parameters[name]
@@ -86,6 +106,7 @@ class Extension:
 class BoundExtension:
     def __init__(self, structure: "Structure", extension: Extension, backend: Backend) -> None:
         self.structure, self.terms, self.xp = structure, extension.terms, backend.xp
+        self.backend, self._sent = backend, dict[tuple[Any, bytes], Array]()
         self._slices, self.parameters = structure.slices, {}
         for name, rows in extension.rows.items():
             grid, windows = extension.grid(name, structure), [Window(np.arange(len(rows)))]
@@ -103,21 +124,36 @@ class BoundExtension:
         values = self.values(points)
         return sum(self.xp.sum(term.loglik(values).value, axis=(0, 2)) for term in self.terms)
 
+    def constant(self, array: np.ndarray) -> Traced:
+        """Each is sent to the device once, however often the terms ask for it."""
+        if self.xp is np:
+            return Traced(np, array)
+        if (key := (array.shape, array.tobytes())) not in self._sent:
+            self._sent[key] = self.backend.asarray(array)
+        return Traced(self.xp, self._sent[key])
+
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihood and its gradient, on the host."""
-        tape: list[Node] = []
-        inputs = {name: Traced(np, points[:, s], Node(tape)) for name, s in self._slices.items()}
-        total, gradient = np.zeros(len(points)), np.zeros_like(points)
-        with np.errstate(all="ignore"):
-            values = self._values(inputs)
-            for part in (term.loglik(values) for term in self.terms):
-                total += part.value.sum(axis=(0, 2))
-                if part.node:
-                    part.node.seed(np.ones_like(part.value))
-            for name, traced in inputs.items():
-                traced.backward(np.zeros_like(traced.value))
-                gradient[:, self._slices[name]] = traced.gradient
-        return total, gradient
+        """The log-likelihood and its gradient, from and to the host."""
+        token = _RUNNING.set(self)
+        try:
+            with self.backend.scope():
+                found = to_host(self._with_gradient(self.backend.asarray(points)))
+        finally:
+            _RUNNING.reset(token)
+        gradient = np.zeros_like(points)
+        gradient[:, : found.shape[1] - 1] = found[:, 1:]
+        return found[:, 0], gradient
+
+    def _with_gradient(self, points: Array) -> Array:
+        xp, tape = self.xp, list[Node]()
+        inputs = {name: Traced(xp, points[:, s], Node(tape)) for name, s in self._slices.items()}
+        values, total = self._values(inputs), zeros(xp, (points.shape[0],), points)
+        for part in (term.loglik(values) for term in self.terms):
+            total = total + xp.sum(part.value, axis=(0, 2))
+            if part.node:
+                part.node.seed(xp.ones_like(part.value))
+        unwind(tape)
+        return xp.concat([total[:, None], *(x.gradient for x in inputs.values())], axis=1)
 
     def determined(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -89,9 +89,8 @@ class Likelihood:
 
     @cached_property
     def extension(self) -> BoundExtension | None:
-        """On the host: its arrays are too small to gain from a device."""
         extension = self.structure.extension
-        return BoundExtension(self.structure, extension, Backend()) if extension else None
+        return extension.on_device(self.structure, self.backend) if extension else None
 
     def with_own_term(
         self, total: np.ndarray, seen: np.ndarray, points: np.ndarray

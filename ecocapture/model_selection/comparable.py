@@ -4,24 +4,27 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ecocapture.base import MultieventModel
-from ecocapture.model_selection.fits import same_data
+from ecocapture.base.extension import Extension, Term
+from ecocapture.histories.core import distinct_rows
+from ecocapture.model_selection.fits import Model, same_data
 
 
-def check_comparable(models: Mapping[str, MultieventModel]) -> None:
+def check_comparable(models: Mapping[str, Model]) -> None:
     (first_name, first), *others = models.items()
     for name, model in others:
         if problem := _difference(first, model):
             raise ValueError(f'"{first_name}" and "{name}" cannot be compared: {problem}')
 
 
-def _difference(first: MultieventModel, second: MultieventModel) -> str | None:
+def _difference(first: Model, second: Model) -> str | None:
     a, b = first._fit, second._fit
     if (a.posterior is None) != (b.posterior is None):
         return 'one has method="ml", and the other "nuts". Use one method.'
-    schemes = a.structure.scheme.description, b.structure.scheme.description
-    if schemes[0] != schemes[1]:
-        return f"one likelihood is {schemes[0]}, and the other {schemes[1]}. Use one kind."
+    for ours, theirs in (a.structure, b.structure), (a.structure.scheme, b.structure.scheme):
+        if (one := ours.description) != (other := theirs.description):
+            return f"one likelihood is {one}, and the other {other}. Use one kind."
+    if not _same_tables(a.structure.extension, b.structure.extension):
+        return "they were fitted to different tables. Give every model the same rows and sources."
     if not same_data(a.rows.observed, b.rows.observed):
         return (
             "they were fitted to different data, or read them differently. Pooled codes, weights "
@@ -42,3 +45,17 @@ def _difference(first: MultieventModel, second: MultieventModel) -> str | None:
     if not np.isclose(first.effective_sample_size_, second.effective_sample_size_):
         return "their effective sample sizes differ. Give both the same effective_sample_size=."
     return None
+
+
+def _same_tables(first: Extension | None, second: Extension | None) -> bool:
+    ours, theirs = (extension.terms if extension else () for extension in (first, second))
+    return len(ours) == len(theirs) and all(map(_same_rows, ours, theirs))
+
+
+def _same_rows(first: Term, second: Term) -> bool:
+    if type(first) is not type(second):
+        return False
+    (a, a_counts), (b, b_counts) = first.observed(), second.observed()
+    cell = distinct_rows([np.append(x, y) for x, y in zip(a, b, strict=True)])[1]
+    counts = np.append(a_counts * np.ones(len(a[0])), -b_counts * np.ones(len(b[0])))
+    return not np.bincount(cell, counts).any()

@@ -1,7 +1,7 @@
 """From what a user passes to the fit that is checked."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,18 @@ from ecocapture.base.structure import refuse_missing_groups, stated_groups
 from ecocapture.histories.core import Histories, distinct_rows, pack
 from ecocapture.histories.counts import whole_counts
 from ecocapture.histories.parsing import parse_histories
+from ecocapture.population.table_model import TableModel
+
+Model: TypeAlias = MultieventModel | TableModel
 
 
 def final_step(estimator: Any) -> MultieventModel:
     model = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+    if isinstance(model, TableModel):
+        raise ValueError(
+            f"This is for models of histories, which {type(model).__name__} is not. To rank such "
+            'models, use ModelSet with method="ml"; for other intervals, profile_interval.'
+        )
     if not isinstance(model, MultieventModel):
         raise ValueError(
             f"Give a model of histories, or a Pipeline that ends in one, not a "

@@ -22,12 +22,13 @@ from ecocapture.inference.intervals import RESULT_COLUMNS
 from ecocapture.inference.optimum import SAME_OPTIMUM
 from ecocapture.model_selection.averaging import average_tables
 from ecocapture.model_selection.comparable import check_comparable
+from ecocapture.model_selection.fits import Model, final_step
 from ecocapture.model_selection.naming import named
 from ecocapture.model_selection.ranking import choose_criterion, describe_fit, weighed
 from ecocapture.model_selection.running import run
 
 # A fit, or None; what went wrong, if anything; and the warnings that fitting gave.
-_Outcome = tuple[MultieventModel | None, str, list[Warning]]
+_Outcome = tuple[Model | None, str, list[Warning]]
 
 
 class ModelSet(MetaEstimatorMixin, BaseEstimator):
@@ -119,12 +120,12 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
             check_is_fitted(model)
         return ranked._keep({name: (model, "", []) for name, model in models.items()})
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any = None, y: Any = None, sample_weight: Any = None, **tables: Any) -> Self:
         """Fit every model, each with the union of their groups.
 
         Parameters
         ----------
-        X, y, sample_weight
+        X, y, sample_weight, **tables
             As for an estimator.
 
         Returns
@@ -134,8 +135,13 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         models = {name: clone(m) for name, m in named(self.estimator, self.param_grid).items()}
         sampled = any(model.method == "nuts" for model in models.values())
         choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
-        _share_groups(list(models.values()), X, sample_weight)
-        tasks = [(1, partial(_fit_one, model, X, sample_weight)) for model in models.values()]
+        of_histories = [model for model in models.values() if isinstance(model, MultieventModel)]
+        for model in models.values() if sampled else ():
+            final_step(model)  # The criteria of posteriors are taken over histories.
+        if of_histories:
+            _share_groups(of_histories, X, sample_weight)
+        given = _arguments(sample_weight, tables)
+        tasks = [(1, partial(_fit_one, model, X, given)) for model in models.values()]
         outcomes = run(tasks, "model", self.n_jobs, self.progress)
         return self._keep(dict(zip(models, outcomes, strict=True)))
 
@@ -177,21 +183,23 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         return table.astype({"n_params": "Int64"})
 
     @property
-    def estimators_(self) -> dict[str, MultieventModel]:
+    def estimators_(self) -> dict[str, Model]:
         return {name: self._inflated(name) for name in self.table_.index if name in self._fits}
 
     @property
-    def best_estimator_(self) -> MultieventModel:
+    def best_estimator_(self) -> Model:
         return self._inflated(self.table_.index[0])
 
-    def _inflated(self, name: str) -> MultieventModel:
+    def _inflated(self, name: str) -> Model:
         if self._fits[name].c_hat_ != self.c_hat:
             self._fits[name] = self._fits[name].with_c_hat(self.c_hat)
         return self._fits[name]
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any = None, y: Any = None, sample_weight: Any = None, **tables: Any
+    ) -> float:
         """The best model's ``score``."""
-        return self.best_estimator_.score(X, sample_weight=sample_weight)
+        return self.best_estimator_.score(X, **_arguments(sample_weight, tables))
 
     def average(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """A table averaged over the models, with standard errors that include their disagreement.
@@ -256,7 +264,7 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         )
 
 
-def _predicted(model: MultieventModel, name: str, newdata: Any) -> pd.DataFrame:
+def _predicted(model: Model, name: str, newdata: Any) -> pd.DataFrame:
     """With all of newdata's columns, whichever this model uses."""
     given = pd.DataFrame(newdata).reset_index(drop=True)
     found = model.predict_parameter(name, given)
@@ -266,11 +274,16 @@ def _predicted(model: MultieventModel, name: str, newdata: Any) -> pd.DataFrame:
     return given.join(added)
 
 
-def _fit_one(model: MultieventModel, X: Any, sample_weight: Any) -> _Outcome:
+def _arguments(sample_weight: Any, tables: dict[str, Any]) -> dict[str, Any]:
+    """Only those given, since a model takes either weights or tables."""
+    return tables if sample_weight is None else {"sample_weight": sample_weight, **tables}
+
+
+def _fit_one(model: Model, X: Any, given: Mapping[str, Any]) -> _Outcome:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            model.fit(X, sample_weight=sample_weight)
+            model.fit(X, **given)
         except (ValueError, ArithmeticError) as error:
             return None, str(error), []
     return model, "", [w.message for w in caught if isinstance(w.message, Warning)]

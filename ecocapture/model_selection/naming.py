@@ -5,12 +5,12 @@ from typing import Any
 
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
+from sklearn.pipeline import Pipeline
 
-from ecocapture.base import MultieventModel
-from ecocapture.model_selection.fits import final_step
+from ecocapture.model_selection.fits import Model
 
 
-def named(estimators: Any, grid: Any) -> dict[str, MultieventModel]:
+def named(estimators: Any, grid: Any) -> dict[str, Model]:
     """Names say what differs between the models, as in ``phi(time) p(.)``."""
     if not isinstance(estimators, Mapping | Sequence):
         estimators = [estimators]
@@ -19,8 +19,10 @@ def named(estimators: Any, grid: Any) -> dict[str, MultieventModel]:
     if not bases:
         raise ValueError("There are no models. Give at least one estimator.")
     for base in bases:
-        if final_step(base) is not base:
+        if isinstance(base, Pipeline):
             raise ValueError("Make the ModelSet the last step of the Pipeline, not the reverse.")
+        if not isinstance(base, Model):
+            raise ValueError(f"Give models, such as JollySeber(), not a {type(base).__name__}.")
     points = list(ParameterGrid(grid or {}))
     models = [clone(b).set_params(**point) if point else b for b in bases for point in points]
     settings = [{k: _short(v) for k, v in m.get_params().items()} for m in models]
@@ -33,7 +35,7 @@ def named(estimators: Any, grid: Any) -> dict[str, MultieventModel]:
         keys = [other for other in keys if other not in ([key] if alike else parts)]
     if isinstance(estimators, Mapping):
         keys = [key for key in keys if any(key in point for point in points)]
-    found: dict[str, MultieventModel] = {}
+    found: dict[str, Model] = {}
     one_class = len({type(model) for model in models}) == 1
     for k, (model, setting) in enumerate(zip(models, settings, strict=True)):
         stem = str(stems[k // len(points)]) or type(model).__name__ * (not (one_class and keys))

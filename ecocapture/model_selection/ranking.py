@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecocapture.base import MultieventModel
 from ecocapture.inference.criteria import CRITERIA, criteria
+from ecocapture.model_selection.fits import Model
 from ecocapture.model_selection.posterior_criteria import information_criteria, log_evidence
 from ecocapture.model_selection.predictive import predictive_loss
 
@@ -29,7 +29,7 @@ def choose_criterion(stated: str, c_hat: float, sampled: bool) -> str:
 
 
 def describe_fit(
-    model: MultieventModel, criterion: str, c_hat: float, known: dict[str, pd.Series]
+    model: Model, criterion: str, c_hat: float, known: dict[str, pd.Series]
 ) -> dict[str, float]:
     """``known`` keeps the costly parts from one call to the next."""
     found: dict[str, float] = {"n_params": model.n_params_}

@@ -155,6 +155,7 @@ def assemble(
         has_limits=getattr(ipm.initial, "_cuts", False),
         tables=partial(Trajectory, process, (dynamics.rates, dynamics.build)),
         spreads=["count_sd"] * ("count_sd" in kinds),
+        needs_host=isinstance(process, Exact),
     )
     return Assembly(tables, years, dynamics, process, extension, capture, histories)
 

@@ -12,14 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import Extension
+from ecocapture.base.extension import Extension, data
 from ecocapture.design.kinds import Positive, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import distinct_rows
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
 from ecocapture.population.field_table import FieldTable
-from ecocapture.population.special import data
 from ecocapture.population.table_model import TableModel
 
 _NODES = 40
@@ -73,6 +72,9 @@ class _Broods:
 
     def determined(self, values: Values) -> Sequence[Traced]:
         return [value.apply("log") for value in self.by_row(values).values()]
+
+    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
+        return [self.young, self.broods, self.censored], self.freq
 
 
 class BroodSize(TableModel):

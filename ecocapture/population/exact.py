@@ -7,11 +7,11 @@ import numpy as np
 from scipy import fft, special
 
 from ecocapture.base.declaration import Values
+from ecocapture.base.extension import data
 from ecocapture.hmm.autodiff import Node, Traced, sum_like, value_of
 from ecocapture.hmm.operations import sum_over_rows
 from ecocapture.population.flows import Flows
 from ecocapture.population.process import Process, at
-from ecocapture.population.special import data
 
 # The transform leaves rounding errors of about this size, of either sign, in every probability.
 _ROUNDING = 1e-15

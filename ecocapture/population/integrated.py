@@ -180,13 +180,11 @@ class IntegratedPopulation(TableModel):
         ):
             raise ValueError(f"Give the same sources as in fit, not {sorted(given)}.")
         structure, point = self._fit.structure, self._fit.point[None]
-        with np.errstate(all="ignore"):
-            terms = replace(self._assembly.extension, terms=assembly.extension.terms)
-            total = np.sum(self._bound(terms).loglik(point))
+        total = self._loglik(replace(self._assembly.extension, terms=assembly.extension.terms))
         if assembly.histories is not None:
             rows = structure.rows(assembly.histories)
-            logliks = Likelihood(structure, rows, Backend()).conditional_logliks(point)[0]
-            total += logliks @ rows.observed.weight
+            likelihood = Likelihood(structure, rows, self._fit.backend or Backend())
+            total += likelihood.conditional_logliks(point)[0] @ rows.observed.weight
         return float(total / assembly.extension.size)
 
     def simulate(self, X: Any = None, *, random_state: Any = None, **tables: Any) -> dict[str, Any]:

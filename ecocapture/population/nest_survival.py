@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import Extension
+from ecocapture.base.extension import Extension, data
 from ecocapture.base.functions import cross
 from ecocapture.base.options import check_count
 from ecocapture.base.report import ParameterAt
@@ -22,7 +22,6 @@ from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
 from ecocapture.inference.intervals import Quantity
 from ecocapture.population.field_table import FieldTable
-from ecocapture.population.special import data
 from ecocapture.population.table_model import TableModel
 
 _MARK_NAMES = {
@@ -68,6 +67,9 @@ class Nests:
         lost = (-(doubtful - data(1 - self.failed)).apply("expm1")).apply("log")
         return (survived + lost * data(self.failed)) * data(self.freq[None, None])
 
+    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
+        return [self.found, self.last_alive, self.end], self.freq
+
 
 @dataclass(frozen=True)
 class _ByDay:
@@ -84,6 +86,9 @@ class _ByDay:
 
     def determined(self, values: Values) -> Sequence[Traced]:
         return self._sums(values)
+
+    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
+        return self.nests.observed()
 
 
 class NestSurvival(TableModel):

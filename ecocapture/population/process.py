@@ -119,6 +119,10 @@ class Process:
                 numbers = flows.map(partial(at, t=t)).mean(numbers)
         return found + list(flows.spread.values())
 
+    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
+        series = self.counts.total, self.counts.young, self.counts.classified
+        return [np.arange(len(series[0])), *np.nan_to_num(series, nan=-np.inf)], 1
+
 
 def at(cell: Any, t: int) -> Any:
     return on_occasion(cell, t) if isinstance(cell, Traced) else cell

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ecocapture.base.declaration import Values
+from ecocapture.base.extension import data
 from ecocapture.base.results import Results
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
@@ -15,7 +16,6 @@ from ecocapture.inference.intervals import label_columns
 from ecocapture.inference.objective import difference, stencil
 from ecocapture.population.field_table import FieldTable, over_time
 from ecocapture.population.nest_survival import Nests
-from ecocapture.population.special import data
 
 
 def by_stage(value: Any, stages: Sequence[int]) -> Mapping[int, Traced]:
@@ -53,6 +53,9 @@ class Productivity:
         each = zip(values["f"].values(), self.broods, strict=True)
         return [f.apply("log") * data(over_time(broods > 0)) for f, broods in each]
 
+    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
+        return [np.arange(self.young.size), self.young.ravel(), self.broods.ravel()], 1
+
 
 @dataclass(frozen=True)
 class NestsByYear:
@@ -73,6 +76,9 @@ class NestsByYear:
         (logs,), nests = self.determined(values), self.nests
         survived, doubtful = nests.last_alive - nests.found, nests.end - nests.last_alive
         return nests.loglik(logs * data(survived), logs * data(doubtful))
+
+    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
+        return self.nests.observed()
 
 
 @dataclass(frozen=True)
@@ -118,5 +124,9 @@ class EarlierFit:
 
     def loglik(self, values: Values) -> Traced:
         gap = self.determined(values)[0] - data(self.mean)
-        scores = gap.derive(gap.value @ self.whitening, (gap, lambda g: g @ self.whitening.T))
+        whitening = data(self.whitening).value
+        scores = gap.derive(gap.value @ whitening, (gap, lambda g: g @ whitening.T))
         return -0.5 * scores * scores
+
+    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
+        return [self.mean], 1

@@ -10,11 +10,6 @@ from ecocapture.hmm.autodiff import Traced
 _SHIFT = 8
 
 
-def data(values: Any) -> Traced:
-    """A host array as a constant. Keep it on an operator's right: the left names the library."""
-    return Traced(np, np.asarray(values, float))
-
-
 def log_gamma(x: Traced) -> Traced:
     """Stirling's series, after 8 steps of the recurrence: good to 1e-9. The array API has none."""
     rising, z = x, x + float(_SHIFT)

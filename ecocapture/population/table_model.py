@@ -56,9 +56,12 @@ class TableModel(Options, Results, BaseEstimator):
         check_is_fitted(self)
         return BoundExtension(self._fit.structure, extension, Backend())
 
+    def _loglik(self, extension: Extension) -> float:
+        fit = self._fit
+        return float(extension.on_device(fit.structure, fit.backend)(fit.point[None])[0][0])
+
     def _mean_loglik(self, extension: Extension) -> float:
-        with np.errstate(all="ignore"):
-            return float(self._bound(extension).loglik(self._fit.point[None])[0] / extension.size)
+        return self._loglik(extension) / extension.size
 
     def _values_to_simulate(self, extension: Extension, rng: Any) -> Values:
         return self._bound(extension).values(self._fit.point_to_simulate(rng)[None])

@@ -8,9 +8,10 @@ from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import GridSearchCV
 
-from ecocapture import CormackJollySeber, JollySeber, Occupancy
+from ecocapture import BroodSize, CormackJollySeber, JollySeber, NestSurvival, Occupancy
 from ecocapture.model_selection import AICScorer, ModelSet, NoSplit
 from tests.catalogue import CASES, fitted, simulated
+from tests.population import test_integrated as integrated
 
 GRID = {"phi": ["~ 1", "~ sex", "~ time"], "p": ["~ 1", "~ time"]}
 
@@ -157,3 +158,44 @@ def test_the_scorer_agrees(X, ranked):
     np.testing.assert_allclose(scores, ranked.table_["AICc"])
     with pytest.raises(ValueError, match="NoSplit"):
         AICScorer()(search.best_estimator_, X[:50])
+
+
+def simulated_nests():
+    rng = np.random.default_rng(0)
+    cover, found = rng.normal(size=300), rng.integers(1, 20, 300)
+    lived = np.minimum(rng.geometric(1 / (1 + np.exp(3 + cover))) - 1, 20)
+    nests = {"found": found, "last_alive": found + lived, "failed": 1 * (lived < 20)}
+    return pd.DataFrame(nests).assign(last_checked=found + lived + (lived < 20), cover=cover)
+
+
+def test_models_of_nests_are_ranked_and_averaged():
+    nests = simulated_nests()
+    ranked = ModelSet(NestSurvival(), {"S": ["~ 1", "~ cover", "~ cover + Time"]}).fit(nests)
+    alone = NestSurvival("~ cover").fit(nests)
+    assert ranked.table_["AICc"]["S(cover)"] == pytest.approx(alone.aicc_)
+    assert ranked.table_["weight"]["S(.)"] < 1e-6
+    assert ranked.score(nests) == ranked.best_estimator_.score(nests)
+    assert ranked.likelihood_ratio_test("S(.)", "S(cover)")["df"] == 1
+    (row,) = ranked.average("S", {"cover": [0], "time": [10]}).itertuples()
+    assert row.lower < 1 / (1 + np.exp(-3)) < row.upper
+
+
+def test_integrated_models_are_ranked():
+    tables = integrated.simulated("pre_breeding")
+    ranked = ModelSet(integrated.model("pre_breeding"), {"phi": ["~ 1", "~ stage"]}).fit(**tables)
+    assert ranked.table_.index[0] == "phi(stage)"
+    assert ranked.best_estimator_.loglik_ == pytest.approx(
+        integrated.fitted("pre_breeding").loglik_
+    )
+
+
+def test_models_of_tables_must_share_their_data():
+    broods = pd.DataFrame({"young": [2, 0, 3, 3, 5, 1], "mass": [1, 2, 3, 4, 5, 6]})
+    first = BroodSize().fit(broods)
+    assert len(ModelSet.from_fitted([first, BroodSize("~ mass").fit(broods[::-1])]).table_) == 2
+    with pytest.raises(ValueError, match="different tables"):
+        ModelSet.from_fitted([first, BroodSize().fit(broods.assign(young=[2, 1, 2, 3, 5, 1]))])
+    with pytest.raises(ValueError, match="Use one kind"):
+        ModelSet.from_fitted([first, NestSurvival().fit(simulated_nests())])
+    with pytest.raises(ValueError, match='ModelSet with method="ml"'):
+        ModelSet([BroodSize(method="nuts")]).fit(broods)
