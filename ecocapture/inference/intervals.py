@@ -146,7 +146,9 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
     loose = ~(drift <= 0.01 * error)
     room = np.minimum(estimate - quantity.lowest, quantity.highest - estimate)
     pinned = np.hypot(error, drift) <= 1e-6 * swing + 1e-8 * np.abs(working[0])
-    boundary = pinned | (loose & (room < quantity.near))
+    # One share of many is settled once another reaches 0, though far from its own limits.
+    settled = drift <= 1e-6 * np.abs(working[0])
+    boundary = pinned | (loose & (settled | (room < quantity.near)))
     if quantity.held_by is not None:
         along = np.abs(jacobian @ quantity.held_by.T) / np.linalg.norm(quantity.held_by, axis=1)
         boundary |= along.max(axis=1, initial=0) > (1 - 1e-7) * np.linalg.norm(jacobian, axis=1)
