@@ -86,7 +86,7 @@ class Million:
         return time.perf_counter() - start
 
     def track_speedup_on_two_cores(self) -> float:
-        return self._seconds(1) / self._seconds(2)
+        return float(np.median([self._seconds(1) / self._seconds(2) for _ in range(5)]))
 
     track_speedup_on_two_cores.unit = "ratio"
 
