@@ -16,6 +16,7 @@ import ecocapture as ec
 from tests.hard_data import KINDS, SITUATIONS, X, sightings
 
 every_kind = pytest.mark.parametrize("name", KINDS)
+RECAPTURED = ("cjs", "js", "js_full", "sexes", "states", "pradel")
 SITES = ("occupancy", "dynamic", "classes")
 
 
@@ -66,7 +67,7 @@ def test_two_occasions(name):
         return
     model = fit_in("two_occasions", name)
     assert model.converged_
-    if name in ("cjs", "js", "js_full", "sexes", "states", "pradel"):
+    if name in RECAPTURED:
         assert {*model.estimates_["phi"]["status"], *model.estimates_["p"]["status"]} == {
             "confounded"
         }
@@ -101,18 +102,7 @@ def test_a_known_p_gives_survival_without_recaptures():
 @every_kind
 def test_everyone_always_seen(name):
     model = fit_in("always_seen", name)
-    if name in (
-        "cjs",
-        "js",
-        "js_full",
-        "sexes",
-        "states",
-        "pradel",
-        "robust",
-        "known_fate",
-        "closed",
-        "occupancy",
-    ):
+    if name in (*RECAPTURED, "robust", "known_fate", "closed", "occupancy"):
         assert set(rate_of(model, name)["status"]) == {"boundary"}
         np.testing.assert_allclose(rate_of(model, name)["estimate"], 1, atol=1e-6)
     if (
@@ -126,17 +116,7 @@ def test_a_thousand_occasions(name):
     model = fit_in("1000_occasions", name)
     assert model.converged_
     assert "confounded" not in model.summary()
-    if name in (
-        "cjs",
-        "js",
-        "js_full",
-        "sexes",
-        "states",
-        "pradel",
-        "robust",
-        "live_dead",
-        "dynamic",
-    ):
+    if name in (*RECAPTURED, "robust", "live_dead", "dynamic"):
         assert (
             abs(model.estimates_["p"]["estimate"] - 0.6) < 3 * model.estimates_["p"]["se"]
         ).all()
