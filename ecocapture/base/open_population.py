@@ -16,6 +16,7 @@ from ecocapture.base.schemes import Scheme
 from ecocapture.base.structure import Structure
 from ecocapture.base.superpopulation import FullLikelihood, SeenAtLeastOnce
 from ecocapture.design.kinds import Probability
+from ecocapture.histories.messages import check_choice
 from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import Quantity, tabulate
 
@@ -55,8 +56,7 @@ class AbundanceModel(MultieventModel):
         return {}
 
     def _scheme(self) -> Scheme:
-        if self.likelihood not in _SCHEMES:
-            raise ValueError(f"likelihood={self.likelihood!r} is not one of {list(_SCHEMES)}.")
+        check_choice("likelihood", self.likelihood, _SCHEMES)
         # Summing the full likelihood over the number never seen leaves the conditional one.
         return _SCHEMES["conditional" if self.method == "nuts" else self.likelihood](self._closed)
 

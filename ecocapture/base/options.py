@@ -1,16 +1,11 @@
 """The options that every estimator has."""
 
 from dataclasses import KW_ONLY
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from ecocapture.base.declaration import Declarative
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from {least}.")
-    return int(value)
+from ecocapture.histories.messages import check_count
 
 
 class Options(Declarative):

@@ -11,6 +11,7 @@ from ecocapture.capture.codes import UNSEEN
 from ecocapture.design.kinds import Entry, Multinomial, Positive, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
+from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.autodiff import Traced
 
 UNSEXED = "U"
@@ -136,8 +137,7 @@ class SuperpopSexUncertain(SuperpopulationModel):
             "drop": UNSEXED,
             **({"male": "M"} if "M" in self.sexes else {}),
         }
-        if self.on_conflict not in ("raise", *rules):
-            raise ValueError(f"on_conflict={self.on_conflict!r} is not one of {['raise', *rules]}.")
+        check_choice("on_conflict", self.on_conflict, ("raise", *rules))
         conflict = np.sum([histories.has(sex).any(axis=1) for sex in self.sexes], axis=0) > 1
         if self.on_conflict == "raise" or not conflict.any():
             cure = f"Correct the records, or set on_conflict to one of {list(rules)}."

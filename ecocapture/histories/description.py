@@ -74,9 +74,10 @@ def describe_histories(
         ]
     tables, notes = [], []
     for group, rows in parts:
-        table = pd.DataFrame({"time": labels, **_counts(histories.take(rows), n_times)})
+        members = histories.take(rows)
+        table = pd.DataFrame({"time": labels, **_counts(members, n_times)})
         where = "".join(f"{name} {label}: " for name, label in group.items())
-        notes += [where + note for note in _sparse(table, histories.take(rows))]
+        notes += [where + note for note in _sparse(table, members)]
         tables.append(pd.concat([pd.DataFrame(group, table.index), table], axis=1))
     if notes:
         warnings.warn(

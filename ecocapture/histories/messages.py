@@ -1,8 +1,9 @@
 """The wording shared by errors about bad input."""
 
 import difflib
-from collections.abc import Iterable, Sequence
-from typing import NoReturn
+from collections.abc import Collection, Iterable, Sequence
+from numbers import Integral
+from typing import Any, NoReturn
 
 _MOST_ROWS_LISTED = 10
 _LONGEST_HISTORY_SHOWN = 60
@@ -28,6 +29,12 @@ def suggest(name: object, known: Iterable[object]) -> str:
     return f' Did you mean "{by_lower[near[0]]}"?' if near else ""
 
 
-def check_choice(name: str, value: object, allowed: Sequence[object]) -> None:
+def check_choice(name: str, value: object, allowed: Collection[object]) -> None:
     if value not in allowed:
         raise ValueError(f"{name}={value!r} is not one of {list(allowed)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from {least}.")
+    return int(value)

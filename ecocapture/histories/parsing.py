@@ -94,6 +94,11 @@ def history_table(histories: Histories) -> pd.DataFrame:
     )
 
 
+def with_covariates(histories: Histories) -> pd.DataFrame:
+    """`history_table` and the covariates, with the rows labelled as they were."""
+    return history_table(histories).join(histories.covariates).set_axis(histories.labels)
+
+
 def _history_columns(table: pd.DataFrame) -> tuple[list[str], tuple[int, ...] | None]:
     """The columns in order, and the surveys per season if they have two indices."""
     names, seasonal = run_columns(table.columns, "y"), find_seasonal_run(table.columns, "y")

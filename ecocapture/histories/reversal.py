@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.histories.parsing import history_table, parse_histories
+from ecocapture.histories.parsing import parse_histories, with_covariates
 
 
 def reverse_histories(X: Any) -> pd.DataFrame:
@@ -39,4 +39,4 @@ def reverse_histories(X: Any) -> pd.DataFrame:
     histories = parse_histories(X)
     released = np.zeros(len(histories), bool)
     backwards = replace(histories, codes=histories.codes[:, ::-1], lost=released, surveys=None)
-    return history_table(backwards).join(histories.covariates).set_axis(histories.labels)
+    return with_covariates(backwards)

@@ -56,21 +56,20 @@ def from_interval_before(x: Traced) -> Traced:
     )
 
 
+def _sums_from_the_end(xp: Any, array: Array) -> Array:
+    return xp.flip(xp.cumulative_sum(xp.flip(array, axis=0), axis=0), axis=0)
+
+
 def sum_from_here(x: Traced) -> Traced:
     """On each occasion, the sum over it and all later ones. ``x`` must span the occasions."""
     xp = x.xp
-    total = xp.flip(xp.cumulative_sum(xp.flip(x.value, axis=0), axis=0), axis=0)
-    return x.derive(total, (x, lambda g: xp.cumulative_sum(g, axis=0)))
+    return x.derive(_sums_from_the_end(xp, x.value), (x, lambda g: xp.cumulative_sum(g, axis=0)))
 
 
 def running_sum(x: Traced) -> Traced:
     """At each time, the sum over it and all earlier ones. ``x`` must span the times."""
     xp = x.xp
-
-    def pull(g: Array) -> Array:
-        return xp.flip(xp.cumulative_sum(xp.flip(g, axis=0), axis=0), axis=0)
-
-    return x.derive(xp.cumulative_sum(x.value, axis=0), (x, pull))
+    return x.derive(xp.cumulative_sum(x.value, axis=0), (x, partial(_sums_from_the_end, xp)))
 
 
 def after_a_zero(x: Traced) -> Traced:

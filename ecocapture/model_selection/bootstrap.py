@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ecocapture.base.fitting import Fit
-from ecocapture.base.options import check_count
 from ecocapture.base.refits import Refits
 from ecocapture.base.samples import Samples
 from ecocapture.base.simulation import Source
+from ecocapture.histories.messages import check_count
 from ecocapture.model_selection.cells import CellCounts, check_statistic
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.running import pieces, run

@@ -11,6 +11,7 @@ from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.samples import Samples
 from ecocapture.base.stack import Stack
 from ecocapture.histories.core import UNSURVEYED, distinct_rows, pack
+from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.backend import Backend
 from ecocapture.model_selection.fits import fitted_to
 
@@ -113,8 +114,7 @@ class CellCounts:
 
 
 def check_statistic(statistic: str) -> None:
-    if statistic not in _TERMS:
-        raise ValueError(f"statistic={statistic!r} is not one of {list(_TERMS)}.")
+    check_choice("statistic", statistic, _TERMS)
 
 
 def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ecocapture.base.extension import Extension, Term
-from ecocapture.histories.core import distinct_rows
-from ecocapture.model_selection.fits import Model, same_data
+from ecocapture.model_selection.fits import Model, same_counts, same_data
 
 
 def check_comparable(models: Mapping[str, Model]) -> None:
@@ -56,6 +55,5 @@ def _same_rows(first: Term, second: Term) -> bool:
     if type(first) is not type(second):
         return False
     (a, a_counts), (b, b_counts) = first.observed(), second.observed()
-    cell = distinct_rows([np.append(x, y) for x, y in zip(a, b, strict=True)])[1]
-    counts = np.append(a_counts * np.ones(len(a[0])), -b_counts * np.ones(len(b[0])))
-    return not np.bincount(cell, counts).any()
+    keys = [np.append(x, y) for x, y in zip(a, b, strict=True)]
+    return same_counts(keys, a_counts * np.ones(len(a[0])), b_counts * np.ones(len(b[0])))

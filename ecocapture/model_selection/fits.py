@@ -81,9 +81,14 @@ def same_data(first: Histories, second: Histories) -> bool:
     alphabet = tuple(dict.fromkeys(first.alphabet + second.alphabet))
     both = first.recode(alphabet, {}, "").append(second.recode(alphabet, {}, ""))
     shared = first.covariates.columns.intersection(second.covariates.columns)
-    cell = distinct_rows([*pack(both.codes), both.lost, *(both.covariates[c] for c in shared)])[1]
-    balance = np.bincount(cell, np.append(first.weight, -second.weight))
-    return bool(np.abs(balance).max() < 1e-9 * first.weight.sum())
+    keys = [*pack(both.codes), both.lost, *(both.covariates[c] for c in shared)]
+    return same_counts(keys, first.weight, second.weight)
+
+
+def same_counts(keys: list[Any], first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets count each kind of row alike. ``keys`` run over one and then the other."""
+    balance = np.bincount(distinct_rows(keys)[1], np.append(first, -second))
+    return bool(np.abs(balance).max() < 1e-9 * first.sum())
 
 
 def aligned(labels: pd.DataFrame, table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:

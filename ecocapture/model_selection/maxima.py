@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.functions import cross
-from ecocapture.base.options import check_count
 from ecocapture.base.samples import Samples
 from ecocapture.base.simulation import Source
+from ecocapture.histories.messages import check_count
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.running import pieces, run

@@ -10,10 +10,10 @@ from scipy import optimize, special
 
 from ecocapture.base.estimator import generator
 from ecocapture.base.fitting import Fit
-from ecocapture.base.options import check_count
 from ecocapture.base.samples import Samples
 from ecocapture.base.simulation import Source
 from ecocapture.histories.core import UNSURVEYED
+from ecocapture.histories.messages import check_count
 from ecocapture.model_selection.bootstrap import (
     count_failures,
     observed_statistic,

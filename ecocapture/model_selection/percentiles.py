@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.fitting import Fit
-from ecocapture.base.options import check_count
 from ecocapture.base.refits import Refits
 from ecocapture.base.report import COEFFICIENTS
 from ecocapture.base.samples import Samples
 from ecocapture.base.simulation import Source
 from ecocapture.base.tables import check_name, result_tables
+from ecocapture.histories.messages import check_count
 from ecocapture.inference.intervals import RESULT_COLUMNS, normal_quantile
 from ecocapture.model_selection.bootstrap import count_failures
 from ecocapture.model_selection.fits import converged_fit

@@ -12,7 +12,7 @@ from scipy import special
 from sklearn.model_selection import ParameterGrid
 
 from ecocapture.base.estimator import generator
-from ecocapture.base.options import check_count
+from ecocapture.histories.messages import check_count
 from ecocapture.model_selection.contrasts import Contrast
 from ecocapture.model_selection.fits import final_step
 from ecocapture.model_selection.running import pieces, run

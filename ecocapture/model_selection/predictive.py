@@ -10,12 +10,12 @@ import pandas as pd
 
 from ecocapture.base.estimator import generator
 from ecocapture.base.fitting import Fit
-from ecocapture.base.options import check_count
 from ecocapture.base.rows import Rows
 from ecocapture.base.samples import Samples
 from ecocapture.base.scenario import as_x
 from ecocapture.base.simulation import Source
 from ecocapture.histories.core import Histories
+from ecocapture.histories.messages import check_count
 from ecocapture.model_selection.cells import CellCounts, check_statistic
 from ecocapture.model_selection.fits import posterior_fit
 from ecocapture.model_selection.running import run

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from ecocapture.histories.messages import check_choice
 from ecocapture.inference.criteria import CRITERIA, check_c_hat, criteria
 from ecocapture.model_selection.fits import fitted_to
 
@@ -39,8 +40,7 @@ class AICScorer:
 
     def __post_init__(self) -> None:
         check_c_hat(self.c_hat)
-        if self.criterion not in CRITERIA:
-            raise ValueError(f"criterion={self.criterion!r} is not one of {list(CRITERIA)}.")
+        check_choice("criterion", self.criterion, CRITERIA)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
         try:

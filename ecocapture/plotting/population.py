@@ -39,9 +39,10 @@ def plot_forecast(
         past = model.estimates_["N_total"]
         ax.plot(past["time"], past["estimate"], color="k", label="fitted")
         ax.fill_between(past["time"], past["lower"], past["upper"], color="k", alpha=0.15, lw=0)
+    tables = [forecast.table(level) for level in (0.95, 0.5)]
     for k, (name, numbers) in enumerate(forecast.numbers.items()):
-        for level in (0.95, 0.5):
-            fan = forecast.table(level).query("scenario == @name", local_dict={"name": name})
+        for table in tables:
+            fan = table[table["scenario"] == name]
             ax.fill_between(
                 fan["time"], fan["lower"], fan["upper"], color=f"C{k}", alpha=0.15, lw=0
             )

@@ -16,6 +16,7 @@ from ecocapture.base.results import Results
 from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Positive, Probability, Survival
 from ecocapture.histories.core import Histories
+from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import as_table, parse_histories
 from ecocapture.histories.runs import find_run
 from ecocapture.population.counts import Counts
@@ -225,8 +226,7 @@ def _dynamics(
         )
     if "nests" in tables and not ipm.nest_days:
         raise ValueError("With nests, state nest_days: the days that a nest must survive.")
-    if ipm.immigrant_stage not in cycle.stages:
-        raise ValueError(f"immigrant_stage={ipm.immigrant_stage!r} is not one of {cycle.stages}.")
+    check_choice("immigrant_stage", ipm.immigrant_stage, cycle.stages)
     seen, released, taken = (by_interval(tables.get(n), n, years, cycle.stages) for n in MANAGEMENT)
     sighted = seen * (not ipm.all_immigrants_seen)
     added = seen - sighted + released - taken

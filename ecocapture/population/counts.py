@@ -9,6 +9,7 @@ from scipy import special
 
 from ecocapture.base.extension import data
 from ecocapture.design.kinds import Positive, Probability
+from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.population.field_table import FieldTable, over_time
 from ecocapture.population.special import log_gamma, normal_density
@@ -36,8 +37,7 @@ class Counts:
     def read(
         cls, error: str, years: np.ndarray, counts: FieldTable | None, ages: FieldTable | None
     ) -> "Counts":
-        if error not in ERRORS:
-            raise ValueError(f"count_error={error!r} is not one of {list(ERRORS)}.")
+        check_choice("count_error", error, ERRORS)
         total, young, classified = np.full((3, len(years)), np.nan)
         if counts is not None:
             least, whole = -np.inf if error == "normal" else 0, "normal" not in error

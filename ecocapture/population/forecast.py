@@ -10,7 +10,7 @@ import pandas as pd
 from ecocapture.base.fitting import Fit
 from ecocapture.base.functions import cross
 from ecocapture.base.simulation import round_at_random
-from ecocapture.inference.intervals import normal_quantile
+from ecocapture.inference.intervals import covariance_root, normal_quantile
 from ecocapture.population.assembly import Assembly
 from ecocapture.population.flows import on_host, stable_shares
 from ecocapture.population.trajectory import Trajectory
@@ -117,11 +117,8 @@ def forecast(
         parts = np.array_split(points, -(-n_runs // 100))
         ends = [process.smoothed(trajectory.bound.values(part), len(part)) for part in parts]
     means, spreads = (np.concatenate([end[k][:, -1] for end in ends]) for k in (0, 1))
-    sizes, axes = np.linalg.eigh(spreads)
-    last = (
-        means
-        + np.vecdot(axes, (np.sqrt(np.abs(sizes)) * rng.standard_normal(sizes.shape))[:, None])
-    ).T
+    noise = rng.standard_normal(means.shape)[:, None]
+    last = (means + np.vecdot(covariance_root(spreads), noise)).T
     if len(last) < process.n_stages:
         last = last * np.array(stable_shares(dynamics.build({k: v[-1] for k, v in rates.items()})))
     start = round_at_random(np.maximum(last, 0), rng)

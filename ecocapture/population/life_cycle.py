@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from ecocapture.histories.messages import check_choice
 from ecocapture.population.flows import Flows
 
 Cells = Mapping[tuple[int, int], Any]
@@ -48,8 +49,7 @@ class LifeCycle:
     mothers: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        if self.census not in CENSUSES:
-            raise ValueError(f"census={self.census!r} is not one of {list(CENSUSES)}.")
+        check_choice("census", self.census, CENSUSES)
         if not set(self.breeders) <= set(self.stages):
             raise ValueError(f"mothers={self.mothers!r} must be some of {self.stages}.")
 

@@ -12,12 +12,12 @@ from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
 from ecocapture.base.extension import Extension, data
 from ecocapture.base.functions import cross
-from ecocapture.base.options import check_count
 from ecocapture.base.report import ParameterAt
 from ecocapture.base.tables import labelled
 from ecocapture.design.kinds import Survival
 from ecocapture.design.newdata import complete
 from ecocapture.design.param import Setting
+from ecocapture.histories.messages import check_count
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
 from ecocapture.inference.intervals import Quantity

@@ -13,6 +13,7 @@ from ecocapture.base.estimator import generator
 from ecocapture.base.extension import Extension
 from ecocapture.design.kinds import Positive
 from ecocapture.design.param import Setting
+from ecocapture.histories.messages import check_choice
 from ecocapture.population.counts import Counts
 from ecocapture.population.field_table import FieldTable, whole_span
 from ecocapture.population.flows import Flows, on_host
@@ -68,8 +69,7 @@ class StateSpaceCounts(TableModel):
     initial: Any = None
 
     def _extension(self, X: Any, years: np.ndarray, sampled: bool) -> tuple[Extension, Process]:
-        if self.count_error not in _ERRORS:
-            raise ValueError(f"count_error={self.count_error!r} is not one of {list(_ERRORS)}.")
+        check_choice("count_error", self.count_error, _ERRORS)
         counts = Counts.read(self.count_error, years, FieldTable(X, "X"), None)
         if counts.size < 3:
             raise ValueError(f"X has {counts.size} counts. Give at least 3.")

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
+import pandas as pd
+
 _COMMENT = re.compile(r"/\*(.*?)(\*/|\Z)", re.DOTALL)
 
 
@@ -25,3 +27,7 @@ def ids_of(comments: Mapping[int, str], lines: Sequence[int]) -> list[str | None
     found = [comments.get(line) for line in lines]
     later = any(text for text, line in zip(found, lines, strict=True) if line != lines[0])
     return found if later or (len(lines) == 1 and found[0]) else None
+
+
+def with_ids(table: pd.DataFrame, ids: Sequence[str | None] | None) -> pd.DataFrame:
+    return table.assign(**{"comment" if "id" in table else "id": ids}) if ids else table

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ecocapture.histories.files import inp_blocks
 from ecocapture.histories.files.codes import packed
-from ecocapture.histories.files.comments import ids_of
+from ecocapture.histories.files.comments import ids_of, with_ids
 from ecocapture.histories.files.inp_statements import Record, Statements, parse_statements
 from ecocapture.histories.files.numbers import is_number
 from ecocapture.histories.files.reading import Reading
@@ -48,7 +48,7 @@ def read_inp(text: str, reading: Reading) -> pd.DataFrame:
         **{name: [values[g] for g in group] for name, values in labels.items()},
         **{name: numbers[row, n_groups + k] for k, name in enumerate(names)},
     }
-    return _with_ids(pd.DataFrame(columns, lines[row]), file, records, row)
+    return _with_comments(pd.DataFrame(columns, lines[row]), file, records, row)
 
 
 def _whole_if_possible(numbers: np.ndarray) -> np.ndarray:
@@ -56,13 +56,12 @@ def _whole_if_possible(numbers: np.ndarray) -> np.ndarray:
     return numbers.astype(np.int64) if whole else numbers
 
 
-def _with_ids(
+def _with_comments(
     table: pd.DataFrame, file: Statements, records: list[Record], row: np.ndarray
 ) -> pd.DataFrame:
     lines = [r.line if r.line in file.comments else r.last_line for r in records]
-    if ids := ids_of(file.comments, lines):
-        table["comment" if "id" in table else "id"] = [ids[k] for k in row]
-    return table
+    ids = ids_of(file.comments, lines)
+    return with_ids(table, ids and [ids[k] for k in row])
 
 
 def _check_numbers(record: Record, words: Sequence[str]) -> None:
@@ -194,4 +193,4 @@ def _nests(
         name: pd.Series(_whole_if_possible(values), lines)
         for name, values in zip([*fixed, *names], numbers.T, strict=True)
     }
-    return _with_ids(inp_blocks.nest_table(columns), file, records, np.arange(len(records)))
+    return _with_comments(inp_blocks.nest_table(columns), file, records, np.arange(len(records)))

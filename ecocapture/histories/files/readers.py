@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ecocapture.histories.files.comments import ids_of
+from ecocapture.histories.files.comments import ids_of, with_ids
 from ecocapture.histories.files.delimited import split_text
 from ecocapture.histories.files.inp import read_inp
 from ecocapture.histories.files.inp_statements import looks_like_inp
@@ -169,8 +169,7 @@ def read_table(
         if None in (kept := [find_column(cells, name) for name in as_names(text)]):
             raise ValueError(f"text={text!r} must name some of the columns {list(cells)[:12]}.")
         table = pd.DataFrame(typed(cells, rows.separator, how, kept, with_dates=True))
-        ids = ids_of(rows.comments, rows.lines)
-        return table.assign(**{"comment" if "id" in table else "id": ids} if ids else {})
+        return with_ids(table, ids_of(rows.comments, rows.lines))
 
     with reading.of(path):
         return _read(path, reading, read, lambda whole, how: read(split_text(whole), how))

@@ -9,7 +9,7 @@ from typing import Any
 
 from ecocapture.histories.labels import as_names
 from ecocapture.histories.limits import check_size
-from ecocapture.histories.messages import check_choice
+from ecocapture.histories.messages import check_choice, check_count
 
 
 @dataclass
@@ -32,10 +32,8 @@ class Reading:
     def __post_init__(self) -> None:
         check_choice("blanks", self.blanks, (None, "unseen", "unsurveyed"))
         check_choice("decimal", self.decimal, (None, ".", ","))
-        if (n := self.n_occasions) is not None:
-            if not hasattr(n, "__index__") or n < 1:
-                raise ValueError(f"n_occasions={n!r} cannot be used. Give a whole number from 1.")
-            check_size(1, n)
+        if self.n_occasions is not None:
+            check_size(1, check_count("n_occasions", self.n_occasions))
 
     @property
     def names(self) -> list[str]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ecocapture.histories.files import esurge
 from ecocapture.histories.files.codes import by_occasion, looks_like_history, packed
-from ecocapture.histories.files.comments import ids_of
+from ecocapture.histories.files.comments import ids_of, with_ids
 from ecocapture.histories.files.inp_blocks import NEST_COLUMNS, are_nests, nest_table
 from ecocapture.histories.files.numbers import is_number
 from ecocapture.histories.files.occasion_columns import find_occasions, names_occasions
@@ -41,9 +41,8 @@ def read_sheet(sheet: Sheet, reading: Reading) -> pd.DataFrame:
         table = esurge.read_columns(columns, sheet.separator, reading)
     else:
         table = _read_columns(by_name(columns), sheet.separator, reading)
-    if (ids := ids_of(sheet.comments, sheet.lines)) and len(ids) == len(table):
-        table["comment" if "id" in table else "id"] = ids
-    return table
+    row_for_row = len(sheet.lines) == len(table)
+    return with_ids(table, ids_of(sheet.comments, sheet.lines)) if row_for_row else table
 
 
 def is_nest_table(table: pd.DataFrame) -> bool:
@@ -123,10 +122,10 @@ def _read_columns(columns: dict[str, pd.Series], separator: str, reading: Readin
     if history:
         codes = {"ch": packed(columns[history], reading)}
     else:
-        blank = pd.Series("NA", next(iter(columns.values())).index, object)
+        unsurveyed = pd.Series(index=next(iter(columns.values())).index, dtype=float)
         present = {new: columns[old] for new, old in occasions.items() if old}
         found = by_occasion(present, reading)
-        codes = {new: found.get(new, blank.map({})) for new in occasions}
+        codes = {new: found.get(new, unsurveyed) for new in occasions}
         if reading.n_occasions not in (None, len(codes)):
             raise ValueError(
                 f"n_occasions={reading.n_occasions}, but {len(codes)} columns are occasions."

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from ecocapture.histories.core import UNSEEN, UNSURVEYED, Histories
 from ecocapture.histories.labels import as_names, column_of
 from ecocapture.histories.messages import check_choice
-from ecocapture.histories.parsing import NOT_SURVEYED_CODES, history_table, parse_histories
+from ecocapture.histories.parsing import NOT_SURVEYED_CODES, parse_histories, with_covariates
 from ecocapture.histories.runs import find_run, find_seasonal_run, run_stems
 
 
@@ -25,10 +25,6 @@ class Stateless(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """There is nothing to learn."""
         return self
-
-
-def _as_x(histories: Histories) -> pd.DataFrame:
-    return history_table(histories).join(histories.covariates).set_axis(histories.labels)
 
 
 def _renamed(histories: Histories, meant: Mapping[str, str]) -> Histories:
@@ -64,7 +60,9 @@ class RecodeEvents(Stateless):
         if not all(stated.values()):
             raise ValueError(f'codes={self.codes!r} has an empty code. Write "0" or ".".')
         stated["."] = stated.get(".", stated.get("-", "."))
-        return _as_x(_renamed(histories, {c: stated.get(c, c) for c in [*histories.alphabet, "."]}))
+        return with_covariates(
+            _renamed(histories, {c: stated.get(c, c) for c in [*histories.alphabet, "."]})
+        )
 
 
 @dataclass(repr=False, eq=False)
@@ -106,7 +104,7 @@ class AbundanceClasses(Stateless):
             np.any(histories.has(*words), axis=1), f"has one of {words[:5]}", "Give counts."
         )
         classes = {c: str(np.searchsorted(edges, int(c), "right")) for c in histories.alphabet}
-        return _as_x(_renamed(histories, classes | {".": "."}))
+        return with_covariates(_renamed(histories, classes | {".": "."}))
 
 
 @dataclass(repr=False, eq=False)
@@ -153,7 +151,7 @@ class PoolOccasions(Stateless):
         pools = np.split(np.arange(histories.n_occasions), np.cumsum(sizes)[:-1])
         codes = np.column_stack([self._pooled(histories, pool) for pool in pools])
         covariates = _pooled_runs(histories, pools)
-        return _as_x(replace(histories, codes=codes, covariates=covariates, surveys=None))
+        return with_covariates(replace(histories, codes=codes, covariates=covariates, surveys=None))
 
     def _pooled(self, histories: Histories, pool: np.ndarray) -> np.ndarray:
         codes = histories.codes[:, pool[:: -1 if self.on_conflict == "last" else 1]]
@@ -223,4 +221,4 @@ class CollapseHistories(Stateless):
         collapsed = histories.collapse(
             [column_of(table, name, "covariates").name for name in names]
         )
-        return _as_x(collapsed).reset_index(drop=True)
+        return with_covariates(collapsed).reset_index(drop=True)

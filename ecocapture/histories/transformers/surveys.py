@@ -77,9 +77,42 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Settle the seasons, and the number of surveys in each."""
+        return self._fit(*self._read(X))
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """One row for each site, in the order in which they first appear."""
+        check_is_fitted(self)
+        return self._convert(*self._read(X, self._calendar))
+
+    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """`fit` and then `transform`, reading the log once."""
+        log = self._read(X)
+        return self._fit(*log)._convert(*log)
+
+    def conflicts(self, X: Any) -> pd.DataFrame:
+        """Each site whose records disagree, and how."""
+        records, *_ = self._read(X)
+        self._steady(records)
+        return records.conflicts(self.site)
+
+    def _read(
+        self, X: Any, calendar: Calendar | None = None
+    ) -> tuple[Records, Calendar | None, np.ndarray, np.ndarray]:
+        """The records, the seasons unless given, and each record's season and survey from 0."""
         records = Records.read(X, self.site, "site", self.match_case)
-        self._calendar = self._learn(records)
-        season, survey = self._slots(records, self._calendar)
+        season = np.zeros(len(records.owner), int)
+        if self.season is not None:
+            moments = records.moments(self.season, "season", self.day_first)
+            if calendar is None:
+                calendar = Calendar.learn(moments, self.occasions, self.first_month, self.day_first)
+            season, during = calendar.place(moments)
+            records.refuse(~during, moments, "That is in no season: correct it, or occasions=.")
+        return records, calendar, season, self._number_surveys(records, season)
+
+    def _fit(
+        self, records: Records, calendar: Calendar | None, season: np.ndarray, survey: np.ndarray
+    ) -> Self:
+        self._calendar = calendar
         most = np.ones(len(self._calendar or [None]), int)
         if self.surveys is None:
             np.maximum.at(most, season, survey + 1)
@@ -98,11 +131,9 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
             self.occasions_ = self._calendar.table()
         return self
 
-    def transform(self, X: Any) -> pd.DataFrame:
-        """One row for each site, in the order in which they first appear."""
-        check_is_fitted(self)
-        records = Records.read(X, self.site, "site", self.match_case)
-        season, survey = self._slots(records, self._calendar)
+    def _convert(
+        self, records: Records, calendar: Calendar | None, season: np.ndarray, survey: np.ndarray
+    ) -> pd.DataFrame:
         counts = np.array(self.surveys_)
         check_size(len(records.ids), int(counts.sum()))
         cure = "That is more surveys than the season has: give a larger number in surveys=."
@@ -111,7 +142,7 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
         kept = self._steady(records)
         records.refuse_conflicts(self.site, "Correct them. Number the surveys of one day apart.")
         suffixes = [
-            f"{k + 1}" if self._calendar is None else f"{s + 1}_{k + 1}"
+            f"{k + 1}" if calendar is None else f"{s + 1}_{k + 1}"
             for s, n in enumerate(self.surveys_)
             for k in range(n)
         ]
@@ -122,32 +153,13 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
         )
         return side_by_side(pd.DataFrame({self.site: records.ids}), y, kept, *others)
 
-    def conflicts(self, X: Any) -> pd.DataFrame:
-        """Each site whose records disagree, and how."""
-        records = Records.read(X, self.site, "site", self.match_case)
-        self._slots(records, self._learn(records))
-        self._steady(records)
-        return records.conflicts(self.site)
-
-    def _learn(self, records: Records) -> Calendar | None:
-        if self.season is None:
-            return None
-        moments = records.moments(self.season, "season", self.day_first)
-        return Calendar.learn(moments, self.occasions, self.first_month, self.day_first)
-
     def _steady(self, records: Records) -> pd.DataFrame:
         order, names = np.arange(len(records.owner)), as_names(self.covariates)
         return pd.DataFrame(
             {n: records.steady(records.labels(n, "covariates"), order) for n in names}
         )
 
-    def _slots(self, records: Records, calendar: Calendar | None) -> tuple[np.ndarray, np.ndarray]:
-        """Each record's season, and its survey within that, from 0."""
-        season = np.zeros(len(records.owner), int)
-        if calendar is not None and self.season is not None:
-            moments = records.moments(self.season, "season", self.day_first)
-            season, during = calendar.place(moments)
-            records.refuse(~during, moments, "That is in no season: correct it, or occasions=.")
+    def _number_surveys(self, records: Records, season: np.ndarray) -> np.ndarray:
         visits = records.moments(self.visit, "visit", self.day_first)
         if visits.dtype.kind == "O":
             records.refuse(visits.notna(), visits, "Give the survey's number or date.")
@@ -162,7 +174,7 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
                 f"two records for {self.visit} {str(visits.iloc[k]).removesuffix(' 00:00:00')}"
             ),
         )
-        return season, survey
+        return survey
 
     def _results(self, records: Records) -> pd.Series:
         which, labels = pd.factorize(values := records.column(self.result, "result"))
