@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ class Quantity:
     Attributes
     ----------
     lowest, highest
-        The limits of the values. They set the interval's shape: logit between two limits,
+        The limits, for all rows or for each. They set the interval's shape: logit between two,
         log-normal above one, and symmetric without.
     link, predictor
         If given, intervals are taken on this scale instead.
@@ -41,7 +41,7 @@ class Quantity:
 
     values: np.ndarray
     lowest: np.ndarray | float = -math.inf
-    highest: float = math.inf
+    highest: Any = math.inf
     link: Link | None = None
     predictor: np.ndarray | None = None
     near: float = 1e-3
@@ -57,7 +57,7 @@ class Quantity:
         """The values on a scale without limits."""
         if self.predictor is not None or np.isinf(self.lowest).all():
             return self.working
-        if math.isinf(self.highest):
+        if np.isinf(self.highest).all():
             return np.log(np.maximum(self.values - self.lowest, 1e-300))
         share = (self.values - self.lowest) / (self.highest - self.lowest)
         return special.logit(np.clip(share, 1e-15, 1 - 1e-15))
@@ -68,7 +68,7 @@ class Quantity:
             return self.link.to_real(unbounded)[0]
         if np.isinf(self.lowest).all():
             return unbounded
-        if math.isinf(self.highest):
+        if np.isinf(self.highest).all():
             return self.lowest + np.exp(unbounded)
         return self.lowest + (self.highest - self.lowest) * special.expit(unbounded)
 
@@ -185,7 +185,7 @@ def interval(
         se, half = error * np.abs(quantity.link.to_real(quantity.working[0])[1]), error
     elif np.isinf(quantity.lowest).all():
         half = error
-    elif math.isinf(quantity.highest):
+    elif np.isinf(quantity.highest).all():
         half = np.sqrt(np.log1p((error / above) ** 2))
     else:
         half = error / above + error / (quantity.highest - quantity.values[0])
