@@ -20,7 +20,8 @@ OCCASIONS_LEFT = "occasions_left"
 MARKED = "marked"
 # 1 on the occasions that are not "." in the row's history.
 SURVEYED = "surveyed"
-# The share of each occasion's captures, in the row's group, that were released.
+# The share of each occasion's captures, in the row's group, that were released. First captures and
+# recaptures are pooled, since both kinds of loss leave the same population.
 RELEASED = "released"
 
 

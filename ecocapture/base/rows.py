@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.losses import LossPattern
 from ecocapture.design.grid import EVERYWHERE
 from ecocapture.design.variables import Source, Variable, combine
 from ecocapture.histories.core import Histories
@@ -83,15 +84,9 @@ class Rows:
         return _sum_by(self.group + 1, self.weight, len(self.group_labels) + 1)[..., 1:]
 
     def loss_rates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Captures and losses on capture, by group and occasion. The last group is "missing"."""
-        histories = self.histories
-        shape = (len(self.group_labels) + 1, histories.n_occasions)
-        caught, lost = np.zeros(shape), np.zeros(shape)
-        for t, seen in enumerate(histories.can_end.T):
-            caught[:, t] = np.bincount(self.group % shape[0], histories.weight * seen, shape[0])
-        rows = histories.lost
-        np.add.at(lost, (self.group[rows], histories.last[rows]), histories.weight[rows])
-        return caught, lost
+        """Return all captures and losses, by group and occasion. The last group is "missing"."""
+        pattern = LossPattern.of(self.histories, self.group)
+        return pattern.caught.sum(axis=(2, 3)), pattern.lost.sum(axis=(2, 3))
 
 
 def _sum_by(index: np.ndarray, weights: np.ndarray, length: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from ecocapture.base.declaration import Declared, Hooks, Values
+from ecocapture.base.losses import LossPattern, informative, loss_groups
 from ecocapture.base.rows import Rows
 from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.occasions import Occasions
@@ -113,19 +114,24 @@ class Scheme:
     def saturated(self, rows: Rows, strata: list[np.ndarray]) -> float:
         """The log-likelihood with one probability for each history in each cohort and group.
 
-        ``strata`` are whatever else the model takes as given.
+        ``strata`` are whatever else the model takes as given. The first of them is each row's
+        first event, or 0 where that is not given.
         """
-        histories, n = rows.observed, rows.n_observed
-        stratum = [rows.group[:n], rows.start[:n], *pack(unsurveyed(histories, rows.group[:n]))]
-        stratum += strata
+        histories, group = rows.observed, rows.group[: rows.n_observed]
+        missing, losses = unsurveyed(histories, group), 0.0
+        if histories.lost.any():
+            given = strata[0] > 0
+            counted, lost = informative(histories, given)
+            codes = np.where(missing, UNSURVEYED, np.maximum(histories.codes, 0))
+            weight = histories.weight * counted
+            histories = replace(histories, codes=codes, weight=weight, lost=lost)
+            # The fitted likelihood has no terms for losses on capture, so this one must not either.
+            losses = LossPattern.of(histories, loss_groups(group, given)).loglik
+        stratum = [group, rows.start[: rows.n_observed], *pack(missing), *strata]
         cells = [*stratum, *pack(histories.codes), histories.lost]
         totals, counts = (
             np.bincount(distinct_rows(keys)[1], histories.weight) for keys in (stratum, cells)
         )
-        # The fitted likelihood has no terms for losses on capture, so this one must not either.
-        caught, lost = rows.loss_rates()
-        kept = np.maximum(caught - lost, 0)
-        losses = (xlogy(lost, lost) + xlogy(kept, kept) - xlogy(caught, caught)).sum()
         return float(xlogy(counts, counts).sum() - xlogy(totals, totals).sum() - losses)
 
     def population(self, rows: Rows, logliks: np.ndarray | None, own: np.ndarray) -> Histories:

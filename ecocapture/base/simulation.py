@@ -7,6 +7,7 @@ import numpy as np
 from ecocapture.base.declaration import Cells
 from ecocapture.base.inputs import MARKED
 from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.losses import LossPattern, loss_groups
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.occasions import Occasions
@@ -26,8 +27,8 @@ class Source:
     ----------
     population
         The animals or sites, as `Scheme.population` gives them.
-    loss
-        By row of the population and occasion, the chance that a capture is not released.
+    losses, group
+        The rates of loss on capture, if any, and the group there of each row of the population.
     keeps_cohorts
         Whether an animal is in the data only if it is first seen when its row starts.
     """
@@ -35,7 +36,8 @@ class Source:
     structure: Structure
     point: np.ndarray
     population: Histories
-    loss: np.ndarray | None = None
+    losses: LossPattern | None = None
+    group: np.ndarray | None = None
     keeps_cohorts: bool = False
 
     @classmethod
@@ -46,17 +48,20 @@ class Source:
             logliks = Likelihood(structure, rows, Backend()).row_logliks(point[None])
         with np.errstate(divide="ignore"):
             population = structure.scheme.population(rows, logliks, point[None, structure.own])
-        caught, lost = rows.loss_rates()
-        loss = None
-        if lost.any():
-            group = Rows(population, population.first, structure.groups).group
-            loss = (lost / np.where(lost > 0, caught, 1))[group]
-        return cls(structure, point, population, loss, keeps_cohorts=True)
+        if not rows.histories.lost.any():
+            return cls(structure, point, population, keeps_cohorts=True)
+
+        def groups(histories: Histories) -> np.ndarray:
+            group = Rows(histories, histories.first, structure.groups).group
+            return loss_groups(group, structure.given_first_event(histories))
+
+        losses = LossPattern.of(rows.observed, groups(rows.observed))
+        return cls(structure, point, population, losses, groups(population), keeps_cohorts=True)
 
     def take(self, rows: np.ndarray, weight: np.ndarray) -> "Source":
         population = replace(self.population.take(rows), weight=weight)
-        loss = None if self.loss is None else self.loss[rows]
-        return replace(self, population=population, loss=loss)
+        group = None if self.group is None else self.group[rows]
+        return replace(self, population=population, group=group)
 
     def draw(self, rng: np.random.Generator) -> tuple[Histories, np.ndarray]:
         """As `draw_histories`, with losses on capture."""
@@ -67,12 +72,9 @@ class Source:
             and not (kept := start(drawn) == start(self.population)[origin]).all()
         ):
             drawn, origin = drawn.take(np.flatnonzero(kept)), origin[kept]
-        if self.loss is None:
+        if self.losses is None or self.group is None:
             return drawn, origin
-        removed = drawn.can_end & (rng.random(drawn.codes.shape) < self.loss[origin])
-        afterwards = np.cumsum(removed, axis=1) > removed
-        codes = np.where(afterwards, np.minimum(drawn.codes, 0), drawn.codes)
-        return replace(drawn, codes=codes, lost=removed.any(axis=1)), origin
+        return self.losses.draw(drawn, self.group[origin], rng), origin
 
 
 def round_at_random(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ from ecocapture.base.refits import Refits
 from ecocapture.base.samples import Samples
 from ecocapture.base.simulation import Source
 from ecocapture.histories.messages import check_count
-from ecocapture.model_selection.cells import CellCounts, check_statistic
+from ecocapture.model_selection.cells import CellCounts, check_statistic, informative_rows
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.running import pieces, run
 
@@ -114,7 +114,7 @@ def bootstrap_gof(
     check_statistic(statistic)
     check_count("n_replicates", n_replicates)
     fit = converged_fit(estimator, X)
-    source = Source.like(fit.structure, fit.rows, fit.point)
+    source = Source.like(fit.structure, informative_rows(fit), fit.point)
     tasks = [
         (n, partial(simulated_statistics, fit, source, statistic, n, rng))
         for n, rng in pieces(source, n_replicates, random_state)
@@ -126,7 +126,7 @@ def bootstrap_gof(
 
 
 def observed_statistic(fit: Fit, statistic: str) -> float:
-    counts = CellCounts(Samples.of(fit.structure, fit.rows.observed))
+    counts = CellCounts(Samples.of(fit.structure, informative_rows(fit).observed))
     return float(counts.statistic(statistic, counts.expected(fit.point[None]))[0])
 
 

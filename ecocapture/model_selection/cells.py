@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.fitting import Fit
 from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.losses import LossPattern, informative, loss_groups
+from ecocapture.base.rows import Rows
 from ecocapture.base.samples import Samples
 from ecocapture.base.stack import Stack
 from ecocapture.histories.core import UNSURVEYED, distinct_rows, pack
@@ -51,24 +54,22 @@ class CellCounts:
         self.observed = np.bincount(self.cell, histories.weight)
 
     @cached_property
-    def loss_rates(self) -> np.ndarray:
-        """``(row, occasion)``: the share of captures not released, in its sample and group."""
-        histories, samples = self.samples.histories, self.samples
-        examples, kind = distinct_rows([samples.owner, samples.together.group])
-        caught, lost = np.zeros((2, len(examples), histories.n_occasions))
-        np.add.at(caught, kind, histories.can_end * histories.weight[:, None])
-        np.add.at(lost, (kind, histories.last), histories.weight * histories.lost)
-        return (lost / np.where(lost > 0, caught, 1))[kind]
+    def loss_group(self) -> np.ndarray:
+        """Each row's group in `losses`: every sample has its own rates."""
+        samples = self.samples
+        given = samples.structure.given_first_event(samples.histories)
+        return distinct_rows([samples.owner, loss_groups(samples.together.group, given)])[1]
+
+    @cached_property
+    def losses(self) -> LossPattern:
+        return LossPattern.of(self.samples.histories, self.loss_group)
 
     def _chance_of_releases(self) -> np.ndarray | float:
         """The factor that the likelihood leaves out: each capture was released, or was not."""
         histories = self.samples.histories
         if not histories.lost.any():
             return 1.0
-        removed = np.arange(histories.n_occasions) == histories.last[:, None]
-        removed &= histories.lost[:, None]
-        chances = np.where(removed, self.loss_rates, 1 - self.loss_rates * histories.can_end)
-        return chances.prod(axis=1)[self.cells]
+        return self.losses.chances(histories, self.loss_group)[self.cells]
 
     def expected(self, points: np.ndarray, stack: Stack | None = None) -> np.ndarray:
         """Each cell's expected count, with each sample at its own point."""
@@ -111,6 +112,17 @@ class CellCounts:
             ratio = self.observed / expected
             terms = self.observed * _TERMS[name](ratio)
         return np.bincount(self.samples.owner[self.cells], terms, self.samples.n)
+
+
+def informative_rows(fit: Fit) -> Rows:
+    """Return the data of a fit, less the rows and losses that add nothing to its likelihood."""
+    structure, histories = fit.structure, fit.rows.observed
+    kept, lost = informative(histories, structure.given_first_event(histories))
+    # Refits need every group, even one that has no other rows.
+    group = fit.rows.group[: len(histories)]
+    kept |= ~np.isin(group, group[kept])
+    histories = replace(histories, lost=lost).take(np.flatnonzero(kept))
+    return structure.scheme.rows(histories, structure.groups)
 
 
 def check_statistic(statistic: str) -> None:

@@ -19,7 +19,7 @@ from ecocapture.model_selection.bootstrap import (
     observed_statistic,
     simulated_statistics,
 )
-from ecocapture.model_selection.cells import CellCounts, check_statistic
+from ecocapture.model_selection.cells import CellCounts, check_statistic, informative_rows
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.recaptures import logliks_so_far
 from ecocapture.model_selection.running import pieces, run
@@ -58,10 +58,9 @@ def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
     1
     """
     fit = converged_fit(estimator, X)
-    counts = CellCounts(Samples.of(fit.structure, fit.rows.observed))
+    counts = CellCounts(Samples.of(fit.structure, informative_rows(fit).observed))
     expected = counts.expected(fit.point[None])
-    caught, lost = fit.rows.loss_rates()
-    n_params = fit.n_params + int(np.count_nonzero((lost > 0) & (lost < caught)))
+    n_params = fit.n_params + counts.losses.n_params
     n_params -= len(fit.point[fit.structure.own])  # The number seen is taken as given here.
     n_strata = len(counts.strata)
     free = _count_possible(fit, counts, n_strata + _PLENTY * n_params) - n_strata
@@ -77,7 +76,8 @@ def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
 
 def _count_possible(fit: Fit, counts: CellCounts, enough: int) -> int:
     """The histories that the model allows, grown an occasion at a time until there are enough."""
-    histories, start, scheme = fit.rows.observed, fit.rows.start, fit.structure.scheme
+    histories, start = counts.samples.histories, counts.samples.together.start
+    scheme = fit.structure.scheme
     given, missing = fit.structure.given_first_event(histories), counts.samples.missing
     at = np.array([fit.point, fit.elsewhere])
     row, n_ended = counts.strata, 0
@@ -93,7 +93,7 @@ def _count_possible(fit: Fit, counts: CellCounts, enough: int) -> int:
         if len(origin):
             grown = replace(histories.take(origin), codes=longer, lost=np.zeros(len(origin), bool))
             possible = np.isfinite(logliks_so_far(fit, grown, start[origin], at)).any(axis=0)
-            loss = counts.loss_rates[origin, t] * grown.can_end[:, t]
+            loss = counts.losses.risks(grown, counts.loss_group[origin])[:, t]
             n_ended += int(np.count_nonzero(possible & (loss > 0)))
             origin, longer = origin[possible & (loss < 1)], longer[possible & (loss < 1)]
         row, codes = np.append(row[~growing], origin), np.concatenate([codes[~growing], longer])
@@ -178,7 +178,7 @@ def median_c_hat(
             "Animals with their own covariates cannot share a history, so median c-hat does not "
             "apply. Use the model without those covariates, or bootstrap_gof."
         )
-    source = Source.like(fit.structure, fit.rows, fit.point)
+    source = Source.like(fit.structure, informative_rows(fit), fit.point)
     observed = observed_statistic(fit, statistic)
 
     def simulate(grid: Any, n: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from ecocapture.base.scenario import as_x
 from ecocapture.base.simulation import Source
 from ecocapture.histories.core import Histories
 from ecocapture.histories.messages import check_count
-from ecocapture.model_selection.cells import CellCounts, check_statistic
+from ecocapture.model_selection.cells import CellCounts, check_statistic, informative_rows
 from ecocapture.model_selection.fits import posterior_fit
 from ecocapture.model_selection.running import run
 
@@ -90,6 +90,8 @@ def posterior_predictive_check(
     if not callable(statistic):
         check_statistic(statistic)
     fit = posterior_fit(estimator, X)
+    if not callable(statistic):
+        fit = replace(fit, rows=informative_rows(fit))
     compare = partial(_statistics, statistic)
     return PredictiveCheck(
         *_over_draws(fit, compare, n_replicates, n_jobs, random_state, progress).T

@@ -26,6 +26,7 @@ from ecocapture.model_selection import (
     seasonal_maxima,
 )
 from ecocapture.model_selection.bootstrap import observed_statistic, simulated_statistics
+from ecocapture.model_selection.cells import informative_rows
 from tests.catalogue import CASES, fitted, roughened, simulated
 from tests.shared import load
 
@@ -37,7 +38,7 @@ def birds(n=600, n_occasions=5, seed=0, phi=0.75):
 
 def assert_refits_match_separate_fits(model, statistic="pearson"):
     fit = model._fit
-    source = Source.like(fit.structure, fit.rows, fit.point)
+    source = Source.like(fit.structure, informative_rows(fit), fit.point)
     together = simulated_statistics(fit, source, statistic, 3, np.random.default_rng(0))
     samples = Samples.draw(source, 3, np.random.default_rng(0))
     alone = clone(model).fit(as_x(samples[1], fit.structure), sample_weight=samples[1].weight)
