@@ -3,6 +3,7 @@
 import pandas as pd
 
 from ecocapture.base.structure import Structure
+from ecocapture.design.column_types import is_categorical
 from ecocapture.design.grid import PointGrid, slot_labels
 from ecocapture.design.parameter import distinct_labels
 from ecocapture.histories.core import Histories
@@ -15,13 +16,14 @@ def design_table(structure: Structure, histories: Histories, name: str) -> pd.Da
     # A built-in name that a column has taken is an error only once a formula uses it.
     taken = {*columns.columns, *occasions.data.columns} - {"time"}
     if "age" in columns and "age" in offered:
-        if pd.api.types.is_numeric_dtype(columns["age"]):
+        if pd.api.types.is_numeric_dtype(columns["age"]) or not is_categorical(columns["age"]):
             structure.columns = list(dict.fromkeys([*structure.columns, "age"]))
             taken.remove("age")
         else:
             taken.add("Age")
     rows = structure.rows(histories)
     grid = structure.grid(design.name, rows.histories, rows.start)
+    design.check_size(grid)
     if occasions.surveys is not None:
         offered += ["season", *["survey"] * grid.by_survey]
     names = [*structure.groups, *design.kind.axes, *(n for n in offered if n not in taken)]

@@ -1,6 +1,5 @@
 """A declaration joined to a user's settings: everything about a model but its coefficients."""
 
-import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +10,10 @@ from ecocapture.base.declaration import Declaration
 from ecocapture.base.extension import LATENT, Extension
 from ecocapture.base.inputs import RELEASED, ReleaseRates
 from ecocapture.base.rows import Rows
+from ecocapture.design.column_types import is_categorical
 from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.occasions import parse_surveys
 from ecocapture.design.parameter import ParameterDesign
-from ecocapture.design.variables import is_categorical
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.messages import suggest
 
@@ -110,7 +109,7 @@ class Structure:
                 name
                 for factor in design.form.factors
                 for name in factor.variables
-                if re.match(r"C\(|index$", factor.expression)
+                if factor.makes_labels
             }
             for column in design.x_columns:
                 if column in design.variables and column not in ("age", *design.kind.axes):

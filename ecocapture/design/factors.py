@@ -7,14 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.design.column_types import holds_dates, plain
+from ecocapture.design.expressions import Code
 from ecocapture.design.grid import Grid
-
-# Past this many animals, a transform such as scale() learns from the distinct values alone.
-_MOST_VALUES_LEARNED = 5_000_000
+from ecocapture.design.limits import MOST_COEFFICIENTS, check_levels, check_numbers, check_size
 
 
 class Factor(ABC):
-    """One factor, in its full coding and in the coding that leaves out the intercept's share."""
+    """One factor, in its full coding and in the coding that leaves out the intercept's share.
+
+    Attributes
+    ----------
+    makes_labels
+        Whether it treats its variables as labels, whatever their type.
+    """
+
+    makes_labels = False
 
     def __init__(self, expression: str, variables: list[str]) -> None:
         self.expression, self.variables = expression, variables
@@ -27,8 +35,8 @@ class Factor(ABC):
         return len(self.columns[True]) < len(self.columns[False])
 
     @abstractmethod
-    def learn(self, grid: Grid, table: pd.DataFrame, position: np.ndarray) -> None:
-        """Learn levels and transforms from ``table``, the distinct values on the grid."""
+    def learn(self, grid: Grid, table: pd.DataFrame, mask: np.ndarray) -> None:
+        """Learn levels and transforms from ``table``, the distinct values inside ``mask``."""
 
     @abstractmethod
     def _matrix(self, table: pd.DataFrame, reduced: bool) -> np.ndarray:
@@ -38,6 +46,7 @@ class Factor(ABC):
         self, grid: Grid, table: pd.DataFrame, position: np.ndarray, reduced: bool
     ) -> np.ndarray:
         """The columns for each row of ``table``, then a row of zeros for position -1."""
+        check_numbers(grid.name, len(table) * len(self.columns[False]))
         matrix = self._matrix(table, reduced)
         checked = self._matrix(table, False) if reduced and self.categorical else matrix
         if (bad := ~np.isfinite(checked).all(axis=1)).any():
@@ -63,11 +72,14 @@ class Column(Factor):
     """A variable used by its bare name."""
 
     def _is_categorical(self, grid: Grid) -> bool:
-        return grid.variable(self.expression).categorical
+        if holds_dates((variable := grid.variable(self.expression)).levels):
+            _refuse_dates(self.expression, grid.name)
+        return variable.categorical
 
-    def learn(self, grid: Grid, table: pd.DataFrame, position: np.ndarray) -> None:
+    def learn(self, grid: Grid, table: pd.DataFrame, mask: np.ndarray) -> None:
         name, self.categorical = self.expression, self._is_categorical(grid)
         if self.categorical:
+            check_levels(f'"{name}", which {grid.name} uses as a category,', len(table))
             self.levels = pd.Index(table[name])
             self.categories = {name: self.levels.tolist()}
             self.columns = {
@@ -83,21 +95,40 @@ class Column(Factor):
 
 
 class Expression(Factor):
-    """Python code such as ``C(site)`` or ``scale(weight)``, which formulaic evaluates."""
+    """Code such as ``C(site)`` or ``scale(weight)``. Formulaic turns its value into columns."""
 
-    def learn(self, grid: Grid, table: pd.DataFrame, position: np.ndarray) -> None:
+    def __init__(self, expression: str, code: Code) -> None:
+        super().__init__(expression, code.variables)
+        self.code, self.makes_labels = code, code.makes_labels
+        # Formulaic's record of each coding; empty if the value is one column of numbers.
+        self._specs: dict[bool, Any] = {}
+
+    def learn(self, grid: Grid, table: pd.DataFrame, mask: np.ndarray) -> None:
         self.categories = {
             name: table[name].drop_duplicates().tolist()
             if len(self.variables) == 1
             else grid.variable(name).levels.tolist()
             for name in self.variables
-            if grid.variable(name).categorical and not pd.api.types.is_bool_dtype(table[name])
+            if grid.variable(name).categorical and table[name].dtype.kind not in "bMm"
         }
-        self._specs = {False: self._evaluate(self._formula(False), table).model_spec}
-        if self._specs[False].transform_state and grid.weight is not None:
-            table = self._one_row_per_animal(grid, table, position)
-            self._specs[False] = self._evaluate(self._formula(False), table).model_spec
-        self._specs[True] = self._evaluate(self._formula(True), table).model_spec
+
+        def count(names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
+            distinct, counts = grid.count(names, mask)
+            return self._with_categories(distinct), counts
+
+        self.code.learn(self._with_categories(table), count)
+        value = self._value(table)
+        if isinstance(value, pd.Series) and not hasattr(value, "__wrapped__"):
+            if value.dtype.kind in "biuf":
+                return
+            if holds_dates(value):
+                _refuse_dates(self.expression, grid.name)
+        if np.ndim(value) == 1:
+            n_levels = pd.Series(getattr(value, "__wrapped__", value)).nunique()
+            check_levels(f'"{self.expression}" in the formula of {grid.name}', n_levels)
+            check_numbers(grid.name, len(table) * n_levels)
+        for reduced in (False, True):
+            self._specs[reduced] = self._coded(self._formula(reduced), value, table).model_spec
         self.categorical = bool(self._specs[False].factor_contrasts)
         self.columns = {r: list(spec.column_names[int(r) :]) for r, spec in self._specs.items()}
 
@@ -107,37 +138,43 @@ class Expression(Factor):
         from formulaic.parser.types import Term
 
         intercept = [Term([Part("1", eval_method="literal")])] if reduced else []
-        return SimpleFormula([*intercept, Term([Part(self.expression, eval_method="python")])])
+        return SimpleFormula([*intercept, Term([Part(self.expression, eval_method="lookup")])])
 
-    @staticmethod
-    def _one_row_per_animal(grid: Grid, table: pd.DataFrame, position: np.ndarray) -> pd.DataFrame:
-        """So that a mean or a knot is the same whether or not equal rows were collapsed."""
-        assert grid.weight is not None
-        if position.shape[2] == 1:
-            return table
-        weight = np.broadcast_to(grid.weight, position.shape)[position >= 0]
-        counts = np.ceil(np.bincount(position[position >= 0], weight) - 1e-9).astype(np.int64)
-        if counts.sum() > _MOST_VALUES_LEARNED:
-            return table
-        return table.take(np.repeat(np.arange(len(table)), np.maximum(counts, 1)))
-
-    def _evaluate(self, spec: Any, table: pd.DataFrame) -> Any:
+    def _with_categories(self, table: pd.DataFrame) -> pd.DataFrame:
         frame = table.reset_index(drop=True)
-        for name, levels in self.categories.items():
+        for name in self.categories.keys() & frame.columns:
+            levels = self.categories[name]
             codes = pd.Index(levels).get_indexer(frame[name])
             frame[name] = pd.Categorical.from_codes(codes, levels, ordered=True)
+        return frame
+
+    def _value(self, table: pd.DataFrame) -> Any:
+        """Return a Series, or something that formulaic codes as several columns."""
+        value = self.code.evaluate(self._with_categories(table))
+        # Formulaic's own values wrap an array or a dict, with the way to code it.
+        if hasattr(value, "__wrapped__") or isinstance(value, dict) or np.ndim(value) > 1:
+            return value
+        column = pd.Series(value if np.ndim(value) else [value] * len(table))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.cat.remove_unused_categories()
+        return column if column.dtype.kind in "biuf" else plain(column)
+
+    def _coded(self, spec: Any, value: Any, table: pd.DataFrame) -> Any:
+        rows, context = pd.DataFrame(index=range(len(table))), {self.expression: value}
         try:
-            # Unseen levels and invalid values are found in the result, where their rows are known.
+            # Unseen levels are found in the result, where their rows are known.
             with warnings.catch_warnings(action="ignore"):
-                return spec.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
+                return spec.get_model_matrix(rows, context, output="numpy", na_action="ignore")
         except Exception as error:
-            raise ValueError(
-                f'"{self.expression}" could not be evaluated: {error} Note that time, age and '
-                "cohort are categories; for arithmetic use Time and Age."
-            ) from error
+            raise ValueError(f'"{self.expression}" could not be evaluated: {error}') from error
 
     def _matrix(self, table: pd.DataFrame, reduced: bool) -> np.ndarray:
-        matrix = np.array(self._evaluate(self._specs[reduced], table), float)[:, int(reduced) :]
+        value = self._value(table)
+        if self._specs:
+            coded = self._coded(self._specs[reduced], value, table)
+            matrix = np.array(coded, float)[:, int(reduced) :]
+        else:
+            matrix = np.array(pd.to_numeric(value, errors="coerce"), float)[:, None]
         if self.categorical and not reduced:
             matrix[~matrix.any(axis=1)] = np.nan
         for name, levels in self.categories.items():
@@ -148,12 +185,16 @@ class Expression(Factor):
 class Index(Factor):
     """An index matrix: one column for each number in it."""
 
+    makes_labels = True
+
     def __init__(self, numbers: pd.Series) -> None:
         super().__init__("index", list(numbers.index.names))
         self._numbers = numbers
 
-    def learn(self, grid: Grid, table: pd.DataFrame, position: np.ndarray) -> None:
+    def learn(self, grid: Grid, table: pd.DataFrame, mask: np.ndarray) -> None:
         self._used = pd.Index(np.unique(look_up(self._numbers, table))).dropna()
+        cure = "Give more of its cells the same number."
+        check_size(f"The index of {grid.name}", len(self._used), "numbers", MOST_COEFFICIENTS, cure)
         names = [f"index[{number:g}]" for number in self._used]
         self.columns = {False: names, True: names}
 
@@ -171,6 +212,14 @@ def look_up(values: pd.Series, table: pd.DataFrame) -> np.ndarray:
     """The entry of ``values``, indexed by variables, for each row of ``table``; NaN if none."""
     found = values.index.get_indexer(pd.MultiIndex.from_frame(table[values.index.names]))
     return np.append(values.to_numpy(float), np.nan)[found]
+
+
+def _refuse_dates(expression: str, parameter: str) -> None:
+    raise ValueError(
+        f'{parameter} uses "{expression}", which holds dates or durations. Make it a number in '
+        "the unit that you want, as in I(date.dt.dayofyear) or I(duration.dt.days); or use "
+        "C(date) for a coefficient for each value."
+    )
 
 
 def _indicators(which: np.ndarray, n_columns: int) -> np.ndarray:

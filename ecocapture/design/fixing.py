@@ -8,10 +8,11 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from ecocapture.design.column_types import plain
+from ecocapture.design.expressions import Code
 from ecocapture.design.factors import look_up
 from ecocapture.design.grid import Grid
 from ecocapture.design.kinds import Multinomial
-from ecocapture.design.variables import names_in
 
 _ROUNDING = 1e-9
 
@@ -24,37 +25,64 @@ class Rule(Protocol):
         """The fixed value for each row of ``table``; NaN where the rule does not hold."""
 
 
-@dataclass(frozen=True)
 class Condition:
-    text: str
-    value: float
-    variables: list[str]
+    """Code that is true or false for each row, and the value that it fixes where it is true."""
 
-    @classmethod
-    def parse(cls, text: str, value: object, parameter: str, known: Collection[str]) -> "Condition":
+    def __init__(
+        self, text: str, parameter: str, known: Collection[str], value: object = 1.0
+    ) -> None:
         if not isinstance(value, Real) or np.isnan(float(value)):
             raise ValueError(f"{parameter} is fixed at {value!r} where {text}; give a number.")
         try:
-            return cls(text, float(value), names_in(text, known))
+            self._code = Code(text, known)
         except (SyntaxError, TypeError) as error:
             raise ValueError(
                 f"The condition {text!r} on {parameter} cannot be read. Write it like "
                 '"time == 3" or "sex == \'F\' and time in (2, 4)".'
             ) from error
+        except ValueError as error:
+            raise ValueError(f"The condition {text!r} on {parameter} fails: {error}") from error
+        self.text, self.value, self.variables = text, float(value), self._code.variables
+        self._learned = False
 
-    def values(self, table: pd.DataFrame) -> np.ndarray:
-        try:
-            holds = np.asarray(table.eval(self.text, engine="python"))
-        except Exception as error:
-            raise ValueError(f"The condition {self.text!r} failed: {error}") from error
+    def learn(self, grid: Grid) -> None:
+        """Learn its statistics, such as a median, from the first data that it is given."""
+        if not self._learned:
+            if len(table := grid.combinations(self.variables, grid.exists)[0]):
+                self._code.learn(table, lambda names: grid.count(names, grid.exists))
+            self._learned = True
+
+    def learn_from_rows(self, table: pd.DataFrame) -> None:
+        """Learn its statistics from a table in which each row counts once."""
+        self._code.learn(table, lambda names: (table, np.ones(len(table))))
+
+    def holds(self, table: pd.DataFrame) -> np.ndarray:
+        """Return whether it is true for each row of ``table``."""
+        if not len(table):
+            return np.zeros(0, bool)
+        holds = np.asarray(self._code.evaluate(table))
         if holds.dtype != bool:
             raise ValueError(f'The condition {self.text!r} is not true or false; use "==" or "in".')
-        return np.where(np.broadcast_to(holds, len(table)), self.value, np.nan)
+        return np.broadcast_to(holds, len(table)).copy()
+
+    def values(self, table: pd.DataFrame) -> np.ndarray:
+        return np.where(self.holds(table), self.value, np.nan)
 
 
 def rows_where(condition: str, table: pd.DataFrame, name: str) -> np.ndarray:
     """Which rows of the table ``name`` a user's condition chooses. It must choose some."""
-    chosen = Condition(condition, 1.0, []).values(table) == 1
+    columns = {"index": table.index.to_flat_index()}
+    columns |= {n: table.index.get_level_values(n) for n in table.index.names if n is not None}
+    columns |= dict(table.items())
+    parsed = Condition(condition, name, list(map(str, columns)))
+    if unknown := [variable for variable in parsed.variables if variable not in columns]:
+        raise ValueError(
+            f'where={condition!r} failed: "{unknown[0]}" is not a column of {name}. Use some of '
+            f"{list(table.columns)}."
+        )
+    rows = pd.DataFrame({v: plain(columns[v]) for v in parsed.variables}, range(len(table)))
+    parsed.learn_from_rows(rows)
+    chosen = parsed.holds(rows)
     if not chosen.any():
         raise ValueError(f"where={condition!r} holds for no row of {name}. Correct it.")
     return chosen

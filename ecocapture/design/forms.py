@@ -1,5 +1,6 @@
 """A predictor's form: a formula and its random terms, or a curve and its formulas."""
 
+import math
 import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -14,6 +15,7 @@ from ecocapture.design.curves import Curve
 from ecocapture.design.factors import Factor
 from ecocapture.design.formula import Encoded, Formula
 from ecocapture.design.grid import Grid
+from ecocapture.design.limits import MOST_NUMBERS, check_coefficients, check_numbers
 from ecocapture.design.predictor import Part, Window, build_parts, data_part
 from ecocapture.design.random_effects import RandomEffect, split_random
 from ecocapture.hmm.autodiff import Traced
@@ -88,6 +90,8 @@ class Form:
 
     def encode(self, grid: Grid, mask: np.ndarray, learn: bool) -> dict[str, Terms]:
         encoded = {name: f.encode(grid, mask, learn) for name, f in self.slots.items()}
+        if learn:
+            check_coefficients(grid.name, sum(len(f.columns) for f in self.formulas.values()))
         for name, formula in self.inputs.items() if learn and mask.any() else ():
             if any(factor.categorical for factor in formula.factors.values()):
                 raise ValueError(
@@ -97,6 +101,14 @@ class Form:
             ((values,),) = encoded[name]
             self._means[name] = float(values.matrix[values.position[values.position >= 0]].mean())
         return encoded
+
+    def check_memory(self, encoded: dict[str, Terms], grid: Grid, windows: list[Window]) -> None:
+        """Refuse a predictor whose `parts` on these blocks would not fit in memory."""
+        n_columns = sum(len(formula.columns) for formula in self.formulas.values())
+        most = sum(n_columns * grid.n_times * (n_columns + len(w.rows)) for w in windows)
+        if most > MOST_NUMBERS:
+            terms = [term for name in self.formulas for term in encoded[name]]
+            check_numbers(grid.name, sum(_count_numbers(terms, n_columns, w) for w in windows))
 
     def parts(self, encoded: dict[str, Terms], window: Window, cell: int) -> list[Part]:
         """One cell's predictor on one block; empty if there is nothing to estimate."""
@@ -132,3 +144,20 @@ class Form:
             return linalg.block_diag(*pieces) if pieces[0].ndim == 2 else np.concatenate(pieces)
 
         return Basis(*map(joined, ("matrix", "unseen", "aliased", "constant", "spread")))
+
+
+def _count_numbers(terms: Terms, n_columns: int, window: Window) -> int:
+    """Return about how many numbers the loadings and features of one cell of a block hold."""
+    differs_by_row, n_times = {}, {}
+    for factor in {factor for term in terms for factor in term}:
+        position = window.cut(factor.position)
+        differs_by_row[factor] = ((position >= 0) & (position < position.max(1)[:, None])).any()
+        differs_by_time = ((position >= 0) & (position < position.max(0))).any()
+        n_times[factor] = len(position) if differs_by_time else 1
+    loading_times = max((n for f, n in n_times.items() if not differs_by_row[f]), default=1)
+    total = 0
+    for varying in {tuple(factor for factor in term if differs_by_row[factor]) for term in terms}:
+        n_features = math.prod(factor.matrix.shape[1] for factor in varying)
+        n_values = max(n_times[factor] for factor in varying) * len(window.rows) if varying else 1
+        total += n_features * (n_columns * loading_times + n_values)
+    return total

@@ -1,7 +1,9 @@
 """A formula as terms, each a product of factors. The full model matrix is never formed."""
 
+import copy
 import itertools
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -9,13 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.design.expressions import Code
 from ecocapture.design.factors import Column, Expression, Factor, Index
 from ecocapture.design.grid import Grid
-from ecocapture.design.variables import names_in
+from ecocapture.design.limits import TooLargeError, check_coefficients
+from ecocapture.design.terms import read_terms
 
 Term = tuple[str, ...]
 # Each factor of a term, and whether it is in its reduced coding.
 CodedTerm = tuple[tuple[str, bool], ...]
+# For each factor, the distinct values of its variables and each entry's row among them.
+Tables = dict[str, tuple[pd.DataFrame, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +43,20 @@ class Formula:
     @classmethod
     def parse(cls, text: str, parameter: str, known: Collection[str]) -> "Formula":
         try:
-            parsed = _parse(text)
-        except Exception as error:
+            terms, codes = read_terms(text, known)
+            factors = [
+                Column(name, [name]) if code is None else Expression(name, Code(code, known))
+                for name, code in codes.items()
+            ]
+        except TooLargeError as error:
+            raise TooLargeError(f"The formula of {parameter} is too large. {error}") from None
+        except (SyntaxError, ValueError) as error:
+            reason = str(getattr(error, "msg", error)).rstrip(".")
+            example = ' Write it like "~ sex + time".' * isinstance(error, SyntaxError)
             raise ValueError(
-                f"{parameter}={text!r} is not a formula that can be used: "
-                f'{str(error).splitlines()[0]} Write it like "~ sex + time".'
+                f"{parameter}={text!r} is not a formula that can be used: {reason}.{example}"
             ) from error
-        factors = [
-            Column(expression, [expression])
-            if is_name
-            else Expression(expression, names_in(expression, known))
-            for expression, is_name in dict(itertools.chain(*parsed)).items()
-        ]
-        return cls(factors, [tuple(expression for expression, _ in term) for term in parsed])
+        return cls(factors, terms)
 
     @classmethod
     def of_index(cls, numbers: pd.Series) -> "Formula":
@@ -62,21 +69,11 @@ class Formula:
 
     def encode(self, grid: Grid, mask: np.ndarray, learn: bool = False) -> list[list[Encoded]]:
         """Each term's factors on the entries of ``grid`` inside ``mask``."""
-        tables = {
-            expression: grid.combinations(factor.variables, mask)
-            for expression, factor in self.factors.items()
-        }
+        tables = self._tables(grid, mask)
         if learn:
             if not mask.any():
                 return []
-            for expression, factor in self.factors.items():
-                if not len(tables[expression][0]):
-                    raise ValueError(
-                        f'No history says how {grid.name} varies with "{expression}". '
-                        "Fix the parameter, or give it a simpler formula."
-                    )
-                factor.learn(grid, *tables[expression])
-            self._choose_codings()
+            self._learn(grid, mask, tables)
         encoded = {}
         for expression, reduced in dict.fromkeys(itertools.chain(*self.terms)):
             factor, (table, position) = self.factors[expression], tables[expression]
@@ -86,39 +83,53 @@ class Formula:
             encoded[expression, reduced] = Encoded(matrix, position)
         return [[encoded[coded] for coded in term] for term in self.terms]
 
-    def _choose_codings(self) -> None:
+    def check_size(self, grid: Grid, mask: np.ndarray) -> None:
+        """Refuse a formula that is too large, without building its columns."""
+        try:
+            copy.deepcopy(self)._learn(grid, mask, self._tables(grid, mask))
+        except TooLargeError:
+            raise
+        except ValueError:
+            # Fitting reports any other fault, and the design table helps to find it.
+            return
+
+    def _tables(self, grid: Grid, mask: np.ndarray) -> Tables:
+        return {name: grid.combinations(f.variables, mask) for name, f in self.factors.items()}
+
+    def _learn(self, grid: Grid, mask: np.ndarray, tables: Tables) -> None:
+        for expression, factor in self.factors.items():
+            if not len(table := tables[expression][0]):
+                raise ValueError(
+                    f'No history says how {grid.name} varies with "{expression}". '
+                    "Fix the parameter, or give it a simpler formula."
+                )
+            factor.learn(grid, table, mask)
+        self._choose_codings(grid.name)
+
+    def _check_columns(self, parameter: str, terms: Iterable[CodedTerm]) -> None:
+        widths = ([len(self.factors[e].columns[reduced]) for e, reduced in term] for term in terms)
+        check_coefficients(parameter, sum(map(math.prod, widths)))
+
+    def _choose_codings(self, parameter: str) -> None:
+        # Bounds from below come first, since formulaic is slow to code a very large formula.
+        self._check_columns(parameter, (tuple((e, True) for e in term) for term in self._terms))
+        for crossed in self._terms:
+            self._check_columns(parameter, [tuple((e, False) for e in crossed)])
         expressions = list(self.factors)
         numbered = tuple(tuple(map(expressions.index, term)) for term in self._terms)
         spanning = tuple(factor.spans_intercept for factor in self.factors.values())
-        for coded in _full_rank_terms(numbered, spanning):
-            term = tuple((expressions[k], reduced) for k, reduced in coded)
+        terms = [
+            tuple((expressions[k], reduced) for k, reduced in coded)
+            for coded in _full_rank_terms(numbered, spanning)
+        ]
+        self._check_columns(parameter, terms)
+        for term in terms:
             parts = [self.factors[expression].columns[reduced] for expression, reduced in term]
             if names := [":".join(part) or "Intercept" for part in itertools.product(*parts)]:
                 variables = {name for e, _ in term for name in self.factors[e].variables}
                 self.terms.append(term)
                 self.columns += names
                 self.column_variables += [variables] * len(names)
-
-
-@lru_cache(maxsize=256)
-def _parse(text: str) -> tuple[tuple[tuple[str, bool], ...], ...]:
-    """For each term, each factor's expression and whether it is a bare name."""
-    import formulaic
-
-    parsed: Any = formulaic.Formula(text)
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        if "~" in text and text.split("~")[0].strip():
-            raise ValueError("Nothing goes to the left of the ~.")
-        parsed = parsed.root
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError('"|" belongs inside a random term, as in (1 | time).')
-    terms = []
-    for term in parsed:
-        kept = [f for f in term.factors if f.eval_method.value != "literal"]
-        if any(f.expr != "1" for f in term.factors if f not in kept):
-            raise ValueError("Put arithmetic inside I(...).")
-        terms.append(tuple((f.expr, f.eval_method.value == "lookup") for f in kept))
-    return tuple(terms)
 
 
 @lru_cache(maxsize=256)

@@ -90,6 +90,25 @@ class Grid(ABC):
         """See `combine`."""
         return combine({name: self.variable(name) for name in names}, mask)
 
+    def count(self, names: list[str], mask: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        """Return the distinct combinations inside ``mask``, and how often each occurs.
+
+        What differs between animals is counted by animal, and the rest by occasion or survey.
+        """
+        table, position = self.combinations(names, mask)
+        sources = {self.variable(name).source for name in names}
+        inside = position >= 0
+        if self.weight is not None and sources & {Source.INDIVIDUAL, Source.COHORT, Source.HISTORY}:
+            weight = np.broadcast_to(self.weight, position.shape)[inside]
+            return table, np.bincount(position[inside], weight, len(table))
+        if sources <= {Source.AXIS}:
+            return table, np.ones(len(table))
+        if self.by_survey and not {"survey", *self.occasions.survey_data.columns} & {*names}:
+            season = np.broadcast_to(self.season[:, None], position.shape)
+            once_a_season = np.unique([position[inside], season[inside]], axis=1)[0]
+            return table, np.bincount(once_a_season).astype(float)
+        return table, np.bincount(position[inside]).astype(float)
+
     def refuse_entries(
         self, bad: np.ndarray, table: pd.DataFrame, position: np.ndarray, problem: str, cure: str
     ) -> None:

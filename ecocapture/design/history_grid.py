@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.design.grid import HISTORY_NAMES, Grid, slot_labels, tidy
+from ecocapture.design.column_types import has_categories, plain
+from ecocapture.design.grid import EVERYWHERE, HISTORY_NAMES, Grid, slot_labels, tidy
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
-from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable
+from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable, combine
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.labels import find_column
 from ecocapture.histories.messages import suggest
@@ -77,6 +78,15 @@ class HistoryGrid(Grid):
 
     def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
         self.histories.refuse(bad, problem, cure)
+
+    def count(self, names: list[str], mask: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        """Count every animal for columns of X, so that all parameters learn the same of them."""
+        columns = self.histories.covariates
+        if any(name in self.built_in or name not in columns for name in names):
+            return super().count(names, mask)
+        variables = {n: Variable.of(columns[n], (1, 1, -1), Source.INDIVIDUAL) for n in names}
+        table, position = combine(variables, EVERYWHERE)
+        return table, np.bincount(position.ravel() + 1, self.weight)[1:]
 
     def columns_behind(self, name: str) -> list[str]:
         """The columns of X that a variable is read from. Refuses unknown and clashing names."""
@@ -158,7 +168,7 @@ class HistoryGrid(Grid):
         """A column of X, unless it is a measurement that some text has turned into categories."""
         values = self.histories.covariates[column]
         if pd.api.types.is_string_dtype(values.dtype) and values.nunique() > MOST_VALUES_LISTED:
-            numeric = pd.to_numeric(values, errors="coerce").notna().to_numpy()
+            numeric = pd.to_numeric(values.astype(object), errors="coerce").notna().to_numpy()
             cure = 'make the column numeric; or use .astype("category") if the values are labels.'
             if numeric.mean() > 0.5:
                 self.refuse(
@@ -178,9 +188,9 @@ class HistoryGrid(Grid):
         offset = -times[self._cohort]
         if "age" in self.histories.covariates.columns:
             given = self.histories.covariates["age"]
-            initial = pd.to_numeric(given.astype(object), errors="coerce")
+            initial = pd.to_numeric(plain(given).astype(object), errors="coerce")
             self.refuse(
-                (initial.isna() & given.notna()).to_numpy(),
+                initial.isna().to_numpy() & given.notna().to_numpy(),
                 lambda row: f'has age "{given.iloc[row]}"',
                 'A column "age" is the age at first capture, as a number in the unit of times. '
                 "Recode it, or rename it to use it as a group.",
@@ -208,8 +218,12 @@ class HistoryGrid(Grid):
         index = np.full((self.occasions.n_columns, len(self.histories)), -1, np.int32)
         if not present:
             return Variable(pd.Index([]), index[slots][None], False, Source.INDIVIDUAL)
-        values = pd.concat([self._checked(columns[t]) for t in present], ignore_index=True)
-        stacked = Variable.of(values, (len(present), -1), Source.INDIVIDUAL)
+        run = [self._checked(columns[t]) for t in present]
+        declared = any(map(has_categories, run))
+        if len({column.dtype for column in run}) > 1:
+            run = [plain(column).astype(object) for column in run]
+        values = pd.concat(run, ignore_index=True)
+        stacked = Variable.of(values, (len(present), -1), Source.INDIVIDUAL, declared or None)
         index[present] = stacked.index
         return Variable(stacked.levels, index[slots][None], stacked.categorical, Source.INDIVIDUAL)
 

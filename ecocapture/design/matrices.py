@@ -1,6 +1,7 @@
 """Arrays that users give over a parameter's axes: index matrices and fixed values."""
 
 import itertools
+import reprlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.design.grid import EVERYWHERE, Grid, slot_labels
+from ecocapture.design.limits import MOST_CELLS, check_size
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlist = _BRIEF.maxtuple = 30
+_BRIEF.maxother = 1000
 
 
 def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> pd.Series:
     """The matrix as a Series indexed by the variables that it runs over; NaN for None."""
+    cure = "Leave out the axes along which it does not vary, or use a formula."
+    check_size(f"The {what} of {grid.name}", _count_cells(matrix), "cells", MOST_CELLS, cure)
     slots = slot_labels(grid.kind, grid.occasions)[grid.exists.ravel()]
     times = slots["time"].drop_duplicates().tolist()
     if _is_triangular(matrix, len(times)):
@@ -42,10 +50,10 @@ def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> p
     if array.ndim != len(shape) or any(
         n not in (1, m) for n, m in zip(array.shape, shape, strict=True)
     ):
-        wanted = " by ".join(f"{name} {levels}" for name, levels in axes.items())
+        wanted = " by ".join(f"{name} {_BRIEF.repr(levels)}" for name, levels in axes.items())
         raise ValueError(
             f"The {what} of {grid.name} must be numbers in the shape {shape}, for {wanted}; it is "
-            f"{matrix!r}. For one row per group, name the grouping column in groups=."
+            f"{_BRIEF.repr(matrix)}. For one row per group, name the grouping column in groups=."
         )
     varying = {name: v for (name, v), n in zip(axes.items(), array.shape, strict=True) if n > 1}
     varying = varying or dict([list(axes.items())[-1]])
@@ -54,6 +62,14 @@ def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> p
         frame[["time", "survey"]] = frame["time"].tolist()
     labels = pd.MultiIndex.from_frame(frame)
     return pd.Series(np.broadcast_to(array.ravel(), len(labels)), labels)
+
+
+def _count_cells(matrix: Any) -> int:
+    if not isinstance(matrix, list | tuple):
+        return int(getattr(matrix, "size", 1))
+    if not matrix or not isinstance(matrix[0], list | tuple | np.ndarray):
+        return len(matrix)
+    return sum(map(_count_cells, matrix))
 
 
 def _is_triangular(matrix: Any, n_times: int) -> bool:

@@ -21,15 +21,15 @@ from ecocapture.design.links import LINKS, Link
 from ecocapture.design.matrices import label_matrix
 from ecocapture.design.param import Param, Setting
 from ecocapture.design.predictor import Window
-from ecocapture.design.prior_density import is_condition, read_priors
+from ecocapture.design.prior_density import read_priors
 from ecocapture.design.priors import Prior
+from ecocapture.design.syntax import is_comparison
 from ecocapture.design.variables import (
     MOST_VALUES_LISTED,
     Source,
     Variable,
     any_like,
     combine,
-    names_in,
 )
 from ecocapture.histories.core import UNSURVEYED
 from ecocapture.histories.messages import suggest
@@ -42,6 +42,7 @@ class ParameterDesign:
         self.name, self.kind = grid.name, grid.kind
         self.rules: list[Rule] = []
         self.priors: dict[str | None, Prior] = {}
+        self.prior_conditions: dict[str, Condition] = {}
         self.otherwise: float | None = None
         self.form = Form({})
         self.basis = find_basis([], 0, 1.0)
@@ -61,8 +62,7 @@ class ParameterDesign:
             )
         self.link = self._choose_link(param.link if isinstance(param, Param) else None)
         named = [*self.form.variables, *(v for rule in self.rules for v in rule.variables)]
-        for key in filter(None, self.priors):
-            named += names_in(key, grid.known) if is_condition(key) else []
+        named += [v for condition in self.prior_conditions.values() for v in condition.variables]
         if isinstance(self.kind, Multinomial):
             named += [*self.kind.axes, *self.kind.shared_axes]
         self.variables = list(dict.fromkeys(named))
@@ -85,8 +85,12 @@ class ParameterDesign:
                 f'{{"time == 3": 0}}, or fix every value with {self.name}=<number>.'
             )
         self.priors = read_priors(param.prior, self.name)
+        # Any other key names a coefficient.
+        for key in filter(None, self.priors):
+            if is_comparison(key, grid.known):
+                self.prior_conditions[key] = Condition(key, self.name, grid.known)
         for text, value in (param.fixed or {}).items():
-            self.rules.append(Condition.parse(text, value, self.name, grid.known))
+            self.rules.append(Condition(text, self.name, grid.known, value))
 
     def _check_reference_numbers(self, numbers: pd.Series, grid: Grid) -> None:
         table, position = grid.combinations(numbers.index.names, grid.exists)
@@ -134,8 +138,19 @@ class ParameterDesign:
             return self.basis.constant
         return self.basis.constant * self.link.forward(np.array(self.kind.start_for(mean_interval)))
 
-    def fixed(self, grid: Grid) -> np.ndarray:
-        return fixed_values(grid, self.rules, self.otherwise)
+    def fixed(self, grid: Grid, check: bool = False) -> np.ndarray:
+        """See `fixed_values`. The first histories given teach the conditions their statistics."""
+        if isinstance(grid, HistoryGrid):
+            for rule in [*self.rules, *self.prior_conditions.values()]:
+                if isinstance(rule, Condition):
+                    rule.learn(grid)
+        return fixed_values(grid, self.rules, self.otherwise, check)
+
+    def check_size(self, grid: HistoryGrid) -> None:
+        """Refuse a formula that is too large to fit, without learning or building it."""
+        estimated = np.isnan(self.fixed(grid)) & ~grid.reference & grid.exists
+        for formula in self.form.formulas.values():
+            formula.check_size(grid, estimated)
 
     def lacking(self, grid: HistoryGrid) -> np.ndarray:
         """Where an estimated value is needed but one of its variables is missing."""
@@ -146,7 +161,7 @@ class ParameterDesign:
 
     def learn(self, grid: HistoryGrid, windows: list[Window]) -> list[BoundParameter]:
         """Learn levels, transforms and coordinates from the data, and bind to its blocks."""
-        fixed_values(grid, self.rules, self.otherwise, check=True)
+        self.fixed(grid, check=True)
         if self.kind.detection and {"time", "season"} & {*self.form.variables}:
             self._fix_unsurveyed(grid)
         bound = self._bind(grid, windows, learn=True)
@@ -184,6 +199,7 @@ class ParameterDesign:
         if self.rules and isinstance(self.rules[0], Stated) and not self.form.factors:
             self._refuse_unstated(needed)
         terms = self.form.encode(grid, estimated, learn)
+        self.form.check_memory(terms, grid, windows)
         bound = []
         for window in windows:
             cells = []

@@ -6,7 +6,6 @@ rows share coefficients, each density is raised to the power of the row's levera
 the number of coefficients, so the prior is as strong as one statement for each, in any units.
 """
 
-import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ecocapture.design.fixing import Condition
 from ecocapture.design.grid import Grid, PointGrid
 from ecocapture.design.kinds import Multinomial
 from ecocapture.design.links import LINKS, Link
@@ -77,14 +75,6 @@ class DirichletTerm:
         return []
 
 
-def is_condition(key: str) -> bool:
-    """Otherwise it names a coefficient."""
-    try:
-        return isinstance(ast.parse(key, mode="eval").body, ast.Compare | ast.BoolOp)
-    except SyntaxError:
-        return False
-
-
 def read_priors(stated: Any, parameter: str) -> dict[str | None, Prior]:
     """By condition or coefficient; None for the whole parameter."""
     priors = dict(stated) if isinstance(stated, Mapping) else {None: stated}
@@ -110,10 +100,10 @@ def prior_terms(
     for key, prior in design.priors.items():
         if key == RANDOM_SD and design.form.random:
             continue
-        if key is not None and not is_condition(key):
+        if key is not None and key not in design.prior_conditions:
             stated.append((_on_link(prior, name, key), _coefficient_row(design, key), None))
             continue
-        chosen = ~np.zeros_like(taken) if key is None else Condition(key, 1, []).values(table) == 1
+        chosen = np.ones_like(taken) if key is None else design.prior_conditions[key].holds(table)
         if not rows[chosen].any() and not (isinstance(prior, Dirichlet) and chosen.any()):
             cure = "Name a coefficient." if design.form.curve else "Correct or remove it."
             raise ValueError(f"The prior {prior} on {name} covers no estimated value. {cure}")

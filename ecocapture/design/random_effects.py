@@ -12,6 +12,10 @@ from ecocapture.design.basis import Basis
 from ecocapture.design.factors import Column
 from ecocapture.design.formula import Encoded, Formula
 from ecocapture.design.grid import Grid
+from ecocapture.design.limits import check_coefficients
+from ecocapture.design.syntax import Translation
+from ecocapture.design.tokens import tokenize
+from ecocapture.design.vocabulary import LABELLING
 
 
 class _Levels(Column):
@@ -44,9 +48,10 @@ class RandomEffect(Formula):
     def size(self) -> int:
         return len(self.columns)
 
-    def _choose_codings(self) -> None:
-        super()._choose_codings()
+    def _choose_codings(self, parameter: str) -> None:
+        super()._choose_codings(parameter)
         self.effects, levels = self.columns, self.levels.columns[False]
+        check_coefficients(parameter, len(self.effects) * len(levels))
         self.terms = [(*term, (f"|{self.group}", False)) for term in self.terms]
         self.columns = [
             level if effect == "Intercept" else f"{effect}:{level}"
@@ -83,23 +88,36 @@ def split_random(
 ) -> tuple[str, dict[str, RandomEffect]]:
     """The formula without its random terms, and those by their text."""
     found: dict[str, RandomEffect] = {}
-    depth, start, bar, rest = 0, 0, 0, text
-    for k, character in enumerate(text):
-        if character in "([{" and (depth := depth + 1) == 1:
-            start, bar = k, 0
-        elif character == "|" and depth == 1 and re.search(r"(^|[~+])\s*$", text[:start]):
-            bar = bar or k
-        elif character in ")]}" and (depth := depth - 1) == 0 and bar:
-            inner, group = text[start + 1 : bar].strip(), text[bar:k].strip("| `")
-            if group not in known or not re.match(r"\s*(\+|$)", text[k + 1 :]):
-                raise ValueError(
-                    f"{parameter} has {text[start : k + 1]}, which cannot be used. Add it with +, "
-                    f'and put one variable after the bar, as in "~ sex + (1 | time)".'
-                )
-            formula = Formula.parse(f"~ {inner}", parameter, known)
-            found[f"({inner} | {group})"] = RandomEffect(formula, group, text[bar + 1] != "|")
-            rest = rest.replace(text[start : k + 1], "\0")
+    try:
+        tokens, rest = tokenize(text), text
+    except SyntaxError:
+        # Reading it as a formula gives the message.
+        return text, found
+    for k, token in enumerate(tokens):
+        bars = [inner for inner in token.inner if inner.text in ("|", "||")]
+        if token.kind != "(" or not bars or (k and tokens[k - 1].text not in ("~", "+")):
+            continue
+        inner = text[token.start + 1 : bars[0].start].strip()
+        group = _only_variable(text[bars[0].end : token.end - 1], known)
+        if group not in known or any(after.text != "+" for after in tokens[k + 1 : k + 2]):
+            raise ValueError(
+                f"{parameter} has {token.text}, which cannot be used. Add it with +, "
+                f'and put one variable after the bar, as in "~ sex + (1 | time)".'
+            )
+        formula = Formula.parse(f"~ {inner}", parameter, known)
+        found[f"({inner} | {group})"] = RandomEffect(formula, group, bars[0].text == "|")
+        rest = rest.replace(token.text, "\0")
     if not found:
         return text, found
     rest = re.sub(r"\+\s*\0", "", rest)
     return re.sub(r"\0\s*\+", "", rest).replace("\0", "1"), found
+
+
+def _only_variable(text: str, known: Collection[str]) -> str:
+    """Return the variable that ``text`` names, alone or as in ``factor(site)``; else ``text``."""
+    try:
+        code = Translation(text, known)
+    except SyntaxError:
+        return text.strip()
+    alone = code.source in ("_v0", *(f"{function}(_v0)" for function in LABELLING))
+    return code.variables["_v0"] if alone else text.strip()

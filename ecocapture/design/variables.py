@@ -1,15 +1,13 @@
 """A variable that a formula or condition can use, held as levels and positions."""
 
-import ast
-import builtins
-import re
-from collections.abc import Collection
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ecocapture.design.column_types import factorize, has_categories
 
 MOST_VALUES_LISTED = 10
 
@@ -40,25 +38,15 @@ class Variable:
         cls, values: Any, shape: tuple[int, ...], source: Source, categorical: bool | None = None
     ) -> "Variable":
         """From flat values. Text and booleans are categorical unless told otherwise."""
-        series = pd.Series(values).infer_objects()
+        series = pd.Series(values)
+        index, levels = factorize(series)
         if categorical is None:
-            categorical = is_categorical(series)
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            index, levels = series.cat.codes.to_numpy(), series.cat.categories
-        else:
-            index, levels = pd.factorize(series, sort=True)
-            if not categorical:
-                levels = pd.Index(np.asarray(levels.tolist() if levels.dtype == "O" else levels))
+            categorical = has_categories(series) or levels.dtype.kind not in "iuf"
         return cls(levels, index.astype(np.int32).reshape(shape), categorical, source)
 
     def only_where(self, mask: np.ndarray) -> "Variable":
         index = np.where(any_like(mask, self.index.shape), self.index, -1)
         return Variable(self.levels, index, self.categorical, self.source)
-
-
-def is_categorical(column: pd.Series) -> bool:
-    column = column.infer_objects()
-    return pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column)
 
 
 def any_like(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -98,23 +86,3 @@ def _rank(keys: np.ndarray, n_possible: int) -> tuple[np.ndarray, int]:
         return ranks, len(distinct)
     present = np.bincount(keys, minlength=n_possible) > 0
     return (np.cumsum(present) - 1)[keys], int(present.sum())
-
-
-def names_in(expression: str, known: Collection[str]) -> list[str]:
-    """The variables in a Python expression, in which backticks may quote a name.
-
-    Names of functions and modules are left out, unless ``known`` has a variable of that name.
-    """
-    from formulaic.transforms import TRANSFORMS
-
-    quoted = re.findall(r"`([^`]*)`", expression)
-    tree = ast.parse(re.sub(r"`[^`]*`", "(0)", expression).strip(), mode="eval")
-    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    names = [
-        node.id
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Name)
-        and id(node) not in called
-        and (node.id in known or not (node.id in TRANSFORMS or hasattr(builtins, node.id)))
-    ]
-    return list(dict.fromkeys([*quoted, *names]))
