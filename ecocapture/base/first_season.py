@@ -51,7 +51,8 @@ class SeenInFirstSeason(SeenAtLeastOnce):
     def population(self, rows: Rows, logliks: np.ndarray | None, own: np.ndarray) -> Histories:
         """The unmarked animals that each season's first captures imply."""
         assert logliks is not None
-        observed = Rows(rows.observed, rows.start[: rows.n_observed], rows.groups)
-        caught = Scheme.population(self, observed, None, own)
         chance = chance_seen(logliks[0, rows.n_observed :])[rows.unit]
-        return replace(caught, weight=caught.weight / chance)
+        implied = replace(rows.observed, weight=rows.observed.weight / chance)
+        return Scheme.population(
+            self, Rows(implied, rows.start[: rows.n_observed], rows.groups), None, own
+        )

@@ -9,6 +9,7 @@ from scipy.special import xlogy
 
 from ecocapture.base.declaration import Declared, Hooks, Values
 from ecocapture.base.losses import LossPattern, informative, loss_groups
+from ecocapture.base.missing_surveys import followed, numbers_alike, with_all_surveys
 from ecocapture.base.rows import Rows
 from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.occasions import Occasions
@@ -122,36 +123,49 @@ class Scheme:
         if histories.lost.any():
             given = strata[0] > 0
             counted, lost = informative(histories, given)
-            codes = np.where(missing, UNSURVEYED, np.maximum(histories.codes, 0))
-            weight = histories.weight * counted
-            histories = replace(histories, codes=codes, weight=weight, lost=lost)
+            histories = replace(histories, weight=histories.weight * counted, lost=lost)
             # The fitted likelihood has no terms for losses on capture, so this one must not either.
             losses = LossPattern.of(histories, loss_groups(group, given)).loglik
-        stratum = [group, rows.start[: rows.n_observed], *pack(missing), *strata]
-        cells = [*stratum, *pack(histories.codes), histories.lost]
-        totals, counts = (
-            np.bincount(distinct_rows(keys)[1], histories.weight) for keys in (stratum, cells)
-        )
-        return float(xlogy(counts, counts).sum() - xlogy(totals, totals).sum() - losses)
+        cohort = distinct_rows([group, rows.start[: rows.n_observed], *strata])[1]
+        stratum, sizes = self.strata(histories, missing, cohort)
+        cell = distinct_rows([stratum, *pack(np.maximum(histories.codes, 0)), histories.lost])[1]
+        counts = np.bincount(cell, histories.weight)
+        return float(xlogy(counts, counts).sum() - xlogy(histories.weight, sizes).sum() - losses)
+
+    def strata(
+        self, histories: Histories, missing: np.ndarray, cohort: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Split each ``cohort`` by its missing surveys.
+
+        Returns each row's stratum, and the number of animals that could have had its history.
+        That is the stratum's size, unless some left the study before their surveys were known.
+        """
+        if self.has_cohorts and missing.any() and not followed(histories).all():
+            sizes, missing = numbers_alike(histories, missing, cohort)
+            return distinct_rows([cohort, *pack(missing)])[1], sizes
+        stratum = distinct_rows([cohort, *pack(missing)])[1] if missing.any() else cohort
+        return stratum, np.bincount(stratum, histories.weight)[stratum]
 
     def population(self, rows: Rows, logliks: np.ndarray | None, own: np.ndarray) -> Histories:
         """The animals whose histories a simulation of this design draws."""
-        histories = rows.histories
+        histories, missing = rows.histories, unsurveyed(rows.histories, rows.group)
+        if missing.any():
+            cohort = distinct_rows([rows.group, rows.start])[1]
+            histories, missing = with_all_surveys(histories, missing, cohort)
         first = np.arange(histories.n_occasions) == histories.first[:, None]
-        blank = np.where(unsurveyed(histories, rows.group), UNSURVEYED, 0)
+        blank = np.where(missing, UNSURVEYED, 0)
         codes = np.where(first, histories.codes, blank).astype(histories.codes.dtype)
         return replace(histories, codes=codes, lost=np.zeros(len(histories), bool))
 
 
 def unsurveyed(histories: Histories, group: np.ndarray) -> np.ndarray:
-    """Which occasions had no survey for each row.
+    """Return which occasions had no survey for each row.
 
-    What stands after a loss on capture says nothing, so the row's group decides there.
+    What stands after an animal is lost or found dead says nothing, so its group decides there.
     """
     missing = histories.codes == UNSURVEYED
-    if not (missing.any() and histories.lost.any()):
+    if not missing.any() or (present := followed(histories)).all():
         return missing
-    present = np.arange(histories.n_occasions) <= histories.end[:, None]
     surveyed = np.zeros((group.max() + 2, histories.n_occasions), bool)
     np.logical_or.at(surveyed, group, present & ~missing)
     return np.where(present, missing, ~surveyed[group])

@@ -1,6 +1,7 @@
 """The parametric bootstrap test of fit."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,6 +21,12 @@ from ecocapture.model_selection.running import pieces, run
 _TOLERATED_FAILURES = 0.05
 # Statistics this close are equal, to the precision of the refits.
 TIE = 1e-4
+# Fletcher's correction also hides misfit that makes rare histories, so these join it in the test.
+_TESTED_WITH_FLETCHER = ["pearson", "deviance"]
+# The classical ratios need all but this share of the histories to be expected at least once.
+_TOLERATED_SPARSE = 0.2
+# Fletcher's statistic varies by less than this where nearly every history is unique.
+_NARROW = 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +37,8 @@ class BootstrapGOF:
     ----------
     statistic : str
     observed : float
-        Its value for the data.
+        Its value for the data. Fletcher's lacks the constant factor for degrees of freedom that
+        `fletcher_c_hat` has, since the replicates take its place.
     replicates : ndarray
         Its values for the simulated data sets whose refit succeeded.
     n_failed : int
@@ -55,14 +63,37 @@ class BootstrapGOF:
         return float((1 + as_bad) / (1 + len(self.replicates)))
 
     def __repr__(self) -> str:
-        caution = (
-            "\nThe replicates spread widely, as they do when counts are sparse. The p_value holds, "
-            "but fletcher_c_hat is a steadier c_hat."
-        )
         return (
             f"{self.statistic} {self.observed:.2f}, c_hat {self.c_hat:.3f}, p_value "
             f"{self.p_value:.3g} ({len(self.replicates)} replicates, {self.n_failed} failed)"
-        ) + caution * bool(self.replicates.std() > 0.75 * self.replicates.mean())
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class FletcherGOF(BootstrapGOF):
+    """A result whose c-hat is Fletcher's, and whose test draws on other statistics too.
+
+    ``others`` has a row for each of those: its observed value, then the replicates'.
+    """
+
+    others: np.ndarray
+
+    @property
+    def p_value(self) -> float:
+        """The share of data sets whose most extreme rank, in any statistic, is at least as bad."""
+        tested = [np.append(self.observed, self.replicates), *self.others]
+        by_statistic = [len(x) - np.searchsorted(np.sort(x), x - TIE) for x in tested]
+        # Each data set's ranks, most extreme first. The later ones only break ties.
+        ranks = np.sort(by_statistic, axis=0).T.tolist()
+        return sum(own <= ranks[0] for own in ranks) / len(ranks)
+
+    def __repr__(self) -> str:
+        if not (abs(np.quantile(self.replicates, [0.25, 0.75]) - 1) < _NARROW).all():
+            return super().__repr__()
+        return (
+            f"{super().__repr__()}\nMost histories are unique, so c_hat stays near 1 unless "
+            "animals or sites share whole histories. Judge the fit by p_value."
+        )
 
 
 def bootstrap_gof(
@@ -70,14 +101,15 @@ def bootstrap_gof(
     X: Any = None,
     *,
     n_replicates: int = 1000,
-    statistic: str = "pearson",
+    statistic: str = "fletcher",
     n_jobs: int | None = None,
     random_state: Any = None,
     progress: bool = True,
 ) -> BootstrapGOF:
     """Test a model's fit against data simulated from it, and estimate overdispersion.
 
-    Each replicate has the observed releases, missing surveys and covariates, and is refitted.
+    Each replicate has the observed releases, missing surveys, covariates and rates of loss on
+    capture, and is refitted.
 
     Parameters
     ----------
@@ -86,8 +118,11 @@ def bootstrap_gof(
     X : DataFrame, optional
         By default, the data of the fit.
     n_replicates : int, default 1000
-    statistic : {"pearson", "deviance", "freeman_tukey"}, default "pearson"
-        Each is taken over the counts of `expected_counts`.
+    statistic : {"fletcher", "pearson", "deviance", "freeman_tukey"}, default "fletcher"
+        Each compares the counts of histories with those expected. Fletcher's is Pearson's with a
+        correction for sparse counts. That steadies ``c_hat`` but costs power, so its ``p_value``
+        draws on Pearson's statistic and the deviance too. The others give a poor ``c_hat`` if
+        counts are sparse, and warn of it; their ``p_value`` still holds.
     n_jobs : int, optional
         The number of joblib workers. The result does not depend on it.
     random_state : int or numpy.random.Generator, optional
@@ -101,6 +136,9 @@ def bootstrap_gof(
 
     References
     ----------
+    Fletcher, D. J. (2012). Estimating overdispersion when fitting a generalized linear model to
+    sparse data. Biometrika 99, 230-237.
+
     MacKenzie, D. I. and Bailey, L. L. (2004). Assessing the fit of site-occupancy models.
     Journal of Agricultural, Biological, and Environmental Statistics 9, 300-318.
 
@@ -115,34 +153,52 @@ def bootstrap_gof(
     check_count("n_replicates", n_replicates)
     fit = converged_fit(estimator, X)
     source = Source.like(fit.structure, informative_rows(fit), fit.point)
+    names = [statistic, *(_TESTED_WITH_FLETCHER if statistic == "fletcher" else [])]
     tasks = [
-        (n, partial(simulated_statistics, fit, source, statistic, n, rng))
+        (n, partial(simulated_statistics, fit, source, names, n, rng))
         for n, rng in pieces(source, n_replicates, random_state)
     ]
-    found = np.concatenate(run(tasks, "replicate", n_jobs, progress))
-    n_failed = count_failures(np.isnan(found))
-    observed = observed_statistic(fit, statistic)
-    return BootstrapGOF(statistic, observed, found[~np.isnan(found)], n_failed)
+    found = np.hstack(run(tasks, "replicate", n_jobs, progress))
+    failed = np.isnan(found[0])
+    n_failed = count_failures(failed)
+    counts, expected = observed_counts(fit)
+    if statistic != "fletcher" and (share := counts.sparse_share(expected)[0]) > _TOLERATED_SPARSE:
+        warnings.warn(
+            f'The counts are too sparse for c_hat from statistic="{statistic}": about {share:.0%} '
+            "of the possible histories are expected less than once. The p_value holds. For c_hat, "
+            'use statistic="fletcher".',
+            stacklevel=2,
+        )
+    values = np.hstack([[counts.statistic(name, expected) for name in names], found[:, ~failed]])
+    result = statistic, float(values[0, 0]), values[0, 1:], n_failed
+    return FletcherGOF(*result, values[1:]) if statistic == "fletcher" else BootstrapGOF(*result)
+
+
+def observed_counts(fit: Fit) -> tuple[CellCounts, np.ndarray]:
+    """Return the counts of histories that a fit is checked on, and their expected values."""
+    counts = CellCounts(Samples.of(fit.structure, informative_rows(fit).observed))
+    return counts, counts.expected(fit.point[None])
 
 
 def observed_statistic(fit: Fit, statistic: str) -> float:
-    counts = CellCounts(Samples.of(fit.structure, informative_rows(fit).observed))
-    return float(counts.statistic(statistic, counts.expected(fit.point[None]))[0])
+    counts, expected = observed_counts(fit)
+    return float(counts.statistic(statistic, expected)[0])
 
 
 def simulated_statistics(
     fit: Fit,
     source: Source,
-    statistic: str,
+    names: Sequence[str],
     n: int,
     rng: np.random.Generator,
     dispersion: float = 1.0,
 ) -> np.ndarray:
-    """NaN where the refit failed."""
+    """Return ``(statistic, replicate)`` values, which are NaN where the refit failed."""
     refits = Refits(fit, Samples.draw(source, n, rng, dispersion))
     counts = CellCounts(refits.samples)
-    found = counts.statistic(statistic, counts.expected(refits.points, refits.stack))[:n]
-    return np.where(refits.succeeded & np.isfinite(found), found, np.nan)
+    expected = counts.expected(refits.points, refits.stack)
+    found = np.array([counts.statistic(name, expected)[:n] for name in names])
+    return np.where(refits.succeeded & np.isfinite(found).all(axis=0), found, np.nan)
 
 
 def count_failures(failed: np.ndarray) -> int:

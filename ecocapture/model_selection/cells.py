@@ -37,19 +37,24 @@ class CellCounts:
     ----------
     strata, cells
         An example row of each.
-    stratum, cell
-        Each row's.
+    cohort, stratum, cell
+        Each row's. A cohort joins the strata that differ only in their missing surveys.
+    trials
+        For each row, the number of animals that could have had its history.
     """
 
     def __init__(self, samples: Samples) -> None:
         self.samples, structure, histories = samples, samples.structure, samples.histories
         rows = samples.together
         first = histories.code_at(histories.first) * structure.given_first_event(histories)
-        keys = [samples.owner, rows.group, rows.start, first, *pack(samples.missing)]
+        keys = [samples.owner, rows.group, rows.start, first]
         keys += [histories.covariates[column] for column in structure.model._columns]
-        self.strata, self.stratum = distinct_rows(keys)
-        self.codes = np.where(samples.missing, UNSURVEYED, np.maximum(histories.codes, 0))
-        self.cells, self.cell = distinct_rows([self.stratum, *pack(self.codes), histories.lost])
+        self.cohort = distinct_rows(keys)[1]
+        stratum, self.trials = structure.scheme.strata(histories, samples.missing, self.cohort)
+        self.strata, self.stratum = distinct_rows([stratum])
+        events = np.maximum(histories.codes, 0)
+        self.codes = np.where(samples.missing, UNSURVEYED, events)
+        self.cells, self.cell = distinct_rows([self.stratum, *pack(events), histories.lost])
         self.sizes = np.bincount(self.stratum, histories.weight)
         self.observed = np.bincount(self.cell, histories.weight)
 
@@ -74,13 +79,14 @@ class CellCounts:
     def expected(self, points: np.ndarray, stack: Stack | None = None) -> np.ndarray:
         """Each cell's expected count, with each sample at its own point."""
         if self.samples.structure.has_individual_covariates:
-            counts = np.zeros(len(self.cells))
+            chances = np.zeros(len(self.cells))
             for sample, point in enumerate(points):
-                counts += self._summed_over_covariates(sample, point)
+                chances += self._summed_over_covariates(sample, point)
+            chances /= self.sizes[self.stratum[self.cells]]
         else:
             logliks = (stack or Stack(self.samples, Backend())).conditional_logliks(points)
-            counts = np.exp(logliks[self.cells]) * self.sizes[self.stratum[self.cells]]
-        return counts * self._chance_of_releases()
+            chances = np.exp(logliks[self.cells])
+        return self.trials[self.cells] * chances * self._chance_of_releases()
 
     def _summed_over_covariates(self, sample: int, point: np.ndarray) -> np.ndarray:
         samples, structure, histories = self.samples, self.samples.structure, self.samples.histories
@@ -107,10 +113,33 @@ class CellCounts:
         return counts
 
     def statistic(self, name: str, expected: np.ndarray) -> np.ndarray:
-        """For each sample, over every possible history: one never observed needs no term."""
+        """Return each sample's statistic, over every possible history.
+
+        A history that was never observed needs no term. "fletcher" is Pearson's statistic over an
+        estimate of the number of free counts, which grows when a rare history happens to be seen
+        just as Pearson's statistic does (Fletcher 2012).
+        """
         with np.errstate(all="ignore"):
             ratio = self.observed / expected
-            terms = self.observed * _TERMS[name](ratio)
+            if name != "fletcher":
+                return self._by_sample(self.observed * _TERMS[name](ratio))
+            n_strata = np.bincount(self.samples.owner[self.strata], minlength=self.samples.n)
+            # The estimate nears 0 if only the likeliest history was seen, but one count is free.
+            n_free = np.maximum(self._by_sample(ratio) - n_strata, 1)
+            return self.statistic("pearson", expected) / n_free
+
+    def sparse_share(self, expected: np.ndarray) -> np.ndarray:
+        """Estimate, for each sample, the share of possible histories expected less than once.
+
+        Observed over expected has a mean of 1 for any history, so its sums count histories. With
+        overdispersion c, "once" is c animals, since they carry the information of one.
+        """
+        once = np.maximum(self.statistic("fletcher", expected), 1)[self.samples.owner[self.cells]]
+        with np.errstate(all="ignore"):
+            ratio = self.observed / expected
+            return self._by_sample(ratio * (expected < once)) / self._by_sample(ratio)
+
+    def _by_sample(self, terms: np.ndarray) -> np.ndarray:
         return np.bincount(self.samples.owner[self.cells], terms, self.samples.n)
 
 
@@ -126,7 +155,7 @@ def informative_rows(fit: Fit) -> Rows:
 
 
 def check_statistic(statistic: str) -> None:
-    check_choice("statistic", statistic, _TERMS)
+    check_choice("statistic", statistic, ["fletcher", *_TERMS])
 
 
 def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
@@ -145,7 +174,8 @@ def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
         The groups; ``stratum``, which numbers the sets of animals with one group, first release
         and pattern of missing surveys; ``ch``; ``lost`` (on capture), if any were; ``observed``;
         ``expected``; and the Pearson ``residual``. In each stratum, a last row "others" holds
-        the histories that were never observed.
+        the histories that were never observed. Patterns of surveys share a stratum where animals
+        were lost or found dead before theirs was known.
 
     References
     ----------
@@ -166,13 +196,18 @@ def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
     fit = fitted_to(estimator, X)._fit
     histories = fit.rows.observed
     counts = CellCounts(Samples.of(fit.structure, histories))
-    expected, stratum = counts.expected(fit.point[None]), counts.stratum[counts.cells]
-    rest = counts.sizes - np.bincount(stratum, expected)
-    some = np.flatnonzero(rest > 1e-9 * counts.sizes)
-    shown, nothing = np.append(counts.cells, counts.strata[some]), np.zeros(len(some))
-    order = np.lexsort([key[counts.strata] for key in (fit.rows.start, fit.rows.group)])
+    expected = counts.expected(fit.point[None])
+    # Strata are shown as one if they share animals that left before their surveys were known.
+    shared = ~np.isclose(counts.trials, counts.sizes[counts.stratum])
+    joined = np.isin(counts.cohort, counts.cohort[shared])
+    strata, stratum = distinct_rows([counts.cohort, np.where(joined, -1, counts.stratum)])
+    sizes = np.bincount(stratum, histories.weight)
+    rest = sizes - np.bincount(stratum[counts.cells], expected)
+    some = np.flatnonzero(rest > 1e-9 * sizes)
+    shown, nothing = np.append(counts.cells, strata[some]), np.zeros(len(some))
+    order = np.lexsort([key[strata] for key in (fit.rows.start, fit.rows.group)])
     table = histories.covariates[fit.structure.groups].iloc[shown].reset_index(drop=True)
-    table["stratum"] = np.argsort(order)[counts.stratum[shown]] + 1
+    table["stratum"] = np.argsort(order)[stratum[shown]] + 1
     table["ch"] = [*histories.text(counts.cells), *["others"] * len(some)]
     if histories.lost.any():
         table["lost"] = np.append(histories.lost[counts.cells], nothing > 0)

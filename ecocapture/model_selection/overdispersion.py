@@ -10,12 +10,13 @@ from scipy import optimize, special
 
 from ecocapture.base.estimator import generator
 from ecocapture.base.fitting import Fit
-from ecocapture.base.samples import Samples
+from ecocapture.base.missing_surveys import followed
 from ecocapture.base.simulation import Source
 from ecocapture.histories.core import UNSURVEYED
 from ecocapture.histories.messages import check_count
 from ecocapture.model_selection.bootstrap import (
     count_failures,
+    observed_counts,
     observed_statistic,
     simulated_statistics,
 )
@@ -58,8 +59,7 @@ def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
     1
     """
     fit = converged_fit(estimator, X)
-    counts = CellCounts(Samples.of(fit.structure, informative_rows(fit).observed))
-    expected = counts.expected(fit.point[None])
+    counts, expected = observed_counts(fit)
     n_params = fit.n_params + counts.losses.n_params
     n_params -= len(fit.point[fit.structure.own])  # The number seen is taken as given here.
     n_strata = len(counts.strata)
@@ -69,9 +69,7 @@ def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
             f"The model has {n_params} parameters for {free} free counts, so nothing is left to "
             "estimate c-hat from. Use a simpler model."
         )
-    pearson = counts.statistic("pearson", expected)[0]
-    ratios = (counts.observed / expected).sum() - n_strata
-    return float(pearson / ratios * free / (free - n_params))
+    return float(counts.statistic("fletcher", expected)[0] * free / (free - n_params))
 
 
 def _count_possible(fit: Fit, counts: CellCounts, enough: int) -> int:
@@ -80,7 +78,9 @@ def _count_possible(fit: Fit, counts: CellCounts, enough: int) -> int:
     scheme = fit.structure.scheme
     given, missing = fit.structure.given_first_event(histories), counts.samples.missing
     at = np.array([fit.point, fit.elsewhere])
-    row, n_ended = counts.strata, 0
+    # The row that was followed longest shows most of its stratum's surveys.
+    row = pd.Series(followed(histories).sum(axis=1)).groupby(counts.stratum).idxmax().to_numpy()
+    n_ended = 0
     codes = np.full((len(row), histories.n_occasions), UNSURVEYED, histories.codes.dtype)
     for t in range(histories.n_occasions):
         growing = (start[row] <= t) & ~missing[row, t]
@@ -150,7 +150,7 @@ def median_c_hat(
         By default, the data of the fit.
     n_replicates : int, default 1000
         They are shared among 10 values of c, whose range is found by a few trial runs.
-    statistic : {"deviance", "pearson"}, default "deviance"
+    statistic : {"deviance", "fletcher", "pearson", "freeman_tukey"}, default "deviance"
     n_jobs, random_state, progress
         As in `bootstrap_gof`.
 
@@ -183,11 +183,11 @@ def median_c_hat(
 
     def simulate(grid: Any, n: int) -> np.ndarray:
         tasks = [
-            (size, partial(simulated_statistics, fit, source, statistic, size, stream, c))
+            (size, partial(simulated_statistics, fit, source, [statistic], size, stream, c))
             for c in grid
             for size, stream in pieces(source, n, rng)
         ]
-        return np.concatenate(run(tasks, "replicate", n_jobs, progress)).reshape(-1, n)
+        return np.hstack(run(tasks, "replicate", n_jobs, progress)).reshape(-1, n)
 
     highest = 1.5
     while np.mean(simulate([highest], _TRIAL_RUNS) > observed) < 0.8:

@@ -64,7 +64,7 @@ def posterior_predictive_check(
         With ``method="nuts"``. If it is not fitted, it is fitted to X.
     X : DataFrame, optional
         By default, the data of the fit.
-    statistic : {"freeman_tukey", "pearson", "deviance"} or callable
+    statistic : {"freeman_tukey", "fletcher", "pearson", "deviance"} or callable
         A discrepancy over the counts of histories, or any function of an X with one animal a row.
     n_replicates : int, default 500
         At most one for each draw.

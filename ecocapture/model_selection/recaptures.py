@@ -9,9 +9,10 @@ import pandas as pd
 
 from ecocapture.base.fitting import Fit
 from ecocapture.base.likelihood import Likelihood
+from ecocapture.base.missing_surveys import with_all_surveys
 from ecocapture.base.rows import Rows
 from ecocapture.base.schemes import unsurveyed
-from ecocapture.histories.core import UNSURVEYED, Histories
+from ecocapture.histories.core import UNSURVEYED, Histories, distinct_rows
 from ecocapture.histories.m_array import count_recaptures, m_array_table, releases
 from ecocapture.hmm.backend import Backend
 from ecocapture.model_selection.fits import fitted_to, grouped
@@ -90,7 +91,10 @@ def logliks_so_far(fit: Fit, histories: Histories, start: np.ndarray, at: np.nda
 def _expected_recaptures(fit: Fit, shape: tuple[int, ...]) -> np.ndarray:
     """The chance of each next capture is a ratio of the probabilities of two partial histories."""
     histories, found = fit.rows.observed, np.zeros(shape)
-    missing = unsurveyed(histories, fit.rows.group[: len(histories)])
+    group = fit.rows.group[: len(histories)]
+    cohort = distinct_rows([group, histories.first])[1]
+    histories, missing = with_all_surveys(histories, unsurveyed(histories, group), cohort)
+    rows = Rows(histories, fit.structure.scheme.start(histories), fit.structure.groups)
     row, t = releases(histories)
     occasion = np.arange(histories.n_occasions)
     past = np.where(occasion <= t[:, None], histories.codes[row], UNSURVEYED)
@@ -101,7 +105,7 @@ def _expected_recaptures(fit: Fit, shape: tuple[int, ...]) -> np.ndarray:
             codes=codes.astype(histories.codes.dtype),
             lost=np.zeros(len(which), bool),
         )
-        return logliks_so_far(fit, partial, fit.rows.start[row[which]], fit.point[None])[0]
+        return logliks_so_far(fit, partial, rows.start[row[which]], fit.point[None])[0]
 
     if not len(row):
         return found
@@ -111,7 +115,7 @@ def _expected_recaptures(fit: Fit, shape: tuple[int, ...]) -> np.ndarray:
             continue
         r, between = row[which], (occasion > t[which, None]) & (occasion < later)
         codes = np.where(between & ~missing[r], 0, past[which])
-        cell: Any = (fit.rows.group[r], t[which], histories.codes[r, t[which]])
+        cell: Any = (rows.group[r], t[which], histories.codes[r, t[which]])
         for code in range(1, len(histories.alphabet)):
             codes[:, later] = code
             chance = np.exp(logliks(which, codes) - given[which])

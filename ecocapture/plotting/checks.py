@@ -38,7 +38,7 @@ def plot_bootstrap(result: BootstrapGOF, *, ax: "Axes | None" = None) -> "Axes":
     bins = np.geomspace(low, high, _BINS + 1).tolist() if wide else _BINS
     ax.hist(replicates, bins, color="0.7", label="simulated")
     ax.axvline(result.observed, color="C3", label="observed")
-    ax.set(xlabel=f"{result.statistic.capitalize()} statistic", ylabel="replicates")
+    ax.set(xlabel=f"{result.statistic.title().replace('_', '-')} statistic", ylabel="replicates")
     ax.set(xscale="log" if wide else "linear")
     ax.set_title(f"ĉ = {result.c_hat:.2f}, p = {result.p_value:.2g}")
     ax.legend()

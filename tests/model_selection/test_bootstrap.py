@@ -39,7 +39,7 @@ def birds(n=600, n_occasions=5, seed=0, phi=0.75):
 def assert_refits_match_separate_fits(model, statistic="pearson"):
     fit = model._fit
     source = Source.like(fit.structure, informative_rows(fit), fit.point)
-    together = simulated_statistics(fit, source, statistic, 3, np.random.default_rng(0))
+    together = simulated_statistics(fit, source, [statistic], 3, np.random.default_rng(0))[0]
     samples = Samples.draw(source, 3, np.random.default_rng(0))
     alone = clone(model).fit(as_x(samples[1], fit.structure), sample_weight=samples[1].weight)
     refit = Refits(fit, samples, with_errors=True).complete(1, ["coef"])
@@ -83,8 +83,12 @@ def test_replicates_keep_releases_and_missing_surveys():
 def test_dipper_values_of_program_mark():
     model = CormackJollySeber(groups="sex").fit(load("dipper.csv"))
     assert model.aicc_ == pytest.approx(670.86603, abs=1e-5)
-    assert bootstrap_gof(model, n_replicates=2).observed == pytest.approx(180.1116, abs=1e-4)
-    deviance = bootstrap_gof(model, n_replicates=2, statistic="deviance").observed
+    with pytest.warns(UserWarning, match="too sparse"):
+        pearson, deviance = (
+            bootstrap_gof(model, n_replicates=2, statistic=name).observed
+            for name in ("pearson", "deviance")
+        )
+    assert pearson == pytest.approx(180.1116, abs=1e-4)
     assert deviance == pytest.approx(84.36055, abs=1e-5) == model.deviance_
     assert fletcher_c_hat(model) == pytest.approx(0.952515, abs=1e-6)
 
@@ -102,7 +106,7 @@ def test_covariates_are_summed_over_as_mackenzie_and_bailey_do():
             chance = psi[sites] * p ** sum(h) * (1 - p) ** (k - sum(h))
             expected = (chance + (1 - psi[sites]) * (sum(h) == 0)).sum()
             pearson += ((y[sites, :k] == h).all(axis=1).sum() - expected) ** 2 / expected
-    assert bootstrap_gof(model, n_replicates=2, random_state=0).observed == pytest.approx(pearson)
+    assert observed_statistic(model._fit, "pearson") == pytest.approx(pearson)
     assert (expected_counts(model)["residual"] ** 2).sum() == pytest.approx(pearson)
 
 

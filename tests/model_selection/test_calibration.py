@@ -3,20 +3,21 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import logit
 
 from ecocapture import CormackJollySeber, JollySeber, Occupancy
 from ecocapture.model_selection import bootstrap_gof
 
 pytestmark = pytest.mark.slow
 STUDIES = {
-    "cjs": (CormackJollySeber(), {"phi": 0.75, "p": 0.55}, 500, 5),
-    "js": (JollySeber(), {"phi": 0.75, "p": 0.55, "pent": [0.4] + [0.15] * 4}, 600, 5),
-    "occupancy": (Occupancy(), {"psi": 0.6, "p": 0.4}, 200, 5),
+    "cjs": (CormackJollySeber(), {"phi": 0.75, "p": 0.55}, 500),
+    "js": (JollySeber(), {"phi": 0.75, "p": 0.55, "pent": [0.4] + [0.15] * 4}, 600),
+    "occupancy": (Occupancy(), {"psi": 0.6, "p": 0.4}, 200),
 }
 
 
-def simulate(name, seed, share=1.0, **changed):
-    model, truth, n, n_occasions = STUDIES[name]
+def simulate(name, seed, share=1.0, n_occasions=5, **changed):
+    model, truth, n = STUDIES[name]
     values = truth | changed
     return model.simulate(
         n=int(n * share), n_occasions=n_occasions, values=values, random_state=seed
@@ -48,6 +49,21 @@ def test_twins_are_detected(name):
     assert c_hat == pytest.approx(2, abs=0.25)
 
 
-def test_transients_are_detected():
-    data = (pd.concat([simulate("cjs", s), simulate("cjs", s, 0.6, phi=0)]) for s in range(60))
-    assert rates("cjs", "transients", data)[0] > 0.8
+@pytest.mark.parametrize("n_occasions", [5, 12])
+def test_transients_are_detected(n_occasions):
+    def study(seed):
+        residents = simulate("cjs", seed, n_occasions=n_occasions)
+        return pd.concat([residents, simulate("cjs", seed, 0.6, n_occasions, phi=0)])
+
+    assert rates("cjs", f"transients, {n_occasions} occasions", map(study, range(60)))[0] > 0.8
+
+
+@pytest.mark.parametrize("n_occasions", [5, 12])
+def test_trap_happiness_is_detected(n_occasions):
+    truth = {"phi": 0.75, "p": {"Intercept": logit(0.35), "seen_last": logit(0.8) - logit(0.35)}}
+    design = {"n": 500, "n_occasions": n_occasions, "values": truth}
+    data = (
+        CormackJollySeber(p="~ seen_last").simulate(**design, random_state=seed)
+        for seed in range(60)
+    )
+    assert rates("cjs", f"trap-happiness, {n_occasions} occasions", data)[0] > 0.8
