@@ -1,6 +1,7 @@
 """A model's declaration, run once on trial values to find its states and events and check it."""
 
 import inspect
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, dataclass_transform
@@ -11,6 +12,7 @@ from ecocapture.base.inputs import MARKED, OCCASIONS_LEFT
 from ecocapture.base.shared_docs import fill_docstring
 from ecocapture.design.kinds import Multinomial, Probability
 from ecocapture.histories.core import UNSEEN
+from ecocapture.histories.limits import MOST_PARAMETER_CELLS, check_hidden_states, check_limit
 from ecocapture.hmm.autodiff import Operand, Traced, value_of
 
 Values = Mapping[str, Any]
@@ -88,6 +90,10 @@ class Declaration:
         self.name = type(model).__name__
         built_in = [*model._inputs, *[MARKED] * model._uses_marked]
         self.inputs = {**model._columns, **dict.fromkeys(built_in, 1)}
+        for name, kind in parameters.items():
+            n_cells = math.prod(len(levels) for levels in kind.axes.values())
+            what = f"combinations of {' and '.join(kind.axes)} in {name}"
+            check_limit(n_cells, MOST_PARAMETER_CELLS, what, "Use fewer states or classes.")
         trial = self._trial_values()
         try:
             initial, transition, events = compose(self.hooks, trial)
@@ -98,6 +104,7 @@ class Declaration:
         labels = [state for pair in transition for state in pair]
         labels += [state for state, _ in [*initial, *events]]
         self.states: list[Hashable] = list(dict.fromkeys(labels))
+        check_hidden_states(len(self.states))
         codes = [str(event) for _, event in [*events, *initial] if event is not None]
         self.alphabet = tuple(dict.fromkeys([UNSEEN, *codes]))
         self._state = {label: k for k, label in enumerate(self.states)}

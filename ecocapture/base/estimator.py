@@ -1,5 +1,6 @@
 """The scikit-learn interface that every model shares."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,6 +16,8 @@ from ecocapture.base.impossible import refuse_out_of_order
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.results import Results
 from ecocapture.base.structure import Structure
+from ecocapture.histories.containers import is_data_array
+from ecocapture.histories.parsing import converted
 from ecocapture.hmm.backend import Backend
 
 if TYPE_CHECKING:
@@ -87,16 +90,18 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
             surveyed; a negative ``freq`` is not released after the last capture.
         y : ignored
         sample_weight : array-like, optional
-            Multiplies ``freq``.
+            Multiplies ``freq``. A pandas Series is matched to X by its index.
 
         Returns
         -------
         self
         """
         self._check_options()
-        histories = self._parse(X, sample_weight)
+        histories = self._parse(X := converted(X), sample_weight)
         structure = Structure(clone(self), histories)
         rows = structure.rows(histories, fitting=True)
+        if is_data_array(X) and self.times is None:
+            _warn_of_uneven_coordinate(X, structure)
         self._fit_rows(
             structure, rows, Backend.chosen(self.backend, X), generator(self.random_state)
         )
@@ -145,7 +150,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
             Histories, as in `fit`.
         y : ignored
         sample_weight : array-like, optional
-            Multiplies ``freq``.
+            Multiplies ``freq``. A pandas Series is matched to X by its index.
 
         Returns
         -------
@@ -244,6 +249,21 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         structure = Structure(clone(self), histories)
         tables.check_name(name, list(structure.ties))
         return design_table(structure, histories, name)
+
+
+def _warn_of_uneven_coordinate(X: "xr.DataArray", structure: Structure) -> None:
+    """Warn if a DataArray dates its occasions unevenly, and a rate is per unit of time."""
+    labels = X.indexes.get(X.dims[-1]) if X.ndim == 2 else None
+    rates = any(kind.per_unit_time for kind in structure.declaration.parameters.values())
+    if rates and labels is not None and labels.dtype.kind in "iufM":
+        steps = np.diff(labels.to_numpy()).astype(float)
+        # Months and years differ in length by up to a tenth.
+        if not np.allclose(steps, steps[:1], rtol=0.11):
+            warnings.warn(
+                f'The coordinate "{X.dims[-1]}" of X is unevenly spaced, but the occasions are '
+                "taken to be 1 apart. Give their times in times=.",
+                stacklevel=3,
+            )
 
 
 def generator(random_state: Any) -> np.random.Generator:

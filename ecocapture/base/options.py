@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 from ecocapture.base.declaration import Declarative
+from ecocapture.histories.limits import MOST_POSTERIOR_DRAWS, check_limit
 from ecocapture.histories.messages import check_count
 
 
@@ -28,6 +29,8 @@ class Options(Declarative):
         counts = {"max_iter": 1, "n_draws": 8, "n_warmup": 40, "n_chains": 1}
         for name, least in (counts | ({} if self.n_starts == "auto" else {"n_starts": 1})).items():
             check_count(name, getattr(self, name), least)
+        draws, cure = int(self.n_draws) * int(self.n_chains), "Lower n_draws or n_chains."
+        check_limit(draws, MOST_POSTERIOR_DRAWS, "draws in all the chains", cure)
         accept = self.target_accept
         if accept is not None and not (isinstance(accept, Real) and 0 < accept < 1):
             raise ValueError(f"target_accept={accept!r} is not None or between 0 and 1.")

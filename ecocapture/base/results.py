@@ -18,6 +18,7 @@ from ecocapture.base.report import COEFFICIENTS
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.base.summary import Summary, summarise
+from ecocapture.histories.containers import as_frame
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.criteria import check_c_hat, small_sample_term
 
@@ -112,6 +113,7 @@ class Results:
             With the columns of ``estimates_[name]``, and the index of ``newdata``.
         """
         check_is_fitted(self)
+        newdata = None if newdata is None else as_frame(newdata, "newdata")
         return prediction.predict_parameter(self._fit, name, newdata, level)
 
     def profile_interval(

@@ -1,5 +1,6 @@
 """Simulation of a stated design, or from stated true values."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,11 @@ from ecocapture.base.rows import Rows
 from ecocapture.base.simulation import Source
 from ecocapture.base.structure import Structure
 from ecocapture.design.parameter import ParameterDesign
+from ecocapture.histories.containers import as_frame, as_pandas
 from ecocapture.histories.core import Histories
-from ecocapture.histories.messages import suggest
-from ecocapture.histories.parsing import as_table, history_table, parse_histories
+from ecocapture.histories.limits import MOST_ROWS, check_length, check_rows, check_size
+from ecocapture.histories.messages import check_count, suggest
+from ecocapture.histories.parsing import as_table, converted, history_table, parse_histories
 from ecocapture.histories.runs import run_columns
 from ecocapture.hmm.backend import Backend
 
@@ -37,6 +40,10 @@ def simulate(
     if fit is not None and fit.posterior is not None:
         fit = replace(fit, optimum=replace(fit.optimum, point=fit.point_to_simulate(rng)))
     source = source_of(model, fit, X, n, n_occasions, values)
+    population = source.population
+    # Drawing refuses too many animals itself, and says why a fit can imply them.
+    if (n_animals := population.weight.sum()) <= MOST_ROWS:
+        check_rows(n_animals, "animals", population.n_occasions)
     return as_x(source.draw(rng)[0], source.structure)
 
 
@@ -48,6 +55,10 @@ def source_of(
     n_occasions: int | None,
     values: Mapping[str, Any],
 ) -> Source:
+    if n_occasions is not None:
+        check_count("n_occasions", n_occasions)
+    check_length("n", n := as_pandas(n, "n"))
+    values = {name: as_pandas(value, "values") for name, value in values.items()}
     if fit is not None:
         model = fit.structure.model
         fitted = fit.structure.occasions.n_columns - model._notation.n_added
@@ -59,13 +70,19 @@ def source_of(
         n_occasions = fitted
     if X is not None and n is not None:
         raise ValueError("Give the design as X or as n, not both; X takes counts in freq.")
+    X = converted(X)
     table = None if X is None else as_table(X)
     if fit is not None and table is None and n is None:
         rows = fit.rows
         structure, point = _true_values(model, fit, rows.observed, values)
         return Source.like(structure, rows, point)
     if table is not None and ("ch" in table.columns or run_columns(table.columns, "y")):
-        histories = model._parse(table)
+        histories = model._parse(X)
+        length = histories.n_occasions - model._notation.n_added
+        if fit is None and n_occasions not in (None, length):
+            raise ValueError(
+                f"n_occasions={n_occasions}, but the histories in X have {length}. Leave it out."
+            )
         structure, point = _true_values(model, fit, histories, values)
         # The fit's own numbers never seen belong to its data, not to these.
         point = point[: structure.own.start]
@@ -83,7 +100,9 @@ def as_x(histories: Histories, structure: Structure) -> pd.DataFrame:
 
 
 def _count_occasions(model: "MultieventModel", n: Any) -> int:
-    tables = [pd.DataFrame(t) for t in (model.times, model.occasion_data) if t is not None]
+    check_length("times", model.times)
+    stated = {"times": model.times, "occasion_data": model.occasion_data}
+    tables = [as_frame(table, name) for name, table in stated.items() if table is not None]
     n_times, scheme = len(tables[0]) if tables else None, model._scheme()
     if np.ndim(n) == 1 and scheme.has_cohorts and (not tables or model._notation.n_added):
         n_times = len(n) + scheme.starts_at_capture - model._notation.n_added
@@ -105,9 +124,13 @@ def _stated_population(
             "There is no design to simulate. Fit the estimator first, or give the number of "
             "animals as n=, or a table of them as X."
         )
-    n_occasions = (n_occasions or _count_occasions(model, n)) + model._notation.n_added
+    n_occasions = n_occasions or _count_occasions(model, n)
+    check_size(1, n_occasions)
+    n_occasions += model._notation.n_added
     in_cohorts = model._scheme().has_cohorts
     if table is None:
+        if isinstance(n, int):
+            check_rows(n, "animals")
         counts = np.asarray(n)
         per_occasion = in_cohorts and counts.ndim == 1
         if counts.dtype.kind not in "iuf" or not (counts.ndim == 0 or per_occasion):
@@ -122,12 +145,19 @@ def _stated_population(
     usual = {name: value for name, value in model._columns.items() if name not in table.columns}
     people = parse_histories(table.assign(ch="0" * n_occasions, **usual))
     people.refuse(people.lost, "has a negative freq", "Give numbers of animals.")
+    check_rows(people.weight.sum(), "animals", n_occasions)
     people = replace(people, surveys=fit.rows.histories.surveys if fit else None)
     people = replace(people, notation=model._notation)
     structure = fit.structure if fit else Structure(clone(model), _without(people, "cohort"))
     declaration = structure.declaration
     people = replace(people, alphabet=declaration.alphabet)
     if not in_cohorts:
+        if "cohort" in table.columns:
+            warnings.warn(
+                f'The column "cohort" has no effect: {type(model).__name__} does not start at a '
+                "release. Leave it out.",
+                stacklevel=2,
+            )
         return people
     occasions, at_capture = structure.occasions, structure.scheme.starts_at_capture
     times = occasions.times[: len(occasions) - model._notation.n_added]

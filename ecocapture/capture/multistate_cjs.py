@@ -11,6 +11,7 @@ from ecocapture.capture.codes import UNSEEN
 from ecocapture.design.kinds import Multinomial, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import MOST_CODES, check_length, check_size
 from ecocapture.hmm.autodiff import Traced
 
 ByState = dict[Hashable, Traced]
@@ -113,12 +114,15 @@ class MultistateCJS(MultieventModel):
 
     def _label_states(self, histories: Histories) -> tuple[list[Any], list[Any]]:
         """The observable states, and all of them."""
+        check_length("states", self.states, MOST_CODES)
+        check_length("unobservable", self.unobservable, MOST_CODES)
         hidden = list(self.unobservable)
         seen: list[Any] = [code for code in histories.alphabet[1:] if code not in map(str, hidden)]
         if self.states is not None:
             seen = list(self.states)
         elif all(code.isdecimal() for code in seen):
             seen = [int(code) for code in seen]
+        check_size(1, 1, len(seen) + len(hidden))
         names = [str(state) for state in [*seen, *hidden]]
         if not seen or len({*names} - {UNSEEN, ".", "-", "dead", "unknown"}) < len(names):
             raise ValueError(

@@ -12,6 +12,7 @@ from ecocapture.capture.codes import UNSEEN
 from ecocapture.design.kinds import Entry, Positive, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import MOST_CODES, check_length, check_limit
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_end, at_interval_start
 
@@ -84,9 +85,11 @@ class MultistateJS(SuperpopulationModel):
         n = self.n_stages
         if n is None:
             seen = [int(code) for code in histories.alphabet if code.isdecimal()]
-            n = max([*seen, *_first_stages(histories, np.inf)])
+            n = max([*seen, *_first_stages(histories, np.iinfo(np.int32).max)])
         if not isinstance(n, int | np.integer) or n < 1:
             raise ValueError(f"n_stages is {n!r}. State it, as a whole number from 1.")
+        check_limit(n, MOST_CODES, "stages", 'Check n_stages, the codes and the column "stage".')
+        check_length("entry_stages", self.entry_stages, MOST_CODES)
         stages = list(range(1, n + 1))
         entering = sorted({1, n} if self.entry_stages is None else set(self.entry_stages))
         if not entering or not set(entering) <= set(stages):

@@ -1,7 +1,8 @@
 """The Cormack-Jolly-Seber model for mated pairs, whose captures are correlated."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ecocapture.base.estimator import MultieventModel
 from ecocapture.design.kinds import Correlation, Multinomial, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
+from ecocapture.histories.parsing import converted, has_named_columns
 from ecocapture.hmm.autodiff import Traced
 
 NEITHER, FEMALE, MALE, BOTH = EVENTS = range(4)
@@ -35,7 +37,8 @@ class RhoCJS(MultieventModel):
 
     A row is a pair or a single, as its column ``paired`` (1 or 0) says. Codes are 0 for neither,
     1 for the female, 2 for the male and 3 for both. `PairHistories` builds such rows. Pairs
-    form before their first capture, when both are alive, and nobody pairs again.
+    form before their first capture, when both are alive, and nobody pairs again. In a bare array
+    or list of strings, every row is a pair.
 
     Parameters
     ----------
@@ -81,6 +84,13 @@ class RhoCJS(MultieventModel):
     widowed_males_leave: bool = False
 
     _columns = {"paired": 1}
+
+    def _parse(self, X: Any, sample_weight: Any = None) -> Histories:
+        """Read bare histories, which have no place for the column ``paired``, as pairs."""
+        histories = super()._parse(X := converted(X), sample_weight)
+        if "paired" in histories.covariates.columns or has_named_columns(X):
+            return histories
+        return replace(histories, covariates=histories.covariates.assign(paired=1))
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
         axes = {"sex": ["F", "M"]}

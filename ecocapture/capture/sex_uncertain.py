@@ -11,6 +11,7 @@ from ecocapture.capture.codes import UNSEEN
 from ecocapture.design.kinds import Entry, Multinomial, Positive, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import MOST_CODES, check_length
 from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.autodiff import Traced
 
@@ -79,6 +80,7 @@ class SuperpopSexUncertain(SuperpopulationModel):
     _state_axis = "sex"
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
+        check_length("sexes", self.sexes, MOST_CODES)
         sexes = list(self.sexes)
         usable = {sex for sex in sexes if isinstance(sex, str)} - {UNSEEN, UNSEXED, ".", "-"}
         if not len(usable) == len(sexes) > 1:

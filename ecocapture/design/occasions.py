@@ -1,11 +1,19 @@
 """The study's occasions: their times and covariates, and the surveys within them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ecocapture.histories.alignment import align_to_times
+from ecocapture.histories.containers import as_frame, as_pandas
+from ecocapture.histories.labels import name_key
+from ecocapture.histories.limits import check_length
+
+_TIME_NAMES = ("time", "year", "season", "occasion")
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ class Occasions:
             )
         data = pd.DataFrame(index=range(n))
         if occasion_data is not None:
-            data = pd.DataFrame(occasion_data).reset_index(drop=True)
+            data = _read_occasion_data(occasion_data, labels, times is not None, surveys)
         if len(data) not in (n, n_columns):
             raise ValueError(
                 f"occasion_data has {len(data)} rows but the histories have {n} {unit}s. Give one "
@@ -118,6 +126,7 @@ class Occasions:
 
 def parse_surveys(stated: Any, n_columns: int, named: tuple[int, ...] | None) -> np.ndarray:
     """The surveys per season: as ``stated``, or as the columns are ``named``, or one season."""
+    check_length("surveys", stated := as_pandas(stated, "surveys"))
     counts = np.atleast_1d(named or n_columns if stated is None else stated)
     if counts.ndim != 1 or counts.dtype.kind not in "iu" or not len(counts) or counts.min() < 1:
         raise ValueError(f"surveys={stated!r} is not a whole number from 1, or a list of them.")
@@ -140,10 +149,41 @@ def count_columns(surveys: Any, n_seasons: int | None) -> int | None:
     """The length of a history, if ``surveys`` is stated."""
     if surveys is None:
         return None
+    check_length("surveys", surveys := as_pandas(surveys, "surveys"))
     return int(np.sum(surveys)) * ((n_seasons or 1) if np.ndim(surveys) == 0 else 1)
 
 
+def _read_occasion_data(
+    given: Any, times: np.ndarray, stated: bool, surveys: np.ndarray | None
+) -> pd.DataFrame:
+    """Return the covariates in the order of ``times``. A "time" column overrules any index."""
+
+    def aligned(values: Any) -> Any:
+        return align_to_times(values, times, "occasion_data", stated=stated, surveys=surveys)
+
+    given = as_pandas(given, "occasion_data")
+    if isinstance(given, Mapping) and "time" not in given:
+        # Each column is aligned alone, since a list beside a Series does not share its index.
+        given = dict(given)
+        for name, column in given.items():
+            check_length("occasion_data", column)
+            column = as_pandas(column, "occasion_data")
+            column = pd.Series(column) if isinstance(column, Mapping) else column
+            given[name] = aligned(column).array if isinstance(column, pd.Series) else column
+    data = as_frame(given, "occasion_data")
+    data = data if "time" in data.columns else aligned(data)
+    for name in (name for name in data.columns if name_key(name) in _TIME_NAMES):
+        values = data[name].tolist()
+        if name != "time" and set(values) == set(times.tolist()) and values != sorted(values):
+            raise ValueError(
+                f'The column "{name}" of occasion_data has the times in another order, '
+                f"{values[:12]}. Sort the rows by it, or make it the index."
+            )
+    return data.reset_index(drop=True)
+
+
 def _parse_times(times: Any) -> np.ndarray:
+    check_length("times", times := as_pandas(times, "times"))
     labels = np.array(times)
     if labels.ndim != 1 or labels.dtype.kind not in "iuf" or not np.isfinite(labels).all():
         raise ValueError(

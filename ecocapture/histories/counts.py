@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import check_rows
 from ecocapture.histories.parsing import as_table, parse_histories
 
 
@@ -44,6 +45,7 @@ def expand_histories(X: Any) -> pd.DataFrame:
     """
     table = as_table(X)
     histories = parse_histories(table)
+    check_rows(histories.weight.sum(), "animals")
     rows = np.repeat(np.arange(len(table)), whole_counts(histories))
     expanded = table.take(rows).reset_index(drop=True)
     return expanded.assign(freq=np.where(histories.lost[rows], -1, 1))

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.labels import as_names, column_of
+from ecocapture.histories.limits import check_length
 from ecocapture.histories.live_dead import LiveDeadPairs
 from ecocapture.histories.parsing import parse_histories
 
@@ -61,6 +63,7 @@ def describe_histories(
     histories = parse_histories(X)
     histories = LiveDeadPairs(resightings=True).read(histories) if ldld else histories
     n_times = histories.n_occasions - ldld
+    check_length("times", times := as_pandas(times, "times"))
     labels = list(range(1, n_times + 1) if times is None else times)
     if len(labels) != n_times:
         raise ValueError(f"times has {len(labels)} values, but there are {n_times} occasions.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import (
     FOUND_DEAD,
     ONE_CODE_EACH,
@@ -15,6 +16,7 @@ from ecocapture.histories.core import (
     Histories,
     Notation,
 )
+from ecocapture.histories.limits import check_length, check_size
 
 _PAIRS = (
     "Write two codes for each period: 1 if the animal was released or seen alive at its start, "
@@ -166,9 +168,13 @@ def from_recovery_matrix(recoveries: Any, released: Any) -> pd.DataFrame:
     3  0011    12
     4  0010    78
     """
+    recoveries, released = as_pandas(recoveries, "recoveries"), as_pandas(released, "released")
+    check_length("recoveries", recoveries)
+    check_length("released", released)
     listed = recoveries.to_numpy() if isinstance(recoveries, pd.DataFrame) else recoveries
     try:
-        rows, totals = [np.array(row, float).ravel() for row in listed], np.array(released, float)
+        rows = [np.array(as_pandas(row, "recoveries"), float).ravel() for row in listed]
+        totals = np.array(released, float)
     except (TypeError, ValueError):
         raise ValueError("Give recoveries as rows of numbers, and released as a list.") from None
     if not rows or totals.shape != (len(rows),) or len(rows) > len(rows[0]):
@@ -177,6 +183,7 @@ def from_recovery_matrix(recoveries: Any, released: Any) -> pd.DataFrame:
             "one of each for every period of release, and start the first row in the first period."
         )
     n_periods, found = len(rows[0]), list[tuple[str, float]]()
+    check_size(len(rows) * n_periods // 2, 2 * n_periods)
     for i, (row, total) in enumerate(zip(rows, totals, strict=True)):
         if len(row) == n_periods and not np.nan_to_num(row[:i]).any():
             row = row[i:]

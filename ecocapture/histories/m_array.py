@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import MOST_ARRAY_CELLS, check_limit
 
 
 def releases(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
@@ -26,6 +27,12 @@ def next_capture(seen: np.ndarray) -> np.ndarray:
 def count_recaptures(histories: Histories, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Releases by ``(group, occasion, code)``, and the same by next ``(occasion, code)``."""
     n_occasions, n_codes = histories.n_occasions, len(histories.alphabet)
+    check_limit(
+        (int(group.max()) + 1) * (n_occasions * n_codes) ** 2,
+        MOST_ARRAY_CELLS,
+        "cells in the m-array",
+        "Use fewer groups, states or occasions.",
+    )
     row, t = releases(histories)
     released = np.zeros((group.max() + 1, n_occasions, n_codes))
     start = np.array([group[row], t, histories.codes[row, t]])

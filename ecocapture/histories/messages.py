@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral
 from typing import Any, NoReturn
 
+from ecocapture.histories.limits import check_argument
+
 _MOST_ROWS_LISTED = 10
 _LONGEST_HISTORY_SHOWN = 60
 
@@ -35,6 +37,8 @@ def check_choice(name: str, value: object, allowed: Collection[object]) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return a whole number from ``least``, within any limit for arguments of this name."""
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name}={value!r} cannot be used. Give a whole number from {least}.")
+    check_argument(name, value)
     return int(value)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.histories.containers import as_pandas
+from ecocapture.histories.limits import check_size
 from ecocapture.histories.messages import refuse_rows
 
 
@@ -40,11 +42,12 @@ def from_observation_array(observations: Any, *, repeated_deaths: str = "raise")
     """
     if repeated_deaths not in ("raise", "first"):
         raise ValueError(f'repeated_deaths={repeated_deaths!r} is not "raise" or "first".')
-    array = np.asarray(observations, float)
+    array = np.asarray(as_pandas(observations, "observations"), float)
     if array.ndim != 3 or len(array) != 4:
         raise ValueError(
             f"The array has shape {array.shape}. Put its axes in the order (4, occasions, animals)."
         )
+    check_size(array.shape[2], array.shape[1])
     missing = np.isnan(array).all(axis=0)
     invalid = ~missing & (~np.isin(array, (0, 1)).all(axis=0) | (array.sum(axis=0) > 1))
     again = (array[1] == 1) & (np.nancumsum(array[1], axis=0) > 1)

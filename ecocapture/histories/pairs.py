@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.histories.containers import as_frame
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.messages import refuse_rows, suggest
 from ecocapture.histories.parsing import parse_histories
@@ -81,7 +82,7 @@ class PairHistories(Stateless):
 
     def _match(self, animals: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each pair or single: the female's and male's rows (or -1), and if it is a pair."""
-        mates, table = pd.DataFrame(self.mates), animals.covariates
+        mates, table = as_frame(self.mates, "mates"), animals.covariates
         for holder, what, names in (
             (table, "X", [self.id, self.sex, *self.shared]),
             (mates, "mates", ["female", "male"]),

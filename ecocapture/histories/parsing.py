@@ -1,62 +1,92 @@
 """From anything that users pass as X to `Histories`."""
 
 from collections import Counter
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import array_api_compat
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from ecocapture.histories.alignment import align_to_rows
+from ecocapture.histories.containers import as_frame, as_pandas, is_data_array
 from ecocapture.histories.core import UNSEEN, UNSURVEYED, Histories
+from ecocapture.histories.labels import name_key
+from ecocapture.histories.limits import check_size
 from ecocapture.histories.messages import refuse_rows, suggest
 from ecocapture.histories.runs import find_run, find_seasonal_run, run_columns
 from ecocapture.hmm.backend import to_host
 
 NOT_SURVEYED_CODES = (".", "-")
+_OCCASION_NAMES = ("time", "occasion", "survey", "visit", "season", "year", "date")
 _FORMS = (
     'X is a DataFrame with a text column "ch" (or columns y1, y2, ...), a list of strings, '
     "or a 2-D array of whole numbers with one column per occasion."
 )
 
 
+def converted(X: Any) -> Any:
+    """Return X through `as_pandas`, but keep a DataArray, for its device and its coordinates."""
+    return X if is_data_array(X) else as_pandas(X, "X")
+
+
 def as_table(X: Any) -> pd.DataFrame:
-    """X as a DataFrame, on the host. A DataFrame is returned as it is."""
-    if isinstance(X, pd.DataFrame):
-        if X.columns.has_duplicates:
-            twice = X.columns[X.columns.duplicated()][0]
-            raise ValueError(f'X has two columns named "{twice}". Rename or remove one.')
-        return X
+    """Return X as a DataFrame, on the host. A DataFrame is returned as it is."""
+    if is_data_array(X := converted(X)):
+        return _table_of_data_array(X)
+    if has_named_columns(X):
+        return as_frame(X, "X")
     if isinstance(X, pd.Series):
         return X.to_frame("ch")
-    if sparse.issparse(X):
-        raise ValueError(f"X is a sparse matrix: pass X.toarray(). {_FORMS}")
-    if hasattr(X, "coords") and hasattr(X, "data"):
-        along_rows = {k: v.to_numpy() for k, v in X.coords.items() if v.dims == X.dims[:1]}
-        return as_table(X.data).assign(**along_rows)
     if array_api_compat.is_array_api_obj(X):
         X = to_host(X)
     elif isinstance(X, list | tuple):
         return _table_of_list(X)
     array = np.asarray(X)
-    if array.ndim == 1 and (array.dtype.kind in "UO" or not len(array)):
-        return pd.DataFrame({"ch": array})
+    if array.ndim == 1 and (array.dtype.kind in "UOT" or not len(array)):
+        return pd.DataFrame({"ch": array.astype(object) if array.dtype.kind == "T" else array})
     if array.ndim != 2:
         hint = " To read a file, use read_histories." if isinstance(X, str) else ""
         raise ValueError(f"X is a {type(X).__name__} with {array.ndim} dimensions. {_FORMS}{hint}")
+    check_size(*array.shape)
     return pd.DataFrame(array, columns=[f"y{t + 1}" for t in range(array.shape[1])], copy=False)
+
+
+def has_named_columns(X: Any) -> bool:
+    """Return whether X, once `converted`, is a table and not bare histories."""
+    is_records = isinstance(X, list | tuple) and len(X) > 0 and isinstance(X[0], Mapping)
+    return is_records or isinstance(X, pd.DataFrame | Mapping)
+
+
+def _table_of_data_array(X: Any) -> pd.DataFrame:
+    """Return the histories, with the coordinates along the first dimension as columns."""
+    if X.ndim == 2 and name_key(X.dims[0]) in _OCCASION_NAMES:
+        raise ValueError(
+            f"X has the dimensions {X.dims}, but the first must be the animals or sites. Pass X.T."
+        )
+    names = X.indexes.get(X.dims[1], ()) if X.ndim == 2 else ()
+    if {"ch", "freq"} & set(names) or run_columns(names, "y"):
+        table = as_frame(X, "X").reset_index(drop=True)
+    else:
+        table = as_table(X.data)
+    along_rows = {k: v.to_numpy() for k, v in X.coords.items() if v.dims == X.dims[:1]}
+    return table.assign(**along_rows)
 
 
 def _table_of_list(rows: list[Any] | tuple[Any, ...]) -> pd.DataFrame:
     if not rows or not all(isinstance(row, list | tuple | np.ndarray) for row in rows):
         return pd.DataFrame({"ch": pd.Series(rows, dtype=object)})
     _check_lengths(np.array([len(row) for row in rows]), pd.Series(rows, dtype=object))
+    check_size(len(rows), len(rows[0]))
+    if any(isinstance(row, np.ma.MaskedArray) for row in rows):
+        return as_table(np.ma.vstack(rows))
     return as_table(np.array(rows))
 
 
 def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
     """Validate X, which is never changed."""
-    table = as_table(X)
+    table = as_table(X := converted(X))
     if not len(table):
         raise ValueError("X has no rows. Give at least one history.")
     if "ch" in table.columns:
@@ -64,6 +94,7 @@ def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
         codes, alphabet = _parse_text(table["ch"])
     else:
         used, surveys = _history_columns(table)
+        check_size(len(table), len(used))
         codes, alphabet = _parse_columns(table[used])
     covariates = table.drop(columns=[*used, "freq"], errors="ignore").reset_index(drop=True)
     n_rows = len(table)
@@ -71,7 +102,7 @@ def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
         codes, alphabet, np.ones(n_rows), np.zeros(n_rows, bool), covariates, table.index
     )
     freq = _parse_freq(table, bare)
-    weight = np.abs(freq) * _parse_weights(sample_weight, bare)
+    weight = np.abs(freq) * _parse_weights(sample_weight, bare, X)
     return Histories(codes, alphabet, weight, freq < 0, covariates, table.index, surveys=surveys)
 
 
@@ -114,7 +145,7 @@ def _history_columns(table: pd.DataFrame) -> tuple[list[str], tuple[int, ...] | 
         raise ValueError(
             f'X has no column "ch", only {columns}.{suggest("ch", table.columns)} {_FORMS}'
         )
-    if gaps := sorted(set(range(min(run), max(run))) - set(run)):
+    if gaps := [before + 1 for before, after in pairwise(run) if after > before + 1]:
         raise ValueError(
             f"The history columns run from y{min(run)} to y{max(run)} but y{gaps[0]} is missing. "
             "Add it, filled with NaN if that occasion was not surveyed; or number the columns "
@@ -155,6 +186,7 @@ def _parse_text(ch: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
         'pd.read_csv(..., dtype={"ch": str}).',
     )
     _check_lengths(np.array([len(h) for h in distinct])[which], ch)
+    check_size(len(ch), len(distinct[0]))
     points = np.array(list(distinct), dtype=str).view(np.uint32).reshape(len(distinct), -1)
     present = np.flatnonzero(np.bincount(points.ravel()))
     numbers, alphabet = _number_codes([chr(point) for point in present])
@@ -192,6 +224,8 @@ def _code_text(value: Any) -> str:
 
 def _number_codes(texts: list[str]) -> tuple[np.ndarray, tuple[str, ...]]:
     events = set(texts) - {UNSEEN, *NOT_SURVEYED_CODES}
+    # Counts take many values, until AbundanceClasses groups them.
+    check_size(1, 1, sum(not code.isdecimal() for code in events))
     alphabet = (UNSEEN, *sorted(events, key=lambda code: (len(code), code)))
     position = {code: k for k, code in enumerate(alphabet)}
     dtype = np.int8 if len(alphabet) < 100 else np.int32
@@ -216,9 +250,15 @@ def _parse_freq(table: pd.DataFrame, histories: Histories) -> np.ndarray:
     return freq
 
 
-def _parse_weights(sample_weight: Any, histories: Histories) -> np.ndarray:
+def _parse_weights(sample_weight: Any, histories: Histories, X: Any) -> np.ndarray:
     if sample_weight is None:
         return histories.weight
+    sample_weight = as_pandas(given := sample_weight, "sample_weight")
+    labelled = isinstance(given, pd.Series) and isinstance(X, pd.DataFrame | pd.Series)
+    if labelled and len(given) == len(histories):
+        sample_weight = align_to_rows(given, histories.labels, "sample_weight")
+    if isinstance(sample_weight, pd.Series):
+        sample_weight = sample_weight.to_numpy(float, na_value=np.nan)
     if array_api_compat.is_array_api_obj(sample_weight):
         sample_weight = to_host(sample_weight)
     weights = np.asarray(sample_weight, float)

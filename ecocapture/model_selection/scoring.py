@@ -1,12 +1,13 @@
 """Information criteria for scikit-learn's searches."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from ecocapture.histories.containers import as_frame, as_pandas
 from ecocapture.histories.messages import check_choice
 from ecocapture.inference.criteria import CRITERIA, check_c_hat, criteria
 from ecocapture.model_selection.fits import fitted_to
@@ -72,4 +73,6 @@ class NoSplit(BaseCrossValidator):
         self, X: Any, y: Any = None, groups: Any = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All the rows, twice."""
-        yield np.arange(len(X)), np.arange(len(X))
+        X = as_pandas(X, "X")
+        n_rows = len(as_frame(X, "X") if isinstance(X, Mapping) else X)
+        yield np.arange(n_rows), np.arange(n_rows)

@@ -1,5 +1,6 @@
 """Cross-validation by animal."""
 
+import warnings
 from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from ecocapture.histories.counts import whole_counts
+from ecocapture.histories.limits import MOST_ARRAY_CELLS, check_argument, check_limit
 from ecocapture.histories.parsing import as_table, parse_histories
 
 FOLD = "animal_fold"
@@ -45,6 +47,16 @@ class AnimalKFold(BaseCrossValidator):
         """The number of folds."""
         return self.n_splits
 
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the positions of the training rows and of the test rows, for each fold."""
+        if groups is not None:
+            warnings.warn(
+                "AnimalKFold ignores groups. To keep groups together, use GroupKFold.", stacklevel=2
+            )
+        return super().split(as_table(X), y)
+
     def divide_counts(self, X: Any) -> pd.DataFrame:
         """Deal each row's animals among the folds, without making a row for each animal.
 
@@ -60,9 +72,13 @@ class AnimalKFold(BaseCrossValidator):
         """
         table = as_table(X)
         histories = parse_histories(table)
+        cure = "Check freq for a mistyped number."
+        check_limit(histories.weight.sum(), MOST_ARRAY_CELLS, "animals to deal out", cure)
         left, rng = whole_counts(histories), np.random.default_rng(self.random_state)
         shares = []
-        for size in self._fold_sizes(int(left.sum())):
+        sizes = self._fold_sizes(int(left.sum()))
+        check_limit(len(sizes) * len(left), MOST_ARRAY_CELLS, "rows times folds", "Lower n_splits.")
+        for size in sizes:
             shares.append(rng.multivariate_hypergeometric(left, size))
             left = left - shares[-1]
         counts = np.transpose(shares)
@@ -76,6 +92,7 @@ class AnimalKFold(BaseCrossValidator):
                 f"n_splits={self.n_splits!r} cannot be used. Give a whole number from 2 to the "
                 f"number of animals, {n_animals}."
             )
+        check_argument("n_splits", self.n_splits)
         return n_animals // self.n_splits + (np.arange(self.n_splits) < n_animals % self.n_splits)
 
     def _iter_test_indices(

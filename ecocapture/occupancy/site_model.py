@@ -17,6 +17,7 @@ from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import count_columns, parse_surveys
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import MOST_CODES, check_limit
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_end
 from ecocapture.occupancy.parts import Layout, Part
@@ -59,6 +60,8 @@ class SiteModel(MultieventModel):
         parts = self._parts(len(self._surveys(histories)) > 1 and not temporary)
         n_events = 1 + max(int(code) for code in histories.alphabet if code.isdecimal())
         n_states = self._count_states(parts, n_events)
+        cure = "Check n_states and the highest code. AbundanceClasses turns counts into classes."
+        check_limit(max(n_states, n_events), MOST_CODES, "states or codes", cure)
         two_species = any(part._two_species for part in parts.values())
         over = "seasons" if temporary else "start"
         self._layout = Layout(n_states, max(n_events, n_states), two_species, over)  # type: ignore[arg-type]

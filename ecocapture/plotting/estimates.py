@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from ecocapture.base.functions import cross
 from ecocapture.base.tables import check_name
 from ecocapture.design.fixing import rows_where
+from ecocapture.histories.containers import as_frame
 from ecocapture.inference.intervals import label_columns
 from ecocapture.model_selection import ModelSet
 from ecocapture.plotting.canvas import axes, describe, plain, whole_ticks
@@ -139,7 +140,7 @@ def plot_covariate(
         values = np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
         values = seen if covariate in grid.kind.axes else values
     others = _chosen(labels.drop(columns=covariate).drop_duplicates(), where, name)
-    table = model.predict_parameter(name, cross(others, pd.DataFrame({covariate: values})))
+    table = model.predict_parameter(name, cross(others, as_frame({covariate: values}, "values")))
     return _draw(table, name, covariate, ax, marker="")
 
 

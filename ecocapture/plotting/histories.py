@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ecocapture.histories.limits import check_size
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.plotting.canvas import axes, whole_ticks
 
@@ -27,7 +28,9 @@ def plot_histories(X: Any, *, ax: "Axes | None" = None) -> "Axes":
     --------
     >>> ax = plot_histories(["1101", "0110", "0.11"])
     """
-    ax, histories = axes(ax), parse_histories(X).collapse([])
+    histories = parse_histories(X).collapse([])
+    check_size(len(histories), histories.n_occasions, len(histories.alphabet) - 1)
+    ax = axes(ax)
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 

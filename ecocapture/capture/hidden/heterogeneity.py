@@ -13,6 +13,10 @@ from ecocapture.hmm.autodiff import Traced
 class Heterogeneity(Trait):
     parameter: str = "p"
 
+    @property
+    def _n_levels(self) -> int:
+        return self.get_params()["n_nodes"]
+
     def _resolved(self, histories: Histories, over: Over) -> Self:
         if self.parameter not in ("phi", "p"):
             raise ValueError(

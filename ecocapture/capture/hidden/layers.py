@@ -9,6 +9,7 @@ from ecocapture.base.declaration import Declared, Hooks, Values
 from ecocapture.base.inputs import MARKED
 from ecocapture.capture.codes import SEEN
 from ecocapture.capture.hidden.trait import Trait
+from ecocapture.histories.limits import check_hidden_states
 
 DEAD = ("newly dead", "dead")
 Levels = tuple[Hashable, ...]
@@ -27,6 +28,7 @@ class LayeredHooks(Hooks):
     def __init__(self, model: Any, traits: Sequence[Trait]) -> None:
         super().__init__(model)
         self.traits = traits
+        check_hidden_states(math.prod(trait._n_levels for trait in traits))
 
     def __call__(self, method: str, values: Values) -> Any:
         layer = {

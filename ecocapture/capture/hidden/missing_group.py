@@ -10,6 +10,7 @@ from ecocapture.capture.hidden.trait import Trait
 from ecocapture.design.kinds import Multinomial, Over, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import MOST_CODES, check_length, check_limit
 from ecocapture.hmm.autodiff import Operand
 
 
@@ -65,11 +66,14 @@ class MissingGroup(Trait):
         return {f"{self.column}_share": "share", f"{self.column}_recorded": "recorded"}
 
     def _resolved(self, histories: Histories, over: Over) -> Self:
+        check_length("levels", self.levels, MOST_CODES)
         found = self._levels
         if not found and self.column in histories.covariates.columns:
             found = (
                 histories.covariates[self.column].dropna().drop_duplicates().sort_values().tolist()
             )
+        cure = "Check that it is the right column."
+        check_limit(len(found), MOST_CODES, f'different values of "{self.column}"', cure)
         if len(found) < 2:
             raise ValueError(
                 f'MissingGroup needs a column "{self.column}" of X with two or more values, and '

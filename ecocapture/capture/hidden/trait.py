@@ -11,6 +11,7 @@ from ecocapture.base.declaration import Declarative, Values
 from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Over, Probability
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import check_argument
 from ecocapture.hmm.autodiff import Operand
 
 RATES = ("phi", "p", "c")
@@ -40,6 +41,10 @@ class Trait(Declarative, BaseEstimator):
     @property
     def _levels(self) -> Sequence[Hashable]:
         return ()
+
+    @property
+    def _n_levels(self) -> int:
+        return len(self._levels)
 
     @property
     def _arguments(self) -> Mapping[str, str]:
@@ -95,3 +100,4 @@ def check_whole(trait: Trait, name: str, least: int) -> None:
         raise ValueError(
             f"{type(trait).__name__} has {name}={value!r}. Give a whole number from {least}."
         )
+    check_argument(name, value)

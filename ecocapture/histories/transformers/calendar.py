@@ -1,5 +1,6 @@
 """Dividing time into occasions."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.dates import evenly_spaced, parse_dates
-from ecocapture.histories.limits import check_size
+from ecocapture.histories.limits import check_gaps, check_length, check_size
 
 _MONTHS = {"year": 12, "season": 3, "month": 1}
 _DAYS = {"week": 7, "day": 1}
@@ -33,6 +35,7 @@ class Calendar:
         if first_month not in (None, *range(1, 13)):
             raise ValueError(f"first_month={first_month!r} is not None or a number from 1 to 12.")
         if not isinstance(occasions, str):
+            check_length("occasions", occasions := as_pandas(occasions, "occasions"))
             found = cls._stated(list(occasions), moments, day_first)
         elif occasions not in (units := [*_MONTHS, *_DAYS]):
             raise ValueError(f"occasions={occasions!r} is not one of {units}, or a list.")
@@ -50,6 +53,14 @@ class Calendar:
             check_size(1, last - first + 1)
             found = cls(np.arange(first, last + 1), np.arange(first, last + 1))
         check_size(1, len(found))
+        dated, unit = moments.dtype.kind == "M", occasions if isinstance(occasions, str) else None
+        if unit == "year":
+            check_gaps((moments.dt.year if dated else moments).to_numpy(), f'"{moments.name}"')
+        if first_month is not None and not (dated and unit in ("year", "season")):
+            warnings.warn(
+                "first_month has no effect: it divides dates into years or seasons. Leave it out.",
+                stacklevel=2,
+            )
         return found
 
     @classmethod

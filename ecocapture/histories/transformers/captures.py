@@ -132,6 +132,10 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
         check_choice("on_conflict", self.on_conflict, ("raise", "first", "drop"))
         if self.ldld and self.state is not None:
             raise ValueError("LDLD histories have no states. Leave state= out.")
+        if self.fates is not None and self.fate is None:
+            raise ValueError("fates= explains the labels of a column. Name that column in fate=.")
+        if self.unknown_state is not None and self.state is None:
+            raise ValueError("unknown_state= needs states. Name their column in state=.")
         records = Records.read(X, self.id, "id", self.match_case)
         return (
             records,

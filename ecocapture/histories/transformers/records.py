@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.histories.containers import as_frame
 from ecocapture.histories.dates import parse_dates, share_of_dates
 from ecocapture.histories.labels import column_of, one_spelling, tidied, tidy_labels
 from ecocapture.histories.messages import refuse_rows
@@ -37,11 +38,8 @@ class Records:
 
     @classmethod
     def read(cls, X: Any, name: str, argument: str, match_case: bool) -> "Records":
-        if isinstance(X, str) or not len(table := pd.DataFrame(X)):
+        if isinstance(X, str) or not len(table := as_frame(X, "The table")):
             raise ValueError("Give a table with at least one row. To read a file, use read_table.")
-        if table.columns.has_duplicates:
-            twice = table.columns[table.columns.duplicated()][0]
-            raise ValueError(f'The table has two columns named "{twice}". Rename or remove one.')
         records = cls(table, match_case)
         written = column_of(table, name, argument)
         if pd.api.types.is_string_dtype(written.dtype):

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from ecocapture.histories.core import UNSEEN, UNSURVEYED, Histories
 from ecocapture.histories.labels import as_names, column_of
+from ecocapture.histories.limits import MOST_CODES, check_length
 from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import NOT_SURVEYED_CODES, parse_histories, with_covariates
 from ecocapture.histories.runs import find_run, find_seasonal_run, run_stems
@@ -89,6 +90,7 @@ class AbundanceClasses(Stateless):
 
     def transform(self, X: Any) -> pd.DataFrame:
         """X with a class in place of each count."""
+        check_length("lowest", self.lowest, MOST_CODES)
         edges, histories = np.asarray(self.lowest), parse_histories(X)
         if (
             edges.ndim != 1
@@ -139,6 +141,7 @@ class PoolOccasions(Stateless):
         """X with one code for each pool."""
         check_choice("on_conflict", self.on_conflict, ("raise", "first", "last", "highest"))
         histories = parse_histories(X)
+        check_length("sizes", self.sizes)
         sizes = np.atleast_1d(histories.surveys or 0 if self.sizes is None else self.sizes)
         usable = sizes.ndim == 1 and sizes.dtype.kind in "iu" and sizes.min() > 0
         if usable and self.sizes is not None and np.ndim(self.sizes) == 0:

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.histories.labels import as_names
-from ecocapture.histories.limits import check_size
+from ecocapture.histories.limits import check_length, check_size
 from ecocapture.histories.transformers.calendar import Calendar
 from ecocapture.histories.transformers.records import Records, side_by_side
 
@@ -99,6 +99,12 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
         self, X: Any, calendar: Calendar | None = None
     ) -> tuple[Records, Calendar | None, np.ndarray, np.ndarray]:
         """The records, the seasons unless given, and each record's season and survey from 0."""
+        yearly = isinstance(self.occasions, str) and self.occasions == "year"
+        if self.season is None and not (yearly and self.first_month is None):
+            raise ValueError(
+                "occasions= and first_month= divide a column into seasons. Name it in season=."
+            )
+        check_length("surveys", self.surveys)
         records = Records.read(X, self.site, "site", self.match_case)
         season = np.zeros(len(records.owner), int)
         if self.season is not None:
@@ -125,7 +131,7 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
             raise ValueError(
                 f"surveys={self.surveys!r} is not a whole number, or {len(most)} of them."
             )
-        check_size(len(records.ids), int(most.sum()))
+        check_size(len(records.ids), sum(most.tolist()))
         self.surveys_ = most.tolist()
         if self._calendar is not None:
             self.occasions_ = self._calendar.table()
