@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from ecocapture.base.declaration import Values
+from ecocapture.design.grid import HISTORY_NAMES
 from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.kinds import Probability
+from ecocapture.design.occasions import Occasions
 from ecocapture.design.predictor import Window
 from ecocapture.histories.core import Histories
+from ecocapture.histories.messages import suggest
 from ecocapture.hmm.autodiff import Node, Traced, unwind
 from ecocapture.hmm.backend import Array, Backend, to_host, zeros
 
@@ -43,6 +46,55 @@ class Term(Protocol):
 
 
 @dataclass(frozen=True)
+class RowVariables:
+    """The variables that the rows of a source of data have, beside their own columns.
+
+    Attributes
+    ----------
+    rows
+        What messages call the rows, such as "the nests".
+    built_in
+        Which of "time", "cohort", "age" and "seen_last" they have. "time" stands for ``Time`` and
+        ``occasion_data`` too, and "age" for ``Age``.
+    cure
+        What a user can do about a variable that they lack.
+    """
+
+    rows: str
+    built_in: Sequence[str] = ("time",)
+    cure: str = "Remove it."
+
+
+class SourceGrid(HistoryGrid):
+    """The grid of a source's rows. It refuses the variables that they do not have."""
+
+    def __init__(
+        self,
+        name: str,
+        kind: Probability,
+        occasions: Occasions,
+        rows: Histories,
+        variables: RowVariables,
+    ) -> None:
+        super().__init__(name, kind, occasions, rows, rows.first)
+        self.row_variables = variables
+
+    def columns_behind(self, name: str) -> list[str]:
+        has, columns = self.row_variables, self.histories.covariates.columns
+        built_in = [*self.occasions.names] * ("time" in has.built_in)
+        built_in += [n for n in HISTORY_NAMES if n.lower() in has.built_in]
+        own = [n for n in self.known if n not in self.built_in and n not in self.occasions.names]
+        usable = [*self.kind.axes, *built_in, *own]
+        if name not in usable and name not in columns:
+            near = "" if name in self.built_in else suggest(name, usable)
+            raise ValueError(
+                f'{self.name} uses "{name}", which {has.rows} lack.{near} '
+                f"{has.cure} {self.name} can use: {', '.join(usable[:25]) or 'no variable'}."
+            )
+        return super().columns_behind(name)
+
+
+@dataclass(frozen=True)
 class Extension:
     """``parameters`` and ``settings`` are its own; it may use the model's too.
 
@@ -51,6 +103,8 @@ class Extension:
     rows
         For each parameter that it uses, the rows on which it is wanted. Unless the parameter is
         ``borrowed``, its design is learned there.
+    variables
+        For each of those parameters, what its rows know. Any other variable is refused.
     size
         The number of observations.
     starts
@@ -69,6 +123,7 @@ class Extension:
     parameters: Mapping[str, Probability]
     settings: Mapping[str, Any]
     rows: Mapping[str, Histories]
+    variables: Mapping[str, RowVariables]
     terms: Sequence[Term]
     size: float
     description: str
@@ -88,7 +143,7 @@ class Extension:
 
     def grid(self, name: str, structure: "Structure") -> HistoryGrid:
         rows, kind = self.rows[name], structure.declaration.parameters[name]
-        return HistoryGrid(name, kind, structure.occasions, rows, rows.first)
+        return SourceGrid(name, kind, structure.occasions, rows, self.variables[name])
 
     def learn(self, structure: "Structure") -> list[str]:
         """The names of the designs that it taught."""

@@ -11,18 +11,26 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.base.extension import Extension, Term
+from ecocapture.base.extension import Extension, RowVariables, Term
 from ecocapture.base.results import Results
 from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Positive, Probability, Survival
+from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import (
+    MOST_BY_ARGUMENT,
+    MOST_YEARS,
+    check_argument,
+    check_length,
+    check_limit,
+)
 from ecocapture.histories.messages import check_choice
-from ecocapture.histories.parsing import as_table, parse_histories
+from ecocapture.histories.parsing import as_table, converted, parse_histories
 from ecocapture.histories.runs import find_run
-from ecocapture.population.counts import Counts
+from ecocapture.population.counts import Counts, unused_by_error
 from ecocapture.population.dynamics import Dynamics, by_interval
 from ecocapture.population.exact import Exact
-from ecocapture.population.field_table import FieldTable, whole_span
+from ecocapture.population.field_table import FieldTable, whole_span, years_spanned
 from ecocapture.population.kalman import Kalman
 from ecocapture.population.life_cycle import LifeCycle, life_cycle_of
 from ecocapture.population.nest_survival import DAILY_START
@@ -36,6 +44,12 @@ if TYPE_CHECKING:
 
 SOURCES = ("X", "counts", "classified", "productivity", "nests")
 MANAGEMENT = ("immigrants", "releases", "harvest")
+# Every rate is the same for all the animals of a stage in a year.
+_BY_YEAR = "Remove it or, if it has one value a year, give it in occasion_data."
+_POPULATION = RowVariables("the counted animals", cure=_BY_YEAR)
+_NESTS = RowVariables("the nests of an integrated model", cure="Remove it, or use NestSurvival.")
+_COUNTS = RowVariables("the counts", cure=_BY_YEAR)
+_VARIABLES = {"S": _NESTS, "count_sd": _COUNTS, "count_dispersion": _COUNTS, "count_p": _COUNTS}
 
 
 @dataclass(frozen=True)
@@ -52,8 +66,10 @@ class Assembly:
 
     def check(self, structure: Structure) -> None:
         """Refuse formulas that give the population no single rate."""
-        if columns := [c for c in structure.designs["phi"].x_columns if c != "stage"]:
-            raise ValueError(f'phi uses "{columns[0]}", which the counted animals lack. Remove it.')
+        if "phi" in self.extension.rows:
+            grid = self.extension.grid("phi", structure)
+            for name in structure.designs["phi"].variables:
+                grid.columns_behind(name)
         for term in self.extension.terms:
             varying = {"stage", *structure.occasions.names} & {*structure.designs["phi"].variables}
             if isinstance(term, EarlierFit) and not {
@@ -66,13 +82,38 @@ class Assembly:
             design, first = structure.designs["p"], self.process.counts.total[0]
             dated = {*design.variables} & {*structure.occasions.names}
             early = np.isfinite(first) or self.dynamics.sighted[:, 0].any()
-            if {*design.variables} - dated or (
-                dated and early and design.kind.over == "recaptures"
-            ):
+            cure = 'Give count_p its own formula, such as "~ 1".'
+            if others := [name for name in design.variables if name not in dated]:
                 raise ValueError(
-                    "The counts take their chance from p, but p varies between animals or has no "
-                    'value in the first year. Give count_p its own formula, such as "~ 1".'
+                    f'The counts take their chance from p, but p uses "{others[0]}", and so varies '
+                    f"between animals. {cure}"
                 )
+            if dated and early and design.kind.over == "recaptures":
+                raise ValueError(
+                    "The counts take their chance from p, but p has no value in the first year. "
+                    f"{cure}"
+                )
+
+    def unused(self, ipm: "IntegratedPopulation") -> dict[str, str]:
+        """Return the arguments that these data leave without a use, each with the reason."""
+        found, errors = dict[str, str](), ("count_sd", "count_dispersion", "count_p")
+        if self.process is None:
+            found |= dict.fromkeys([*errors, "initial", "process"], "without counts")
+        else:
+            found |= unused_by_error(ipm.count_error, errors)
+            if self.dynamics.sighted.any():
+                found.pop("count_p", None)
+        if self.capture is None:
+            found |= dict.fromkeys(["p", "capture"], "without histories")
+        if not isinstance(self.process, Exact):
+            found["max_total"] = 'without process="exact" and counts'
+        if not self.dynamics.nest_days:
+            found["S"] = "without nest_days"
+        if ipm.immigration is None:
+            found["immigrant_stage"] = "without immigration"
+        if "immigrants" not in self.tables:
+            found["all_immigrants_seen"] = "without the table immigrants"
+        return found
 
 
 def assemble(
@@ -80,7 +121,11 @@ def assemble(
 ) -> Assembly:
     if unknown := [name for name in tables if name not in SOURCES + MANAGEMENT]:
         raise ValueError(f'"{unknown[0]}" is not one of the tables {[*SOURCES[1:], *MANAGEMENT]}.')
-    tables = {name: table for name, table in tables.items() if table is not None}
+    tables = {
+        name: as_pandas(table, name) if name != "X" else converted(table)
+        for name, table in tables.items()
+        if table is not None
+    }
     if not set(tables) & set(SOURCES):
         raise ValueError(f"There are no data. Give histories as X, or one of {list(SOURCES[1:])}.")
     cycle, earlier = life_cycle_of(ipm.life_cycle), isinstance(tables.get("X"), Results)
@@ -114,6 +159,11 @@ def assemble(
         said.append(f"{nests.nests.freq.sum():,.0f} nests")
         size += nests.nests.freq.sum()
 
+    if "counts" in read and "stage" in read["counts"] and cycle.n_stages > 1:
+        raise ValueError(
+            'counts has a column "stage", but a count is of all the stages together. Remove the '
+            "column, and give the share in stage 1 in the table classified."
+        )
     counts = Counts.read(ipm.count_error, years, read.get("counts"), read.get("classified"))
     process, borrowed, added = None, list[str](), dict[str, Any]()
     if counts.size:
@@ -143,10 +193,15 @@ def assemble(
     if process is not None:
         own, added = process.declare()
         kinds |= own
+    # Without counts, histories can have a phi that a stage matrix cannot hold.
+    has_matrix = process is not None or not _follows_histories(ipm, capture, histories, years)
+    matrix = (dynamics.rates, dynamics.build) if has_matrix else None
+    yearly = ["phi"] * has_matrix + [*kinds, *borrowed]
     extension = Extension(
         kinds,
         settings | added,
-        dict.fromkeys(["phi", *kinds, *borrowed], whole_span(len(years))),
+        dict.fromkeys(yearly, whole_span(len(years))),
+        {name: _VARIABLES.get(name, _POPULATION) for name in yearly},
         terms,
         max(size + counts.size, 1),
         f"{', '.join(said)}; {len(years)} years",
@@ -154,11 +209,27 @@ def assemble(
         borrowed=borrowed,
         starts={"phi": phi},
         has_limits=getattr(ipm.initial, "_cuts", False),
-        tables=partial(Trajectory, process, (dynamics.rates, dynamics.build)),
+        tables=partial(Trajectory, process, matrix),
         spreads=["count_sd"] * ("count_sd" in kinds),
         needs_host=isinstance(process, Exact),
     )
     return Assembly(tables, years, dynamics, process, extension, capture, histories)
+
+
+def _follows_histories(
+    ipm: "IntegratedPopulation",
+    capture: MultieventModel | None,
+    histories: Histories | None,
+    years: np.ndarray,
+) -> bool:
+    """Return whether phi uses what only marked animals have: age, cohort or a column of X."""
+    if capture is None or histories is None:
+        return False
+    trial = Structure(
+        clone(capture).set_params(times=years, occasion_data=ipm.occasion_data), histories
+    )
+    design = trial.designs["phi"]
+    return not {*design.variables} <= {*design.kind.axes, *trial.occasions.names}
 
 
 def _years(
@@ -167,7 +238,8 @@ def _years(
     run = sorted(find_run(as_table(X).columns, "y")) if histories else []
     named = np.array(run) if run and run[0] > 1 else None
     if stated is not None:
-        years = np.asarray(stated)
+        check_length("times", stated, MOST_YEARS)
+        years = np.asarray(as_pandas(stated, "times"))
     elif named is not None or not read:
         years = (
             named
@@ -175,9 +247,8 @@ def _years(
             else np.arange(1, histories.n_occasions + 1 if histories else 3)
         )
     else:
-        spans = [table.span() for name, table in read.items() if name == "counts"]
-        every = np.concatenate(spans or [table.span() for table in read.values()])
-        years = np.arange(every.min(), every.max() + 1)
+        years = years_spanned(*([read["counts"]] if "counts" in read else read.values()))
+    check_limit(len(years), MOST_YEARS, "years", "Use longer steps.")
     if len(years) < 2 or (np.diff(years) != 1).any():
         raise ValueError(f"The years are {years.tolist()}. Give times= two or more in a row.")
     if histories and (
@@ -226,6 +297,7 @@ def _dynamics(
         )
     if "nests" in tables and not ipm.nest_days:
         raise ValueError("With nests, state nest_days: the days that a nest must survive.")
+    check_argument("nest_days", ipm.nest_days or 0)
     check_choice("immigrant_stage", ipm.immigrant_stage, cycle.stages)
     seen, released, taken = (by_interval(tables.get(n), n, years, cycle.stages) for n in MANAGEMENT)
     sighted = seen * (not ipm.all_immigrants_seen)
@@ -252,4 +324,7 @@ def _process(
             "takes no classified counts, no initial=, and only immigrants that are all seen."
         )
     largest = np.nanmax(counts.total) * (2.5 if "count_p" in counts.kinds() else 1.5)
-    return Exact(*arguments, ipm.max_total or int(largest) + 30)
+    most = ipm.max_total or int(largest) + 30
+    cure = 'Lower max_total or, for a population this large, use process="normal".'
+    check_limit(most, MOST_BY_ARGUMENT["max_total"], "totals to sum over", cure)
+    return Exact(*arguments, most)

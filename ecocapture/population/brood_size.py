@@ -12,17 +12,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import Extension, data
+from ecocapture.base.extension import Extension, RowVariables, data
 from ecocapture.design.kinds import Positive, Probability
 from ecocapture.design.param import Setting
+from ecocapture.histories.containers import as_frame
 from ecocapture.histories.core import distinct_rows
+from ecocapture.histories.labels import name_key
+from ecocapture.histories.limits import MOST_CENSORED_YOUNG, check_size
+from ecocapture.histories.runs import run_stems
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
 from ecocapture.population.field_table import FieldTable
 from ecocapture.population.table_model import TableModel
 
 _NODES = 40
-_USED = ("young", "broods", "censored", "time")
+_USED = ("young", "broods", "censored", "time", "freq")
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,8 @@ class BroodSize(TableModel):
     """The number of young in a brood: Poisson, or one of its variants.
 
     X has ``young``; optionally ``time``; ``broods``, if a row is the total of several;
-    ``censored``, which is 1 where there were at least that many; and covariates.
+    ``censored``, which is 1 where there were at least that many; ``freq``, the number of rows like
+    this one; and covariates. Formulas can use ``age`` and ``Age`` only if ``age`` is a column.
 
     Parameters
     ----------
@@ -125,24 +130,33 @@ class BroodSize(TableModel):
             raise ValueError("Without the empty broods, zero cannot be estimated. Leave it out.")
         table.refuse(self.truncated & (young == 0), "young", "Remove it, or use truncated=False.")
         table.refuse(censored & (young == 0), "young", "At least 0 says nothing: remove the row.")
+        cure = f"The limit for a censored brood is {MOST_CENSORED_YOUNG:,}."
+        table.refuse(censored & (young > MOST_CENSORED_YOUNG), "young", cure)
         plain = self.sd is None and self.zero is None and not self.truncated
         table.refuse((broods > 1) & (not plain), "broods", "Totals suit the plain Poisson only.")
         if times is None:
             times = np.unique(table.numbers("time", -np.inf, default=1)).astype(int)
             times = times if len(times) > 1 else np.append(times, times + 1)
         position = table.position("time", times) if "time" in table else np.zeros(len(table), int)
-        rows = table.as_rows(np.eye(len(times))[position], _USED)
+        check_size(len(table), len(times))
+        rows = table.as_rows(position[:, None] == np.arange(len(times)), _USED)
         if "stage" in table:
             rows = replace(rows, covariates=rows.covariates.astype({"stage": "category"}))
         settings = {"f": self.f, "sd": self.sd, "zero": self.zero}
         settings = {name: setting for name, setting in settings.items() if setting is not None}
-        # A name that no setting mentions cannot tell rows apart.
-        mentioned = " ".join(map(_text_of, settings.values()))
-        used = [rows.covariates[c] for c in rows.covariates if str(c) in mentioned]
+        # A name that no setting mentions cannot tell rows apart. "Age" reads the column "age",
+        # and "mass" a run such as mass1, mass2.
+        mentioned = " ".join(map(_text_of, settings.values())).lower()
+        used = [
+            column
+            for name, column in rows.covariates.items()
+            if any(stem.lower() in mentioned for stem in (str(name), *run_stems([name])))
+        ]
         kept, kind = distinct_rows(
             [young, broods, censored, position, *used] if merge else [np.arange(len(rows))]
         )
-        rows = replace(rows.take(kept), weight=np.bincount(kind).astype(float))
+        rows = replace(rows.take(kept), weight=np.bincount(kind, table.freq))
+        n_broods, n_young = table.freq @ broods, table.freq @ young
         term = _Broods(
             young[kept],
             broods[kept],
@@ -152,17 +166,20 @@ class BroodSize(TableModel):
             self.truncated,
         )
         kinds = {
-            "f": Positive(over="releases", start=(young.sum() + 0.5) / broods.sum()),
+            "f": Positive(over="releases", start=(n_young + 0.5) / n_broods),
             "sd": Positive(over="releases", start=0.3),
             "zero": Probability(over="releases", start=0.2),
         }
+        built_in = [name for name in ("time", "age") if name in table]
+        variables = RowVariables("the broods", built_in, "Remove it, or give X a column for it.")
         extension = Extension(
             {name: kinds[name] for name in settings},
             settings,
             dict.fromkeys(settings, rows),
+            dict.fromkeys(settings, variables),
             [term],
-            float(broods.sum()),
-            f"{broods.sum():,.0f} broods, {young.sum():,.0f} young",
+            float(n_broods),
+            f"{n_broods:,.0f} broods, {n_young:,.0f} young",
             "of each brood's size, with the log of its factorial",
         )
         return extension, term, times
@@ -188,9 +205,16 @@ class BroodSize(TableModel):
         return self._mean_loglik(self._extension(X, self._fit.structure.occasions.times, False)[0])
 
     def simulate(self, X: Any, *, random_state: Any = None) -> pd.DataFrame:
-        """X with new numbers of ``young`` from the fit, none of them censored."""
+        """Return X with new numbers of ``young`` from the fit, none of them censored.
+
+        A row whose ``freq`` is above 1 becomes that many rows.
+        """
         check_is_fitted(self)
-        table = pd.DataFrame(X).drop(columns="censored", errors="ignore").assign(young=1)
+        read = FieldTable(given := as_frame(X, "X"), "X")
+        table = given.iloc[read.positions[read.repeated("broods")]]
+        stale = [c for c in table if c != "young" and name_key(c) in ("young", "censored", "freq")]
+        table = table.drop(columns=stale).assign(young=1)
+        table = table.reset_index(drop=True) if (read.freq > 1).any() else table
         extension, term, _ = self._extension(table, self._fit.structure.occasions.times, False)
         rng, n = generator(random_state), len(table)
         found = term.by_row(self._values_to_simulate(extension, rng))

@@ -24,6 +24,11 @@ ERRORS = {
 }
 
 
+def unused_by_error(error: str, names: Sequence[str]) -> dict[str, str]:
+    """Return those of the parameters ``names`` that this kind of error lacks, with the reason."""
+    return {name: f'with count_error="{error}"' for name in names if name not in ERRORS[error]}
+
+
 @dataclass(frozen=True)
 class Counts:
     """By year, with NaN for none: the ``total``, and the ``young`` among those ``classified``."""

@@ -81,5 +81,5 @@ def by_interval(table: Any, name: str, years: np.ndarray, stages: list[int]) -> 
     if table is not None:
         rows = FieldTable(table, name)
         where = rows.position("stage", stages), rows.position("time", years[:-1])
-        np.add.at(totals, where, rows.numbers("count"))
+        np.add.at(totals, where, rows.freq * rows.numbers("count"))
     return totals

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.histories.containers import as_frame
 from ecocapture.histories.core import Histories
 from ecocapture.histories.labels import find_column, tidied
+from ecocapture.histories.limits import MOST_YEARS, check_gaps, check_limit, check_rows
 from ecocapture.histories.messages import refuse_rows, suggest
 
 _DATA: tuple[str, ...] = ("count", "young", "broods", "censored", "classified", "freq")
@@ -17,12 +19,20 @@ _LABELS = ("time", "stage", "age")
 
 
 class FieldTable:
-    """``aliases`` are other names that columns may have. Case and spaces in a name do not count."""
+    """``aliases`` are other names that columns may have. Case and spaces in a name do not count.
+
+    A row stands for ``freq`` rows that are alike, so one whose ``freq`` is 0 is left out.
+
+    Attributes
+    ----------
+    freq
+        For each row; 1 without such a column.
+    positions
+        Where each row was in the table given.
+    """
 
     def __init__(self, table: Any, name: str, aliases: Mapping[str, str] | None = None) -> None:
-        if isinstance(table, str):
-            raise ValueError(f"{name} is text, and not a table. To read a file, use read_table.")
-        self.name, frame = name, pd.DataFrame(table)
+        self.name, frame = name, as_frame(table, name)
         aliases = {"year": "time", **(aliases or {})}
         frame = frame.rename(columns={a: b for a, b in aliases.items() if b not in frame})
         found = {
@@ -35,6 +45,16 @@ class FieldTable:
         self.frame = frame.rename(columns={c: usual for usual, c in found.items() if respelled})
         if not len(frame):
             raise ValueError(f"{name} has no rows. Give at least one, or leave it out.")
+        if "freq" not in self and (column := find_column(frame.columns, "frequency")) is not None:
+            raise ValueError(
+                f'{name} has a column "{column}" but none named "freq", so each row would count '
+                'once. Rename it "freq" if it holds counts, or something else if not.'
+            )
+        freq = self.numbers("freq", default=1)
+        if not freq.any():
+            raise ValueError(f"Every freq in {name} is zero. Give at least one row that counts.")
+        self.positions = np.flatnonzero(freq)
+        self.frame, self.freq = self.frame.iloc[self.positions], freq[self.positions]
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame.columns
@@ -44,6 +64,11 @@ class FieldTable:
 
     def _column(self, name: str) -> pd.Series:
         return self.frame[self._spelled.get(name, name)]
+
+    def repeated(self, unit: str, n_occasions: int = 1) -> np.ndarray:
+        """Return each row's number ``freq`` times, to give every one of ``unit`` its own row."""
+        check_rows(self.freq.sum(), unit, n_occasions)
+        return np.repeat(np.arange(len(self)), self.freq.astype(int))
 
     def refuse(self, bad: np.ndarray, column: str, cure: str) -> None:
         if len(rows := np.flatnonzero(bad)):
@@ -75,7 +100,10 @@ class FieldTable:
     def days(self, columns: Sequence[str]) -> list[np.ndarray]:
         """Day numbers. Dates count from 1 January of the year in the row's first column."""
         if not all(name in self and self.frame[name].dtype.kind == "M" for name in columns):
-            return [self.numbers(name, 1).astype(int) for name in columns]
+            numbers = [self.numbers(name, 1) for name in columns]
+            for name, days in zip(columns, numbers, strict=True):
+                self.refuse(days > np.iinfo(np.int32).max, name, "Give the number of a day.")
+            return [days.astype(int) for days in numbers]
         for name in columns:
             self.refuse(self.frame[name].isna().to_numpy(), name, "Give a date.")
         dates = [self.frame[name].to_numpy("datetime64[D]") for name in columns]
@@ -83,9 +111,8 @@ class FieldTable:
 
     def position(self, column: str, levels: Sequence[Any] | np.ndarray) -> np.ndarray:
         """Each row's place among ``levels``. With a single level, the column may be left out."""
-        found = pd.Index(levels).get_indexer(
-            self.numbers(column, -np.inf, default=levels[0] if len(levels) == 1 else None)
-        )
+        default = levels[0] if len(levels) == 1 and column not in self._spelled else None
+        found = pd.Index(levels).get_indexer(self.numbers(column, -np.inf, default=default))
         self.refuse(found < 0, column, f"Give one of {np.asarray(levels).tolist()}.")
         return found
 
@@ -93,13 +120,9 @@ class FieldTable:
         """NaN in a year without a row."""
         position, found = self.position("time", years), np.full(len(years), np.nan)
         self.refuse(pd.Index(position).duplicated(), "time", "Give each time once.")
+        self.refuse(self.freq != 1, "freq", "There is one row for each time: remove the column.")
         found[position] = values
         return found
-
-    def span(self) -> np.ndarray:
-        """Every time from the first to the last."""
-        times = self.numbers("time", -np.inf).astype(int)
-        return np.arange(times.min(), times.max() + 1)
 
     def as_rows(self, seen: np.ndarray, used: Sequence[str]) -> Histories:
         """For a design: each row spans its first to last ``seen``, with the other columns."""
@@ -108,6 +131,15 @@ class FieldTable:
         return Histories(
             codes, ("0", "1"), np.ones(n), np.ones(n, bool), covariates, self.frame.index
         )
+
+
+def years_spanned(*tables: FieldTable) -> np.ndarray:
+    """Return every time from the first in the tables to the last."""
+    times = np.concatenate([table.numbers("time", -np.inf) for table in tables])
+    where = f"the times of {' and '.join(table.name for table in tables)}"
+    check_gaps(times, where)
+    check_limit(np.ptp(times) + 1, MOST_YEARS, f"years within {where}", "Use longer steps.")
+    return np.arange(int(times.min()), int(times.max()) + 1)
 
 
 def whole_span(n_times: int) -> Histories:

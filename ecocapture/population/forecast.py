@@ -10,6 +10,9 @@ import pandas as pd
 from ecocapture.base.fitting import Fit
 from ecocapture.base.functions import cross
 from ecocapture.base.simulation import round_at_random
+from ecocapture.histories.alignment import align_to_times
+from ecocapture.histories.containers import as_pandas
+from ecocapture.histories.limits import MOST_ARRAY_CELLS, MOST_FORECAST_ANIMALS, check_limit
 from ecocapture.inference.intervals import covariance_root, normal_quantile
 from ecocapture.population.assembly import Assembly
 from ecocapture.population.flows import on_host, stable_shares
@@ -19,6 +22,8 @@ from ecocapture.population.trajectory import Trajectory
 @dataclass(frozen=True)
 class Scenario:
     """What managers do in each year of a forecast. Any number may be a list, with one a year.
+
+    A Series or a dict with an entry for each year is matched to the forecast by those years.
 
     Parameters
     ----------
@@ -96,6 +101,12 @@ def forecast(
     trajectory, process, dynamics = fit.report.derived, assembly.process, assembly.dynamics
     assert isinstance(trajectory, Trajectory)
     assert process is not None
+    n_numbers = (
+        int(n_runs) * (int(n_years) + len(assembly.years)) * process.n_stages * len(scenarios)
+    )
+    cure = "Lower n_runs or n_years."
+    check_limit(n_numbers, MOST_ARRAY_CELLS, "numbers in the forecast", cure)
+    future = assembly.years[-1] + np.arange(1, n_years + 1)
     if fit.posterior is None:
         root = fit.optimum.root * np.sqrt(fit.c_hat)
         points = fit.point + rng.standard_normal((n_runs, root.shape[1])) @ root.T
@@ -124,7 +135,7 @@ def forecast(
     start = round_at_random(np.maximum(last, 0), rng)
     like, seed, found = rng.integers(n_past, size=(n_years, n_runs)), rng.integers(2**63), {}
     for name, scenario in scenarios.items():
-        factors, added = _yearly(scenario, list(rates), process.n_stages, n_years)
+        factors, added = _yearly(scenario, list(rates), process.n_stages, future)
         path, stream = [start], np.random.default_rng(seed)
         for t in range(n_years):
             now = {key: past[like[t], runs] * factors[key][t] for key, past in rates.items()}
@@ -134,25 +145,41 @@ def forecast(
                 dynamics.build(now), arrivals=arrivals, known=dict(enumerate(added[:, t]))
             )
             path.append(flows.draw(path[-1], stream))
+            cure = "Lower n_years, or check the scenario."
+            check_limit(
+                path[-1].max(), MOST_FORECAST_ANIMALS, f"animals in a run by {future[t]}", cure
+            )
         found[name] = np.array(path).transpose(2, 0, 1)
     return Forecast(assembly.years[-1] + np.arange(n_years + 1), found)
 
 
 def _yearly(
-    scenario: Scenario, keys: list[tuple[str, int]], n_stages: int, n_years: int
+    scenario: Scenario, keys: list[tuple[str, int]], n_stages: int, years: np.ndarray
 ) -> tuple[dict[Any, np.ndarray], np.ndarray]:
+    n_years = len(years)
+
     def series(value: Any) -> np.ndarray:
+        value = as_pandas(value, "A scenario")
+        value = pd.Series(value) if isinstance(value, Mapping) else value
+        if isinstance(value, pd.Series):
+            # The years of a forecast may also be numbered from 1.
+            numbered = set(value.index) == set(range(1, n_years + 1))
+            times = np.arange(1, n_years + 1) if numbered else years
+            value = align_to_times(value, times, "A scenario", stated=True)
         if np.shape(value) not in ((), (n_years,)) or not np.all(np.asarray(value) >= 0):
             raise ValueError(f"A scenario has {value!r}. Give one number from 0, or {n_years}.")
+        check_limit(np.max(value), MOST_FORECAST_ANIMALS, "animals in a scenario", "Correct it.")
         return np.broadcast_to(np.asarray(value, float), n_years)
 
     factors, added = dict.fromkeys(keys, series(1)), np.zeros((n_stages, n_years))
-    for stated, factor in scenario.factors.items():
+    for stated, factor in as_pandas(scenario.factors, "factors").items():
         if not (matching := [key for key in keys if stated in (key, key[0])]):
             raise ValueError(f"A scenario changes {stated!r}, which is not one of {keys}.")
         factors |= {key: factors[key] * series(factor) for key in matching}
     for sign, numbers in ((1, scenario.releases), (-1, scenario.harvest)):
-        for stage, number in numbers.items():
+        for stage, number in as_pandas(numbers, "A scenario").items():
+            # Only pandas lets a column's name be a number.
+            stage = int(stage) if isinstance(stage, str) and stage.isdecimal() else stage
             if stage not in range(1, n_stages + 1):
                 raise ValueError(f"A scenario has stage {stage!r}. Give one from 1 to {n_stages}.")
             added[stage - 1] += sign * series(number)

@@ -15,7 +15,10 @@ from ecocapture.base.extension import BoundExtension
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.structure import Structure
 from ecocapture.design.param import Setting
+from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import Histories
+from ecocapture.histories.limits import check_argument
+from ecocapture.histories.parsing import has_named_columns
 from ecocapture.hmm.autodiff import value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import label_columns
@@ -40,7 +43,8 @@ class IntegratedPopulation(TableModel):
     life_cycle : {"pre_breeding", "nene"} or LifeCycle, default "pre_breeding"
     phi, p, f : formula, number or Param, default "~ stage", "~ 1" and "~ 1"
         Survival, capture, and the young for each brood or mother. ``phi`` and ``f`` can use
-        ``stage``, the time and ``occasion_data``.
+        ``stage``, the time and ``occasion_data``. Without counts, ``phi`` can also use what only
+        the histories have, such as ``Age``; the matrix's tables are then left out.
     female_share : float, optional
         The share of the young that join the counted population. Needed with productivity.
     count_error : str, default "normal"
@@ -132,12 +136,14 @@ class IntegratedPopulation(TableModel):
             and ``young``, those in stage 1. ``productivity`` has ``time``, the mother's
             ``stage``, ``young`` and optionally ``broods``. ``nests`` is as in `NestSurvival`,
             with ``time``. ``immigrants``, ``releases`` and ``harvest`` have ``time``, ``stage``
-            and ``count``; they take effect just before the next year's census.
+            and ``count``; they take effect just before the next year's census. Except in
+            ``counts`` and ``classified``, ``freq`` is the number of rows like this one.
 
         Returns
         -------
         self
         """
+        _refuse_table_as_y(y)
         assembly = assemble(self, {"X": X, **tables}, self.times, self.method)
         structure, histories = self._lay_out(assembly)
         if isinstance(assembly.process, Exact):
@@ -151,6 +157,12 @@ class IntegratedPopulation(TableModel):
                 raise ValueError(
                     f"The total reaches its limit, {assembly.process.most}. Raise max_total."
                 )
+        if "phi" not in assembly.extension.rows:
+            structure.notes.append(
+                "phi differs between the animals of a stage, so there is no stage matrix and no "
+                "growth rate."
+            )
+        self._point_out_unused(assembly.unused(self))
         if uninformed := self._uninformed():
             warnings.warn(
                 f"The data given cannot determine {', '.join(uninformed)}. Add a source that "
@@ -174,6 +186,7 @@ class IntegratedPopulation(TableModel):
         It is taken at the estimates, with the yearly numbers summed out.
         """
         check_is_fitted(self)
+        _refuse_table_as_y(y)
         assembly = assemble(self, {"X": X, **tables}, self._assembly.years, "ml")
         if (given := set(assembly.tables) & set(SOURCES)) != set(self._assembly.tables) & set(
             SOURCES
@@ -248,6 +261,8 @@ class IntegratedPopulation(TableModel):
         check_is_fitted(self)
         if not all(isinstance(n, int | np.integer) and n > 0 for n in (n_years, n_runs)):
             raise ValueError("n_years and n_runs must be whole numbers from 1.")
+        check_argument("n_years", n_years)
+        check_argument("n_runs", n_runs)
         totals = self.estimates_.get("N_total")
         if totals is None or (totals["status"] == "confounded").any() or self._uninformed():
             lacking = ", ".join(self._uninformed()) or "the number of animals"
@@ -270,12 +285,15 @@ class IntegratedPopulation(TableModel):
         tables, found = self._assembly.tables, {}
         sources = [name for name in SOURCES if name in tables]
         for source in sources * (len(sources) > 1):
+            if source == "X" and "phi" not in self._assembly.extension.rows:
+                continue  # Such a phi does not exist without the histories.
             reduced = clone(self).set_params(times=self._assembly.years)
             reduced.set_params(female_share=self._assembly.dynamics.female_share)
             if source == "X" and self._assembly.extension.borrowed:
                 reduced.set_params(count_p=self.p)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The data given cannot determine|Without counts")
+                warnings.filterwarnings("ignore", r"\w+ has no effect with")
                 reduced.fit(**{name: table for name, table in tables.items() if name != source})
             for name in (n for n in _VITAL if n in reduced.estimates_ and n in self.estimates_):
                 joint, other = self.estimates_[name], reduced.estimates_[name]
@@ -294,6 +312,11 @@ class IntegratedPopulation(TableModel):
         if not found:
             raise ValueError("There is one source, so there is nothing to compare it with.")
         return pd.concat(found, names=["quantity", "without"]).droplevel(2).reset_index()
+
+
+def _refuse_table_as_y(y: Any) -> None:
+    if has_named_columns(as_pandas(y, "y")):
+        raise ValueError("The second argument, y, is not used. Name the table, as in counts=...")
 
 
 def _check_one_total(process: Exact, structure: Structure, histories: Histories) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ecocapture.histories.messages import check_choice
+from ecocapture.histories.messages import check_choice, check_count
 from ecocapture.population.flows import Flows
 
 Cells = Mapping[tuple[int, int], Any]
@@ -50,6 +50,7 @@ class LifeCycle:
 
     def __post_init__(self) -> None:
         check_choice("census", self.census, CENSUSES)
+        check_count("n_stages", self.n_stages)
         if not set(self.breeders) <= set(self.stages):
             raise ValueError(f"mothers={self.mothers!r} must be some of {self.stages}.")
 

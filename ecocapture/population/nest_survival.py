@@ -10,13 +10,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import Extension, data
+from ecocapture.base.extension import Extension, RowVariables, data
 from ecocapture.base.functions import cross
 from ecocapture.base.report import ParameterAt
 from ecocapture.base.tables import labelled
 from ecocapture.design.kinds import Survival
 from ecocapture.design.newdata import complete
 from ecocapture.design.param import Setting
+from ecocapture.histories.containers import as_frame, as_pandas
+from ecocapture.histories.limits import MOST_NEST_DAYS, MOST_OCCASIONS, check_length, check_rows
 from ecocapture.histories.messages import check_count
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
@@ -33,6 +35,10 @@ _MARK_NAMES = {
     "AgeFound": "age",
 }
 DAILY_START = 0.95
+# A nest's cohort is the day it was found. The table does not list its visits, so no seen_last.
+_VARIABLES = RowVariables(
+    "the nests", ("time", "age", "cohort"), "Remove it, or give X a column for it."
+)
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,10 @@ class Nests:
         table.refuse(checked < alive, "last_checked", "It cannot be before last_alive.")
         cure = "A failed nest must be checked after the last day on which it was alive."
         table.refuse((checked == alive) & (failed == 1), "last_checked", cure)
+        cure = f"The limit is {MOST_NEST_DAYS:,} days after the day found. Check it for a typo."
+        table.refuse(checked - found > MOST_NEST_DAYS, "last_checked", cure)
         end = np.where(failed == 1, checked, alive)
-        return cls(table, found, alive, end, failed, table.numbers("freq", default=1))
+        return cls(table, found, alive, end, failed, table.freq)
 
     @property
     def size(self) -> float:
@@ -101,7 +109,8 @@ class NestSurvival(TableModel):
     Parameters
     ----------
     S : formula, number or Param, default "~ 1"
-        The chance of surviving one day. ``Age`` is the nest's age, and ``Time`` the day less 1.
+        The chance of surviving one day. ``Age`` is the nest's age or, without the column ``age``,
+        the days since it was found. ``Time`` is the day less 1, and ``cohort`` the day found.
     {fitting}
 
     Attributes
@@ -123,20 +132,24 @@ class NestSurvival(TableModel):
     S: Setting = "~ 1"
 
     def _extension(self, X: Any, n_days: int | None = None) -> Extension:
-        nests = Nests.read(X)
+        nests = Nests.read(X := as_frame(X, "nests"))
+        cure = f"The limit is day {MOST_OCCASIONS:,}. Count the days from the season's start."
+        nests.table.refuse(nests.end > MOST_OCCASIONS, "last_checked", cure)
         days = np.arange(1, (n_days or max(nests.end.max(), 2)) + 1)
+        check_rows(len(nests.table), "nests", len(days))
         nests.table.refuse(nests.end > days[-1], "last_checked", f"The fit ends on day {days[-1]}.")
         visits = (days == nests.found[:, None]) | (days == nests.end[:, None])
         used = ["found", "last_alive", "last_checked", "failed", "freq"]
         renamed = nests.table.as_rows(visits, used)
         covariates = renamed.covariates
-        if "time" not in pd.DataFrame(X).columns:
+        if "time" not in X.columns:
             covariates = covariates.rename(columns={"time": "year"})
         rows = replace(renamed, covariates=covariates, weight=nests.freq)
         return Extension(
             {"S": Survival(start=DAILY_START)},
             {"S": self.S},
             {"S": rows},
+            {"S": _VARIABLES},
             [_ByDay(nests, days)],
             nests.size,
             f"{nests.freq.sum():,.0f} nests, of which {nests.freq @ nests.failed:,.0f} failed",
@@ -157,7 +170,12 @@ class NestSurvival(TableModel):
         """
         extension = self._extension(X)
         days = np.arange(1, extension.rows["S"].n_occasions + 1)
-        return self._fit_tables(*self._structure(extension, days))
+        structure, histories = self._structure(extension, days)
+        self._fit_tables(structure, histories)
+        aged = {"age", "Age"} & {*structure.designs["S"].variables}
+        if aged and "age" not in extension.rows["S"].covariates.columns:
+            structure.notes.append('X has no column "age", so age counts from the day found.')
+        return self
 
     def score(self, X: Any, y: Any = None) -> float:
         """The log-likelihood of a table of nests, for each day of exposure."""
@@ -182,14 +200,14 @@ class NestSurvival(TableModel):
             A table for `fit`, with one row for each nest.
         """
         check_is_fitted(self)
+        X, n_days = as_frame(X, "nests"), len(self._fit.structure.occasions)
         table, rng = FieldTable(X, "nests", _MARK_NAMES), generator(random_state)
         found, planned = table.days(["found", "last_checked"])
-        each = np.repeat(np.arange(len(table)), table.numbers("freq", default=1).astype(int))
+        each = table.repeated("nests", n_days)
         nests = table.frame.assign(found=found, last_alive=planned, last_checked=planned, failed=0)
-        if "time" not in pd.DataFrame(X).columns:
+        if "time" not in X.columns:
             nests = nests.rename(columns={"time": "year"})
         nests, found, planned = nests.iloc[each].assign(freq=1), found[each], planned[each]
-        n_days = len(self._fit.structure.occasions)
         daily = self._values_to_simulate(self._extension(nests, n_days), rng)["S"].value[:, 0]
         day = np.arange(1, n_days)[:, None]
         dies = (day >= found) & (day < planned) & (rng.random((len(day), len(each))) >= daily)
@@ -221,13 +239,14 @@ class NestSurvival(TableModel):
             A row for each row of ``newdata``.
         """
         check_is_fitted(self)
+        check_length("ages", ages := as_pandas(ages, "ages"), MOST_NEST_DAYS)
         fit, days = self._fit, pd.DataFrame({"Age": list(ages)})
         design, occasions = fit.structure.designs["S"], fit.structure.occasions
         if first_day is not None:
             days["time"] = first_day + np.arange(len(days))
         elif dated := set(design.variables) & set(occasions.names):
             raise ValueError(f'S varies with "{dated.pop()}". Give the date as first_day=.')
-        given = cross() if newdata is None else pd.DataFrame(newdata)
+        given = cross() if newdata is None else as_frame(newdata, "newdata")
         table = complete(design, occasions, fit.report.labels["S"], cross(given, days))
         if len(table) != len(given) * len(days):
             raise ValueError(f"newdata must give each of {design.variables} but the age and date.")

@@ -34,8 +34,10 @@ def simulate_tables(
         table = FieldTable(found["productivity"], "productivity")
         where = table.position("stage", list(values["f"])), table.position("time", years)
         mean = np.array([yearly(f) for f in values["f"].values()])[where]
-        young = rng.poisson(mean * table.numbers("broods", default=1))
-        found["productivity"] = table.frame.assign(young=young)
+        each = table.repeated("broods")
+        young = rng.poisson((mean * table.numbers("broods", default=1))[each])
+        broods = table.frame.iloc[each].drop(columns="freq", errors="ignore").assign(young=young)
+        found["productivity"] = broods.reset_index(drop=True) if "freq" in table else broods
     if "nests" in found:
         nests = Nests.read(found["nests"])
         daily = yearly(values["S"])[nests.table.position("time", years)]
@@ -62,7 +64,7 @@ def simulate_tables(
 
 def _daily_visits(nests: Nests, daily: np.ndarray, n_days: int, rng: Any) -> pd.DataFrame:
     """The table does not say when a nest would have been visited, so each is followed daily."""
-    each = np.repeat(np.arange(len(daily)), nests.freq.astype(int))
+    each = nests.table.repeated("nests")
     lived = np.minimum(rng.geometric(np.maximum(1 - daily[each], 1e-12)) - 1, n_days)
     table = nests.table.frame.iloc[each].drop(columns="freq", errors="ignore")
     alive, failed = nests.found[each] + lived, 1 * (lived < n_days)

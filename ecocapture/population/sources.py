@@ -37,11 +37,14 @@ class Productivity:
         table.refuse(
             (broods == 0) & (young > 0), "broods", "There are young, so give their broods."
         )
+        if "censored" in table:
+            cure = "The integrated model takes only whole broods. BroodSize takes censored ones."
+            table.refuse(table.numbers("censored") > 0, "censored", cure)
         where = table.position("stage", mothers), table.position("time", years)
         totals = np.zeros((2, len(mothers), len(years)))
         for total, values in zip(totals, (young, broods), strict=True):
-            np.add.at(total, where, values)
-        constant = (special.xlogy(young, broods) - special.gammaln(young + 1)).sum()
+            np.add.at(total, where, table.freq * values)
+        constant = table.freq @ (special.xlogy(young, broods) - special.gammaln(young + 1))
         return cls(totals[0], totals[1], float(constant))
 
     def loglik(self, values: Values) -> Traced:
@@ -67,7 +70,8 @@ class NestsByYear:
     @classmethod
     def read(cls, table: Any, years: np.ndarray) -> "NestsByYear":
         nests = Nests.read(table)
-        return cls(nests, np.eye(len(years))[:, None, nests.table.position("time", years)])
+        when = np.arange(len(years))[:, None, None] == nests.table.position("time", years)
+        return cls(nests, 1.0 * when)
 
     def determined(self, values: Values) -> Sequence[Traced]:
         return [sum_over_time(values["S"].apply("log") * data(self.when))]

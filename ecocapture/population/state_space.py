@@ -10,12 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import Extension
+from ecocapture.base.extension import Extension, RowVariables
 from ecocapture.design.kinds import Positive
 from ecocapture.design.param import Setting
+from ecocapture.histories.containers import as_frame
 from ecocapture.histories.messages import check_choice
-from ecocapture.population.counts import Counts
-from ecocapture.population.field_table import FieldTable, whole_span
+from ecocapture.population.counts import Counts, unused_by_error
+from ecocapture.population.field_table import FieldTable, whole_span, years_spanned
 from ecocapture.population.flows import Flows, on_host
 from ecocapture.population.kalman import Kalman
 from ecocapture.population.process import Process, Sampled
@@ -23,6 +24,7 @@ from ecocapture.population.table_model import TableModel
 from ecocapture.population.trajectory import Trajectory
 
 _ERRORS = ("normal", "lognormal", "poisson", "negative_binomial")
+_VARIABLES = RowVariables("the counts", cure="Remove it, or give it by year in occasion_data.")
 
 
 def _flows(values: Values) -> Flows:
@@ -84,6 +86,7 @@ class StateSpaceCounts(TableModel):
             own | kinds,
             {name: getattr(self, name) for name in own} | settings,
             dict.fromkeys(own | kinds, whole_span(len(years))),
+            dict.fromkeys(own | kinds, _VARIABLES),
             [process],
             counts.size,
             f"{counts.size} counts in {len(years)} years",
@@ -104,9 +107,11 @@ class StateSpaceCounts(TableModel):
         -------
         self
         """
-        years = FieldTable(X, "X").span()
+        years = years_spanned(FieldTable(X := as_frame(X, "X"), "X"))
         extension, _ = self._extension(X, years, self.method == "nuts")
-        return self._fit_tables(*self._structure(extension, years))
+        self._fit_tables(*self._structure(extension, years))
+        self._point_out_unused(unused_by_error(self.count_error, ("count_sd", "count_dispersion")))
+        return self
 
     def score(self, X: Any, y: Any = None) -> float:
         """The Kalman log-likelihood of counts in the fitted years, for each count."""

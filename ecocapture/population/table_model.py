@@ -1,6 +1,9 @@
 """The base of the models whose data are tables, with or without histories."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import fields
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -51,6 +54,18 @@ class TableModel(Options, Results, BaseEstimator):
         backend = Backend.chosen(self.backend)
         rows = structure.rows(histories, fitting=True)
         return self._fit_rows(structure, rows, backend, generator(self.random_state))
+
+    def _point_out_unused(self, reasons: Mapping[str, str]) -> None:
+        """Warn of each of these arguments that was given, and note it in the summary."""
+        defaults = {option.name: option.default for option in fields(self)}
+        for name, reason in reasons.items():
+            value, default = getattr(self, name), defaults[name]
+            if isinstance(value, type(default)) and value == default:
+                continue
+            self._fit.structure.notes.append(said := f"{name} has no effect {reason}.")
+            # A search over count_error needs the fixed sizes of all the errors at once.
+            if not (name in ("count_sd", "count_dispersion") and isinstance(value, Real)):
+                warnings.warn(f"{said} Leave it out.", stacklevel=3)
 
     def _bound(self, extension: Extension) -> BoundExtension:
         check_is_fitted(self)
