@@ -21,12 +21,12 @@ def as_pandas(given: Any, name: str) -> Any:
     Masked entries of an array become missing values. Anything that pandas and NumPy already read
     correctly is returned as it is. ``name`` is what messages call the argument.
     """
+    if sparse.issparse(given):
+        raise ValueError(f"{name} is a sparse matrix: pass {name}.toarray().")
     if given is None or (isinstance(given, _PLAIN) and not _is_dataset(given)):
         return given
     if isinstance(given, np.ndarray):
         return _from_structured(given, name) if given.dtype.names else _plain_array(given)
-    if sparse.issparse(given):
-        raise ValueError(f"{name} is a sparse matrix: pass {name}.toarray().")
     if _is_dataset(given):
         if len(given.sizes) != 1:
             raise ValueError(

@@ -16,6 +16,7 @@ from ecocapture.base import MultieventModel
 from ecocapture.base.convergence import judge
 from ecocapture.base.structure import Structure
 from ecocapture.base.tables import check_name
+from ecocapture.histories.containers import as_frame
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.inference.criteria import check_c_hat
 from ecocapture.inference.intervals import RESULT_COLUMNS
@@ -266,7 +267,7 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
 
 def _predicted(model: Model, name: str, newdata: Any) -> pd.DataFrame:
     """With all of newdata's columns, whichever this model uses."""
-    given = pd.DataFrame(newdata).reset_index(drop=True)
+    given = as_frame(newdata, "newdata").reset_index(drop=True)
     found = model.predict_parameter(name, given)
     added = found.drop(
         columns=[c for c in given.columns if c not in RESULT_COLUMNS], errors="ignore"
