@@ -32,7 +32,9 @@ def is_categorical(column: pd.Series) -> bool:
     """Return whether a column holds labels: anything but numbers, or declared categories."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return column.dtype.kind not in "iuf"
-    return has_categories(column) or factorize(column)[1].dtype.kind not in "iuf"
+    if has_categories(column) or any(isinstance(value, str) for value in column.iloc[:1]):
+        return True
+    return factorize(column)[1].dtype.kind not in "iuf"
 
 
 def has_categories(column: pd.Series) -> bool:
@@ -51,7 +53,10 @@ def _dense(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if isinstance(column.dtype, pd.ArrowDtype) and has_categories(column):
-        return column.array.__arrow_array__().to_pandas()
+        labels = column.array.__arrow_array__().to_pandas()
+        # Unless it is ordered, a dictionary lists its values as they first appear.
+        levels = labels.cat.categories
+        return labels if labels.cat.ordered else labels.cat.set_categories(levels.sort_values())
     stored = getattr(column.dtype, "numpy_dtype", column.dtype)
     if stored.kind == "f":
         numbers = column.to_numpy(stored, na_value=np.nan)

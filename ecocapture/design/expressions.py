@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.design.learners import LEARNERS, Sample, repeated
+from ecocapture.design.learners import BY_COLUMN, LEARNERS, Sample, learn_columns, repeated
 from ecocapture.design.limits import TooLargeError
 from ecocapture.design.operators import OPERATORS
 from ecocapture.design.syntax import Translation
@@ -27,7 +27,17 @@ from ecocapture.design.vocabulary import LABELLING, check_function, namespace
 Counter = Callable[[list[str]], tuple[pd.DataFrame, np.ndarray]]
 
 _ROW_BY_ROW = {*OPERATORS, *LABELLING, "I", "ifelse", "pmin", "pmax", "log", "exp", "abs"}
-_CAN_OVERFLOW = ("power", "pow", "square", "multiply", "mul", "reciprocal", "add", "subtract")
+_CAN_OVERFLOW = (
+    "power",
+    "pow",
+    "square",
+    "multiply",
+    "mul",
+    "reciprocal",
+    "add",
+    "subtract",
+    "polyval",
+)
 _MOST_ROWS_TESTED = 50_000
 _DEPENDS_ON_OTHER_ROWS = (
     "Its value for one row depends on the other rows or their order, so it could not be repeated "
@@ -125,6 +135,9 @@ class _Learning(ast.NodeTransformer):
         return ast.unparse(tree)
 
     def visit(self, node: ast.AST) -> Any:
+        # In np.ones(len(x)), the length is that of the table at hand.
+        if _called(node) in ("np.ones", "np.zeros", "np.full") and self._is_column(node):
+            return node
         self.generic_visit(node)
         if not (isinstance(node, ast.expr) and self._variables(node)):
             return node
@@ -173,7 +186,8 @@ class _Learning(ast.NodeTransformer):
         values = self._value(column, table)
         if is_method and isinstance(values, np.ndarray):
             name = name.replace("Series", "ndarray")
-        if name not in LEARNERS or np.ndim(values) != 1:
+        several = isinstance(values, dict) or np.ndim(values) > 1
+        if name not in (BY_COLUMN if several else LEARNERS):
             return None
         given = [self._value(other, table) for other in others]
         named = {key: self._value(value, table) for key, value in options.items()}
@@ -181,7 +195,10 @@ class _Learning(ast.NodeTransformer):
             inspect.signature(LEARNERS[name]).bind(None, *given, **named)
         except TypeError:
             return None
-        learned = LEARNERS[name](Sample.of(values, counts), *given, **named)
+        if several:
+            learned = learn_columns(name, values, counts, *given, **named)
+        else:
+            learned = LEARNERS[name](Sample.of(values, counts), *given, **named)
         kept = self._keep(learned)
         return ast.Call(kept, [column], []) if callable(learned) else kept
 
@@ -192,14 +209,17 @@ class _Learning(ast.NodeTransformer):
             table, counts = self.count(self._variables(node))
             rows = repeated(counts)
             value = self._value(node, table, rows)
+            # A sum that cancels, such as a skewness of 0, keeps the rounding error of its terms.
+            margin = 100 * _rounding_error(table.select_dtypes("number").to_numpy(float))
             for order in (rows[::-1], np.random.default_rng(0).permutation(rows)):
-                if not _agree(_as_array(value), _as_array(self._value(node, table, order))):
+                again = _as_array(self._value(node, table, order))
+                if not _agree(_as_array(value), again, margin):
                     raise ValueError(_DEPENDS_ON_OTHER_ROWS)
             return self._keep(value)
         self._unfinished.add(node)
         return node
 
-    def _is_column(self, node: ast.expr) -> bool:
+    def _is_column(self, node: ast.AST) -> bool:
         """Return whether it has a value for each row. Refuses one that other rows affect."""
         n = len(self.table)
         whole = _as_array(self._value(node, self.table))
@@ -215,7 +235,7 @@ class _Learning(ast.NodeTransformer):
                 raise ValueError(_DEPENDS_ON_OTHER_ROWS) from error
             if part.shape[:1] != rows.shape:
                 return False
-            if not _agree(part, whole[rows]):
+            if not _agree(part, whole[rows], _rounding_error(whole)):
                 raise ValueError(_DEPENDS_ON_OTHER_ROWS)
         return True
 
@@ -243,11 +263,16 @@ def _as_array(value: Any) -> np.ndarray:
     return np.asarray(None)
 
 
-def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+def _rounding_error(values: np.ndarray) -> float:
+    if values.dtype.kind != "f":
+        return 0.0
+    return 1e-13 * float(np.abs(values[np.isfinite(values)]).max(initial=0))
+
+
+def _agree(first: np.ndarray, second: np.ndarray, margin: float) -> bool:
     if first.shape != second.shape:
         return False
     if first.dtype.kind == "f" and second.dtype.kind in "biuf":
-        margin = 1e-13 * np.abs(first[np.isfinite(first)]).max(initial=0)
         return bool(np.isclose(first, second, rtol=1e-11, atol=margin, equal_nan=True).all())
     return bool(np.all((first == second) | (pd.isna(first) & pd.isna(second))))
 

@@ -26,10 +26,14 @@ Transform = Callable[[Any], Any]
 
 @dataclass(frozen=True)
 class Sample:
-    """Values, and the number of animals or occasions that have each. It may be a fraction."""
+    """Values, and the number of animals or occasions that have each. It may be a fraction.
+
+    ``listed`` also has the values whose count is 0.
+    """
 
     values: pd.Series
     counts: np.ndarray
+    listed: pd.Series
 
     @classmethod
     def of(cls, values: Any, counts: np.ndarray) -> "Sample":
@@ -38,7 +42,7 @@ class Sample:
         usable = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
         if not (kept := usable.to_numpy() & (counts > 0)).any():
             raise ValueError("It has no finite value to learn from.")
-        return cls(column[kept], counts[kept])
+        return cls(column[kept], counts[kept], column[usable])
 
     @property
     def numbers(self) -> np.ndarray:
@@ -114,10 +118,12 @@ def _quantile(sample: Sample, q: Any = 0.5) -> Any:
         raise ValueError("A quantile needs weights that sum to more than one animal.")
     found = []
     for start in shares.ravel() * max(below[-1] - 1, 0):
-        overlap = np.diff(np.clip(below - start, 0, 1))
+        first, last = np.searchsorted(below, [start, start + 1], side="right")
+        near = values[first - 1 : last]
+        overlap = np.diff(np.clip(below[first - 1 : last + 1] - start, 0, 1))
         # From the main value, so that a quantile among tied values is exactly that value.
-        main = values[overlap.argmax()]
-        found.append(main + (values - main) @ np.where(overlap > 1e-9, overlap, 0))
+        main = near[overlap.argmax()]
+        found.append(main + (near - main) @ np.where(overlap > 1e-9, overlap, 0))
     return np.reshape(found, shares.shape)[()]
 
 
@@ -143,7 +149,7 @@ def _rank(
     if method not in ("average", "min", "max", "dense"):
         raise ValueError('Tied values must share a rank. Use "average", "min", "max" or "dense".')
     sign = 1 if ascending else -1
-    values, below = Sample(pd.Series(sign * sample.numbers), sample.counts).sorted()
+    values, below = Sample.of(sign * sample.numbers, sample.counts).sorted()
     below = np.arange(len(below)) if method == "dense" else below
     return partial(_ranks_among, values, below, method, sign, below[-1] if pct else 1)
 
@@ -224,6 +230,23 @@ def _scaled(centre: float, scale: float, x: Any) -> pd.Series:
     return pd.Series((np.asarray(x, float) - centre) / scale)
 
 
+def learn_columns(name: str, values: Any, counts: np.ndarray, *given: Any, **named: Any) -> Any:
+    """Learn one of `BY_COLUMN` for each column of a matrix, or of a dict of columns."""
+    samples = (Sample.of(column, counts) for column in _columns_of(values))
+    return partial(_each_column, [LEARNERS[name](sample, *given, **named) for sample in samples])
+
+
+def _columns_of(values: Any) -> list[np.ndarray]:
+    return list(values.values() if isinstance(values, dict) else np.array(values).T)
+
+
+def _each_column(transforms: list[Transform], values: Any) -> Any:
+    columns = [apply(x) for apply, x in zip(transforms, _columns_of(values), strict=True)]
+    if isinstance(values, dict):
+        return dict(zip(values, columns, strict=True))
+    return np.column_stack(columns)
+
+
 def _check_degree(name: str, degree: int) -> None:
     check_size(name, degree, "powers", HIGHEST_DEGREE, "Use a lower degree.")
 
@@ -279,8 +302,8 @@ def _bs(
     _check_degree("bs()", degree)
     _check_spline("bs", sample, df, knots)
     x = sample.numbers
-    lower = x.min() if lower_bound is None else lower_bound
-    upper = x.max() if upper_bound is None else upper_bound
+    lower = float(sample.listed.min()) if lower_bound is None else lower_bound
+    upper = float(sample.listed.max()) if upper_bound is None else upper_bound
     if df and knots is None and (n_knots := int(df) - degree - include_intercept) >= 0:
         inside = ((x >= lower) & (x <= upper)) | (extrapolation == "extend")
         shares = np.linspace(0, 1, n_knots + 2)[1:-1]
@@ -319,6 +342,8 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 _SAME_EVERYWHERE = {name: _IN_NUMPY[name] for name in ("mean", "median", "sum", "min", "max")}
 
+# The transforms that also take several columns.
+BY_COLUMN = ("scale", "center", "standardize")
 # By the name under which each is called. Methods are listed under the class of their column.
 LEARNERS: dict[str, Callable[..., Any]] = {
     **{f"np.{nan}{name}": learner for name, learner in _IN_NUMPY.items() for nan in ("", "nan")},

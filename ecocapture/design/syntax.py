@@ -119,6 +119,9 @@ class Translation:
                     return _Operand(".".join([self._variable(variable), *parts[n:]]))
         if in_module or (not called and is_value(parts[0])):
             return _Operand(name)
+        # R's short forms are read only as options, so that sex == F is not false in silence.
+        if previous == "=" and name in ("T", "F"):
+            return _Operand(str(name == "T"))
         if not called:
             return self._variable(name)
         if len(parts) > 1 and not is_r_function(name):

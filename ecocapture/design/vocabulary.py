@@ -1,6 +1,7 @@
 """The functions that a formula or condition can call, and what to write for R's others."""
 
 import builtins
+import operator
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
 from typing import Any
@@ -16,7 +17,7 @@ from ecocapture.histories.messages import suggest
 MODULES = ("np", "pd", "contr")
 # The functions that make a variable's values into labels, and so a column of X into a group.
 LABELLING = ("C", "factor", "as_factor")
-_CONSTANTS = {"TRUE": True, "FALSE": False, "pi": np.pi, "Inf": np.inf, "NULL": None}
+_CONSTANTS = {"TRUE": True, "FALSE": False, "pi": np.pi, "Inf": np.inf, "inf": np.inf, "NULL": None}
 _FROM_NUMPY = (
     *("sqrt", "log1p", "expm1", "floor", "ceil", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
     *("arcsin", "arccos", "arctan", "arctan2", "arcsinh", "arccosh", "arctanh"),
@@ -56,6 +57,7 @@ _PYTHON_FORMS = {
     "seq": "np.arange(first, last + step, step), or np.linspace(first, last, length)",
     "rep": "a column of X or occasion_data",
     "length": "len(x)",
+    "cbind": "np.column_stack([x, z])",
     "IQR": "x.quantile(0.75) - x.quantile(0.25)",
     "mad": "1.4826 * abs(x - x.median()).median()",
     "weighted.mean": "(x * w).sum() / w.sum()",
@@ -79,8 +81,8 @@ def _categorical(values: Any, *contrasts: Any, **options: Any) -> Any:
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         values = pd.Series(values).cat.remove_unused_categories()
     if options.get("levels") is not None:
+        check_levels("levels=", operator.length_hint(options["levels"]))
         options["levels"] = list(options["levels"])
-        check_levels("levels=", len(options["levels"]))
     return C(values, *contrasts, **options)
 
 
