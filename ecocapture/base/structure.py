@@ -4,13 +4,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from ecocapture.base.declaration import Declaration
 from ecocapture.base.extension import LATENT, Extension
 from ecocapture.base.inputs import RELEASED, ReleaseRates
 from ecocapture.base.rows import Rows
-from ecocapture.design.column_types import is_categorical
+from ecocapture.design.column_types import factorize, is_categorical
 from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.occasions import parse_surveys
 from ecocapture.design.parameter import ParameterDesign
@@ -212,15 +211,13 @@ class Structure:
 
 
 def _empty_groups(histories: Histories, groups: list[str]) -> list[str]:
-    counts = (
-        pd.Series(histories.weight).groupby(histories.covariates[g], observed=False).sum()
-        for g in groups
-    )
-    return [
-        f"{n.index.name} {n.index[n == 0].tolist()} has no data, and so no estimates."
-        for n in counts
-        if (n == 0).any()
-    ]
+    notes = []
+    for group in groups:
+        index, levels = factorize(histories.covariates[group])
+        counts = np.bincount(index.astype(int) + 1, histories.weight, len(levels) + 1)[1:]
+        if empty := levels[counts == 0].tolist():
+            notes.append(f"{group} {empty} has no data, and so no estimates.")
+    return notes
 
 
 def stated_groups(groups: Any, histories: Histories) -> list[str] | None:

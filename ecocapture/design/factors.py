@@ -56,6 +56,11 @@ class Factor(ABC):
 
     def _complaint(self, parameter: str, bad: pd.DataFrame) -> tuple[str, str]:
         new = [name for name, known in self.categories.items() if not bad[name].isin(known).all()]
+        if self.categorical and not (self.categories or self.makes_labels):
+            return (
+                f"which falls in no level of {self.expression} that the fit of {parameter} has",
+                "Make the levels cover it, as with -Inf and Inf among the breaks of cut().",
+            )
         if new or self.categorical:
             known = self.categories[new[0]] if new else self.columns[False]
             return (

@@ -205,6 +205,19 @@ def _binned(edges: Any, first_number: int, x: Any, **options: Any) -> pd.Series:
     return binned.cat.rename_categories(str) if options["labels"] is None else binned
 
 
+def _labelled_factor(sample: Sample, *, labels: Any) -> Transform:
+    """Learn the levels that the labels of ``factor(x, labels=...)`` stand for."""
+    levels, labels = sample.listed.drop_duplicates().sort_values().tolist(), list(labels)
+    if len(levels) != len(labels):
+        raise ValueError(f"Give a label for each of its {len(levels)} levels, {levels[:12]}.")
+    return partial(_relabelled, dict(zip(levels, np.array(labels).tolist(), strict=True)))
+
+
+def _relabelled(labels: dict[Any, Any], x: Any) -> pd.Series:
+    categories = pd.CategoricalDtype(list(dict.fromkeys(labels.values())))
+    return pd.Series(np.asarray(x)).map(labels).astype(categories)
+
+
 def _formulaic(name: str, x: Any, **options: Any) -> Any:
     from formulaic.transforms import TRANSFORMS
 
@@ -367,6 +380,7 @@ LEARNERS: dict[str, Callable[..., Any]] = {
     "var": _var,
     "quantile": _r_quantile,
     "rank": _r_rank,
+    "factor": _labelled_factor,
     "cut": _r_cut,
     "qcut": _qcut,
     "scale": _scale,

@@ -90,6 +90,8 @@ def _is_in(value: Any, choices: Any) -> Any:
 def _equal(left: Any, right: Any) -> Any:
     if isinstance(left, pd.Series) and isinstance(right, list | tuple):
         return _is_in(left, right)
+    if np.ndim(left) == np.ndim(right) == 1 and len(left) != len(right):
+        raise ValueError("To compare with several values, use %in%.")
     left, right = without_categories(left), without_categories(right)
     return _like(right, left) == _like(left, right)
 

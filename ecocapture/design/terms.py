@@ -39,6 +39,8 @@ def _outline(
             continue
         while first.kind != "{" and k < len(tokens) and _continues_factor(tokens[k]):
             k += 1
+        if first.text == "c" and tokens[k - 1].kind == "(":
+            raise ValueError("Put a condition inside I(...), as in I(time %in% c(1, 2)).")
         code: str | None = text[first.start : tokens[k - 1].end]
         if first.kind != "{" and code == first.text:
             name, code = match_name(first.text.strip("`"), known) or first.text.strip("`"), None

@@ -86,7 +86,11 @@ def _categorical(values: Any, *contrasts: Any, **options: Any) -> Any:
     return C(values, *contrasts, **options)
 
 
-def _factor(x: Any, levels: Any = None, labels: Sequence[Any] | None = None) -> Any:
+def _factor(
+    x: Any, levels: Any = None, labels: Sequence[Any] | None = None, ordered: bool = False
+) -> Any:
+    if ordered:
+        raise ValueError("For an ordered factor's contrasts, use C(x, contr.poly).")
     if levels is not None:
         # R matches levels as text, so that "1" is the level 1.
         x, levels = pd.Series(without_categories(x)), np.atleast_1d(levels).tolist()
@@ -105,6 +109,12 @@ def _hashed(values: Any, levels: int, *others: Any, **options: Any) -> Any:
 
     check_levels("hashed()", levels)
     return hashed(values, levels, *others, **options)
+
+
+def _range(*limits: Any) -> range:
+    if any(map(np.ndim, limits)):
+        raise ValueError("For R's range(x), use x.min() and x.max().")
+    return range(*limits)
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -145,6 +155,7 @@ def namespace() -> dict[str, Any]:
         "as_factor": _categorical,
         "hashed": _hashed,
         "c": lambda *values: np.hstack(values),
+        "range": _range,
         "ifelse": _ifelse,
         "pmin": partial(_parallel, np.minimum),
         "pmax": partial(_parallel, np.maximum),

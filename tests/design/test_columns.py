@@ -76,6 +76,11 @@ def test_short_floats_equal_the_decimals_that_they_were_typed_as(X):
     assert model.fit(X.astype({"x": "float32"})).loglik_ == model.fit(X).loglik_
 
 
+def test_short_floats_can_be_groups(X):
+    model = CormackJollySeber("~ factor(x)").fit(X.astype({"x": "float16"}))
+    assert model.estimates_["phi"]["x"].tolist() == [2, 50, 100, 127]
+
+
 def test_unused_and_reordered_levels_change_only_the_reference(X):
     model = CormackJollySeber("~ C(site)", "~ C(ifelse(flag, site, 'a'))")
     expected = model.fit(X).loglik_, len(model.coef_)

@@ -212,6 +212,10 @@ def X():
         ("~ z.rank(method='first')", "share a rank"),
         ("~ poly(Time, 3)", "below the number of distinct values, 3"),
         ("~ I((z > 1) ^ (z > 3))", "use !="),
+        ("~ I(site == c(10, 20))", "use %in%"),
+        ("~ site %in% c(10, 20)", r"inside I\("),
+        ("~ cut(z, c(0, 1, 2))", "row .* falls in no level"),
+        ("~ factor(site, labels=c('a', 'b'))", "each of its 3 levels"),
         ("~ I(z", "not closed"),
     ],
 )
@@ -284,6 +288,9 @@ def test_labels_from_code(X):
         "[T.small]",
     ]
     np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-6)
+    named = CormackJollySeber("~ factor(site, labels=c('z', 'y', 'x'))").fit(X)
+    assert [name[-5:] for name in named.coef_["phi"].index[1:]] == ["[T.y]", "[T.x]"]
+    assert named.score(X[:1]) == pytest.approx(CormackJollySeber("~ C(site)").fit(X).score(X[:1]))
     whole = CormackJollySeber("~ C(pmin(Time^2, 1) + 1)").fit(X)
     assert whole.coef_["phi"].index[1].endswith("[T.2]")
 
