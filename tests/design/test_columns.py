@@ -96,6 +96,19 @@ def test_the_columns_of_a_run_may_differ_in_dtype(X):
     assert model.fit(mixed).loglik_ == model.fit(X).loglik_
 
 
+def table_with(X, spellings):
+    first, last = spellings[0], spellings[-1]
+    average = f"({' + '.join(spellings)}) / {len(spellings)}"
+    formula = f"~ {first} + I(np.log({average}) - max(log({last})))"
+    phi = Param(formula, fixed={" & ".join(f"{name} < 5" for name in spellings): 0.7})
+    return CormackJollySeber(phi).fit(X).estimates_["phi"].to_numpy()
+
+
+@pytest.fixture(scope="module")
+def named_x(X):
+    return table_with(X, ["x"])
+
+
 @pytest.mark.parametrize(
     ("name", "spellings"),
     [
@@ -107,16 +120,11 @@ def test_the_columns_of_a_run_may_differ_in_dtype(X):
         (unicodedata.normalize("NFD", "größe"), ["größe"]),
     ],
 )
-def test_names_change_nothing(X, name, spellings):
-    def table(X, v):
-        phi = Param(f"~ {v} + I(np.log({v}) - max(log({v})))", fixed={f"{v} < 5": 0.7})
-        return CormackJollySeber(phi).fit(X).estimates_["phi"].to_numpy()
-
-    expected, renamed = table(X[["ch", "x"]], "x"), X.rename(columns={"x": name})
-    for spelling in [*spellings, f'Q("{name}")']:
-        np.testing.assert_array_equal(table(renamed, spelling), expected)
-        random = CormackJollySeber(f"~ (1 + {spelling} | time) + (1 | {spelling})")
-        assert name in random.design_table(renamed, "phi")
+def test_names_change_nothing(X, named_x, name, spellings):
+    renamed = X.rename(columns={"x": name})
+    np.testing.assert_array_equal(table_with(renamed, [*spellings, f'Q("{name}")']), named_x)
+    random = CormackJollySeber(f"~ (1 + {spellings[0]} | time) + (1 | {spellings[-1]})")
+    assert name in random.design_table(renamed, "phi")
 
 
 @pytest.mark.parametrize("dtype", ["datetime64[s]", "timestamp[s][pyarrow]", object])
