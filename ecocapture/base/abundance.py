@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.actual import Actual
 from ecocapture.base.block import Block
 from ecocapture.base.declaration import Cells
 from ecocapture.base.evidence import possible_states
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 # A count that the data let drift is on its boundary when it is this near, in animals.
 _NEAR = 0.01
+_ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Abundance:
         unseen = Rows(rows.histories.take(units), rows.start[units], rows.groups, np.zeros(0, int))
         self.likelihood = Likelihood(structure, unseen, Backend())
         self.shape = (len(rows.group_labels), 3, len(self.levels), len(structure.occasions))
-        self.losses = list(self._find_losses())
+        self.losses, self.known = list(self._find_losses()), self._known_present()
         with np.errstate(all="ignore"):
             self.noise = self._sampling_noise(point)
             self.visits = {
@@ -92,6 +94,36 @@ class Abundance:
             counts, these = np.zeros((histories.n_occasions, len(self.seen))), kind == k
             np.add.at(counts, (when[these], rows.unit[lost[these]]), histories.weight[lost[these]])
             yield _Losses(np.flatnonzero(possible[:, example]).tolist(), event[example], counts)
+
+    def _known_present(self) -> np.ndarray:
+        """Count the animals that their histories place in each living state, and in any.
+
+        The result is ``(group, living state or any, occasion)``.
+        """
+        rows, declaration = self.rows, self.structure.declaration
+        level = np.array([self.level.get(k, -1) for k in range(len(declaration.states))])
+        others = [*(level != k for k in range(len(self.levels))), level < 0]
+        known = np.zeros((self.shape[0], len(others), self.shape[-1]))
+        for start in range(0, rows.n_observed, _ROWS_AT_ONCE):
+            which = np.arange(start, min(start + _ROWS_AT_ONCE, rows.n_observed))
+            possible = possible_states(declaration, rows, which, False)
+            in_study = np.arange(self.shape[-1])[:, None] <= rows.histories.end[which]
+            certain = np.array([~possible[other].any(axis=0) & in_study for other in others])
+            counts = np.moveaxis(certain * rows.histories.weight[which], 2, 0)
+            for group in np.unique(rows.group[which]):
+                known[group] += counts[rows.group[which] == group].sum(axis=0)
+        return known
+
+    def _least(self) -> dict[str, np.ndarray]:
+        """Return the numbers known to be present or entering, by the rows of their tables."""
+        by_group = self.known[:, :-1] if self.model._state_axis else self.known[:, -1]
+        least = {}
+        for total, present in {"": by_group, "_total": self.known[:, -1].sum(axis=0)}.items():
+            least[f"N{total}"] = (present[..., 0] if self.scheme.closed else present).ravel()
+            if not self.scheme.closed:
+                # Only on the first occasion must everyone present have just entered.
+                least[f"B{total}"] = (present * (np.arange(self.shape[-1]) == 0)).ravel()
+        return least
 
     def _project(
         self, cells: Cells, sizes: np.ndarray, units: np.ndarray, losses: list[_Losses]
@@ -218,12 +250,19 @@ class Abundance:
             name: count(table, floors.get(name, 0.0), highest)
             for name, table, highest, _ in self._with_totals(sums)
         }
+        for name, least in self._least().items():
+            later = np.arange(len(least)) % self.shape[-1] > 0
+            found[name] = replace(found[name], least=least, expected=later & name.startswith("B"))
+        for name in self.model._from_abundance:
+            found |= {key: replace(found[key], expected=True) for key in (name, f"{name}_total")}
+        for name, floor in floors.items():
+            found[name] = replace(found[name], in_design=bool(np.any(floor)))
         # Where nobody can have been missed, the total is so near its floor that it never moves.
         if any(d.kind.detection and d.n_coordinates for d in self.structure.designs.values()):
             for name, floor in floors.items():
                 status = np.where(found[name].values[0] - floor < _NEAR**2, "boundary", "")
                 found[name] = replace(found[name], status=status)
-        return found
+        return dict(found)
 
     @cached_property
     def _everyone(self) -> Likelihood:
@@ -272,10 +311,10 @@ def count(
     lowest: np.ndarray | float = 0.0,
     highest: float = np.inf,
     status: np.ndarray | None = None,
-) -> Quantity:
+) -> Actual:
     values = table.reshape(len(table), -1)
     near = _NEAR if np.isinf(highest) else Quantity.near
-    return Quantity(values, lowest, highest, near=near, status=status)
+    return Actual(values, lowest, highest, near=near, status=status)
 
 
 def at_time(cell: Operand, t: int) -> np.ndarray | float:

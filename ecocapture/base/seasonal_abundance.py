@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.abundance import at_time, count
+from ecocapture.base.actual import Actual
 from ecocapture.base.block import Block
 from ecocapture.base.declaration import Cells
 from ecocapture.base.functions import cross
@@ -102,7 +103,7 @@ class SeasonalAbundance:
         return {"N": by_group, "B": by_group, "N_total": times, "B_total": times}
 
     def _quantities(self, sums: np.ndarray) -> dict[str, Quantity]:
-        caught, found = (self.caught @ self.member).T, {}
+        caught, found = (self.caught @ self.member).T, dict[str, Quantity]()
         together = sums.sum(axis=1, keepdims=True), caught.sum(axis=0), self.sampled.all(axis=0)
         for suffix, (table, least, sampled) in {
             "": (sums, caught, self.sampled),
@@ -112,8 +113,11 @@ class SeasonalAbundance:
             found[f"N{suffix}"] = count(table[:, :, 0], least.ravel(), status=status)
             # A season that was not sampled leaves it open when later animals arrived.
             unknown = np.logical_or.accumulate(~sampled, axis=-1).ravel()
-            found[f"B{suffix}"] = Quantity(
-                table[:, :, 1].reshape(len(sums), -1), status=np.where(unknown, "confounded", "")
+            found[f"B{suffix}"] = Actual(
+                table[:, :, 1].reshape(len(sums), -1),
+                status=np.where(unknown, "confounded", ""),
+                # In the first season the entrants are all those present.
+                least=np.where(np.arange(least.shape[-1]) == 0, least, -np.inf).ravel(),
             )
         return found
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.actual import Actual
 from ecocapture.base.block import Block
 from ecocapture.base.functions import cross
 from ecocapture.base.likelihood import Likelihood
@@ -49,12 +50,17 @@ class Shares:
         self.weight = (in_sample * rows.histories.weight[:, None]).T
         self.sizes = sum(self._members(block).sum(axis=1) for block in self.likelihood.blocks)
         with np.errstate(all="ignore"):
-            self.spread = self._hidden_spread(point)
+            self.spread, self.ranges = self._hidden_states(point)
         # No table joins two seasons' smoothed shares, so the seasons can share their noise.
         self.n_noise = self.shape[0] * self.shape[1]
         start, end = np.triu_indices(n_seasons, 1)
         kept = (n_seasons <= _MOST_SEASONS_PAIRED) | (start == 0) | (end == start + 1)
         self.pairs = start[kept], end[kept]
+
+    @property
+    def smoothed(self) -> list[str]:
+        """The names of the smoothed tables."""
+        return [f"{name}_smoothed{total}" for name in self.ranges for total in ("", "_total")]
 
     def _members(self, block: Block) -> np.ndarray:
         """``(season, row, group)`` numbers of sites."""
@@ -77,17 +83,28 @@ class Shares:
             found[1, state] = probability
         return found
 
-    def _hidden_spread(self, point: np.ndarray) -> np.ndarray:
-        """``(group, season, state, noise)``: square roots of the counts' covariances."""
+    def _hidden_states(self, point: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return what the histories leave open about the sites' states.
+
+        That is the square roots of the counts' covariances, as ``(group, season, state, noise)``,
+        and each table's range of sums over the sites, as ``(least or most, group, row, season)``.
+        """
+        # A state that is impossible at the start too is ruled out whatever the estimates.
+        points = np.array([point, self.likelihood.objective().centre])
+        scores = {"share": np.eye(len(self.states))}
+        scores |= {name: values[None] for name, values in self.summaries.items()}
+        ranges = {n: np.zeros((2, self.shape[0], len(s), self.shape[2])) for n, s in scores.items()}
         covariance = np.zeros((self.shape[0], self.shape[2], self.shape[1], self.shape[1]))
         for block in self.likelihood.blocks:
-            chance, members = (
-                self._probabilities(block, point[None])[1, :, :, 0],
-                self._members(block),
-            )
+            smoothed, members = self._probabilities(block, points)[1], self._members(block)
+            chance, possible = smoothed[:, :, 0], (smoothed != 0).any(axis=2)
             each = chance[:, None] * (np.eye(len(chance))[..., None, None] - chance)
             covariance += np.einsum("abtr,trg->gtab", each, members)
-        return covariance_root(covariance)
+            for name, values in scores.items():
+                allowed = np.where(possible, values[..., None, None], np.nan)
+                ends = [np.fmin.reduce(allowed, axis=1), np.fmax.reduce(allowed, axis=1)]
+                ranges[name] += np.einsum("eatr,trg->egat", ends, members)
+        return covariance_root(covariance), ranges
 
     def _counts(self, points: np.ndarray) -> np.ndarray:
         """``(projected or smoothed, point, group, state, season)``."""
@@ -147,7 +164,16 @@ class Shares:
         return self._quantities(counts)
 
     def _quantities(self, counts: np.ndarray) -> dict[str, Quantity]:
-        return {
+        found = {
             name: Quantity(table.reshape(counts.shape[1], -1), lowest, highest)
             for name, table, lowest, highest in self._tables(counts)
         }
+        sizes = np.transpose(self.sizes)[:, None]
+        for name, sums in self.ranges.items():
+            means = {"": sums / sizes, "_total": sums.sum(axis=1) / sizes.sum(axis=0)}
+            for total, (least, most) in means.items():
+                smoothed = found[key := f"{name}_smoothed{total}"]
+                found[key] = Actual(
+                    smoothed.values, 0, smoothed.highest, least=least.ravel(), most=most.ravel()
+                )
+        return found

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.actual import Actual, interval_limits, predicts_actual
 from ecocapture.base.report import COEFFICIENTS, Report
+from ecocapture.base.shares import Shares
 from ecocapture.base.tables import check_name
 from ecocapture.design.fixing import rows_where
 from ecocapture.inference.intervals import Quantity
@@ -60,18 +62,35 @@ class Contrast:
             return chosen / chosen.sum()
 
         weights = np.ones(1) if self.where is None else mean(self.where)
-        return weights if self.minus is None else weights - mean(self.minus)
+        weights = weights if self.minus is None else weights - mean(self.minus)
+        smoothed = isinstance(report.derived, Shares) and self.name in report.derived.smoothed
+        if smoothed and labels["time"][weights != 0].nunique() > 1:
+            raise ValueError(
+                f"{self} joins several seasons, but smoothed values have a standard error only "
+                'within one. Choose one time, or use a table such as "occupancy_change".'
+            )
+        return weights
 
 
 def combine(quantity: Quantity, weights: np.ndarray) -> Quantity:
     """A single row keeps the interval that ``estimates_`` gives it."""
     rows = np.flatnonzero(weights)
+    least, most = (limit[rows] for limit in interval_limits(quantity))
+    actual = predicts_actual(quantity)[rows].all()
     if len(rows) > 1 or weights.sum() != 1:
-        return Quantity(quantity.values[:, rows] @ weights[rows, None])
+        values = quantity.values[:, rows] @ weights[rows, None]
+        if not (actual and isinstance(quantity, Actual)):
+            return Quantity(values)
+        ends = np.sort([least * weights[rows], most * weights[rows]], axis=0).sum(axis=1)
+        return Actual(values, least=ends[0], most=ends[1], in_design=quantity.in_design)
+    if isinstance(quantity, Actual):
+        quantity = replace(quantity, least=least, most=most, expected=not actual)
     return replace(
         quantity,
         values=quantity.values[:, rows],
         lowest=np.broadcast_to(quantity.lowest, len(weights))[rows],
+        highest=np.broadcast_to(quantity.highest, len(weights))[rows],
+        status=None if quantity.status is None else quantity.status[rows],
         predictor=None if quantity.predictor is None else quantity.predictor[:, rows],
         held_by=None,
     )

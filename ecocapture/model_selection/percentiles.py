@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.actual import draw_actual, interval_limits, predicts_actual
 from ecocapture.base.fitting import Fit
 from ecocapture.base.refits import Refits
 from ecocapture.base.report import COEFFICIENTS
@@ -14,7 +15,7 @@ from ecocapture.base.samples import Samples
 from ecocapture.base.simulation import Source
 from ecocapture.base.tables import check_name, result_tables
 from ecocapture.histories.messages import check_count
-from ecocapture.inference.intervals import RESULT_COLUMNS, normal_quantile
+from ecocapture.inference.intervals import RESULT_COLUMNS, Quantity, normal_quantile
 from ecocapture.model_selection.bootstrap import count_failures
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.running import pieces, run
@@ -34,6 +35,9 @@ def bootstrap_intervals(
     """Standard errors and percentile intervals for a table, or for any function of the tables.
 
     If the estimator has a ``c_hat_`` above 1, the data are simulated with that overdispersion.
+
+    Abundance and smoothed occupancy predict actual numbers, which differ between replicates. Their
+    intervals come from each replicate's error in predicting its own, and respect what was seen.
 
     Parameters
     ----------
@@ -132,11 +136,27 @@ def _simulated_tables(
     fit: Fit, source: Source, names: list[str], n: int, rng: np.random.Generator
 ) -> list[dict[str, np.ndarray] | None]:
     refits = Refits(fit, Samples.draw(source, n, rng, fit.c_hat))
+    with np.errstate(all="ignore"):
+        fitted = fit.report.quantities(names, fit.extended(fit.point)[None])
+    predicted = [name for name in names if predicts_actual(fitted[name]).any()]
 
     def tables(sample: int) -> dict[str, np.ndarray]:
         report = refits.report(sample, names)
         point = np.pad(refits.points[sample], (0, report.noise.stop - report.n_fitted))
         with np.errstate(all="ignore"):
-            return {name: q.values[0] for name, q in report.quantities(names, point[None]).items()}
+            found = {name: q.values[0] for name, q in report.quantities(names, point[None]).items()}
+        if report.derived is not None and predicted:
+            actual = draw_actual(report.derived, predicted, fit.point, rng, fit.c_hat)
+            found |= {n: _with_error(fitted[n], found[n], actual[n]) for n in predicted}
+        return found
 
     return [tables(k) if succeeded else None for k, succeeded in enumerate(refits.succeeded)]
+
+
+def _with_error(fitted: Quantity, estimate: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """Turn a replicate's prediction error into a plausible value of the actual number."""
+    # The sign matters only for skew. That of a share comes from the sites' hidden states, which
+    # enter the error negated. That of a count comes from its estimate, as in any percentile method.
+    sign = np.where(np.isfinite(fitted.highest), -1, 1)
+    plausible = np.clip(fitted.values[0] + sign * (estimate - actual), *interval_limits(fitted))
+    return np.where(predicts_actual(fitted), plausible, estimate)

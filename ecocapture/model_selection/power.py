@@ -16,7 +16,10 @@ from ecocapture.histories.messages import check_count
 from ecocapture.model_selection.contrasts import Contrast
 from ecocapture.model_selection.fits import final_step
 from ecocapture.model_selection.running import pieces, run
-from ecocapture.model_selection.studies import Study
+from ecocapture.model_selection.studies import OUTCOMES, Study
+
+# An interval that ends on the number seen covers it, whatever the rounding error.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,6 +127,10 @@ def power_analysis(
 
     A study detects it if the contrast's Wald interval leaves out its null value.
 
+    Some tables, such as ``occupancy_smoothed``, predict an actual number that differs between
+    studies. Bias and coverage then refer to each study's own number, and the null value moves with
+    it, so that every study has the same effect, ``truth - null``, to detect.
+
     Parameters
     ----------
     estimator : estimator
@@ -205,16 +212,18 @@ def _labels(design: Mapping[str, Any], study: Study) -> dict[str, Any]:
 
 
 def _summary(runs: np.ndarray, null: float, truth: float) -> dict[str, float]:
-    usable = pd.DataFrame(runs, columns=["estimate", "se", "lower", "upper"]).dropna()
-    power = ((usable["lower"] > null) | (usable["upper"] < null)).sum() / len(runs)
-    covered = (usable["lower"] <= truth) & (truth <= usable["upper"])
+    usable = pd.DataFrame(runs, columns=OUTCOMES).dropna(subset=OUTCOMES[:-1])
+    lower, upper, target = usable["lower"], usable["upper"], usable["target"]
+    shift, margin = (target - truth).fillna(0), _ROUNDING * usable["se"]
+    power = ((lower - margin > null + shift) | (upper + margin < null + shift)).sum() / len(runs)
+    covered = (lower - margin <= target) & (target <= upper + margin)
     return {
         "truth": truth,
         "power": power,
         "power_se": np.sqrt(power * (1 - power) / len(runs)),
-        "bias": usable["estimate"].mean() - truth,
-        "bias_se": usable["estimate"].sem(),
+        "bias": (usable["estimate"] - target).mean(),
+        "bias_se": (usable["estimate"] - shift).sem(),
         "se": usable["se"].mean(),
-        "coverage": np.nan if np.isnan(truth) else covered.mean(),
+        "coverage": np.nan if target.isna().any() else covered.mean(),
         "n_failed": len(runs) - len(usable),
     }

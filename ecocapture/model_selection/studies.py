@@ -1,6 +1,7 @@
 """One design of a power analysis: its truth, and simulated studies of it."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from ecocapture.base import MultieventModel
+from ecocapture.base.actual import Actual, draw_actual, predicts_actual
 from ecocapture.base.fitting import Fit
 from ecocapture.base.refits import Refits
 from ecocapture.base.report import Report
@@ -22,6 +24,7 @@ from ecocapture.model_selection.contrasts import Contrast, combine
 from ecocapture.model_selection.fits import aligned
 
 _LAYOUT = ("X", "n", "n_occasions")
+OUTCOMES = ["estimate", "se", "lower", "upper", "target"]
 _PILOT_ANIMALS, _MOST_PILOTS = 20_000, 50
 
 
@@ -65,18 +68,49 @@ class Study:
         return cls(source, pilot, contrasts, weights, truth)
 
     def simulate(self, n: int, level: float, rng: np.random.Generator) -> np.ndarray:
-        """``(study, contrast, estimate or se or lower or upper)``, NaN if there is no interval."""
+        """Simulate and fit ``n`` studies, and return ``(study, contrast, OUTCOMES)``.
+
+        The target is the truth or, for a contrast that predicts an actual number, the study's own
+        number. A study without an interval has NaN.
+        """
         samples, alphabet = Samples.draw(self.source, n, rng), self.pilot.rows.histories.alphabet
         histories = samples.histories.recode(alphabet, {}, "")
         refits = Refits(self.pilot, replace(samples, histories=histories), with_errors=True)
         names = [contrast.name for contrast in self.contrasts]
-        found = np.full((n, len(names), 4), np.nan)
+        found, varying = np.full((n, len(names), len(OUTCOMES)), np.nan), self._varying()
+        names_varying = [name for name, varies in zip(names, varying, strict=True) if varies]
         for k in np.flatnonzero(refits.succeeded).tolist():
             fit = refits.complete(k, names)
+            actual = self._actual(samples[k], names_varying, rng) if names_varying else {}
             for c, row in enumerate(_results(fit, self.contrasts, self.weights, level)):
                 if fit.optimum.converged and row["status"] == "estimated":
-                    found[k, c] = [row[part] for part in ("estimate", "se", "lower", "upper")]
+                    name, used = names[c], self.weights[c] != 0
+                    row["target"] = self.truth[c]
+                    if varying[c]:
+                        row["target"] = actual[name][used] @ self.weights[c][used]
+                    found[k, c] = [row[part] for part in OUTCOMES]
         return found
+
+    def _varying(self) -> list[bool]:
+        """Say for each contrast whether it predicts a number that differs between studies."""
+        names, pilot = [contrast.name for contrast in self.contrasts], self.pilot
+        with np.errstate(all="ignore"):
+            tables = pilot.report.quantities(names, pilot.extended(pilot.point)[None])
+        picked = (combine(tables[name], w) for name, w in zip(names, self.weights, strict=True))
+        return [isinstance(q, Actual) and predicts_actual(q)[0] and not q.in_design for q in picked]
+
+    def _actual(
+        self, sample: Histories, names: Sequence[str], rng: np.random.Generator
+    ) -> Mapping[str, np.ndarray]:
+        """Draw one study's actual numbers from the true model, in the fitted model's groups."""
+        true, fitted = copy(self.source.structure), self.pilot.structure
+        true.groups = fitted.groups
+        true.columns = list(dict.fromkeys([*true.columns, *fitted.columns]))
+        rows = true.scheme.rows(sample.collapse(true.columns), true.groups)
+        point = self.source.point[: true.own.start]
+        derived = true.model._population_tables(true, rows, point)
+        assert derived is not None
+        return draw_actual(derived, names, point, rng)
 
 
 def _results(
