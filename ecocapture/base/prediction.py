@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.bayes.posterior import DRAWS_AT_ONCE
+from ecocapture.base.bayes.posterior import DRAWS_AT_ONCE, at_draws
 from ecocapture.base.fitting import Fit
 from ecocapture.base.functions import FunctionAt, fitted_profiles
 from ecocapture.base.report import ParameterAt
@@ -34,6 +34,20 @@ def predict_parameter(fit: Fit, name: str, newdata: object, level: float) -> pd.
         return labelled(labels, fit.tabulate(lambda x: {name: quantity(x)}, own, level)[name])
 
     return pd.concat(results(table.iloc[k : k + chunk]) for k in range(0, len(table), chunk))
+
+
+def predicted_values(
+    fit: Fit, name: str, newdata: pd.DataFrame
+) -> tuple[Quantity, np.ndarray | None]:
+    """Return what lies behind `predict_parameter`: its quantity, and any posterior draws."""
+    plan = _for_parameter if name in fit.structure.ties else _for_function
+    table, own, _, locate = plan(fit, name, newdata)
+    quantity, draws = locate(table)[1], None
+    if fit.posterior is not None:
+        points = fit.extended(fit.posterior.points)[..., own]
+        draws = at_draws(lambda x: {name: quantity(x)}, points)[name]
+    with np.errstate(all="ignore"):
+        return quantity(fit.extended(fit.point)[None, own]), draws
 
 
 def _for_parameter(

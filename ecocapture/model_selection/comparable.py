@@ -1,6 +1,7 @@
 """Whether two fits' likelihoods can be compared."""
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 
@@ -13,6 +14,24 @@ def check_comparable(models: Mapping[str, Model]) -> None:
     for name, model in others:
         if problem := _difference(first, model):
             raise ValueError(f'"{first_name}" and "{name}" cannot be compared: {problem}')
+
+
+def check_same_occasions(models: Mapping[str, Model]) -> None:
+    """Refuse to average models in which one label, such as a time, stands for different things."""
+    every = [(name, model._fit.structure.occasions) for name, model in models.items()]
+    for (one, ours), (other, theirs) in combinations(every, 2):
+        differing = ["times"] * (not np.array_equal(ours.times, theirs.times))
+        for a, b in (ours.data, theirs.data), (ours.survey_data, theirs.survey_data):
+            differing += [
+                f'values of "{column}" in occasion_data'
+                for column in a.columns.intersection(b.columns)
+                if not a[column].astype(object).equals(b[column].astype(object))
+            ]
+        if differing:
+            raise ValueError(
+                f'"{one}" and "{other}" cannot be averaged: they have different {differing[0]}. '
+                "Give every model the same, and different covariates different names."
+            )
 
 
 def _difference(first: Model, second: Model) -> str | None:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from scipy import stats
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
@@ -14,15 +13,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base import MultieventModel
 from ecocapture.base.convergence import judge
+from ecocapture.base.report import COEFFICIENTS
 from ecocapture.base.structure import Structure
 from ecocapture.base.tables import check_name
-from ecocapture.histories.containers import as_frame
+from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.inference.criteria import check_c_hat
-from ecocapture.inference.intervals import RESULT_COLUMNS
+from ecocapture.inference.intervals import normal_quantile
 from ecocapture.inference.optimum import SAME_OPTIMUM
-from ecocapture.model_selection.averaging import average_tables
-from ecocapture.model_selection.comparable import check_comparable
+from ecocapture.model_selection.averaging import average_table
+from ecocapture.model_selection.coefficients import average_coefficients
+from ecocapture.model_selection.comparable import check_comparable, check_same_occasions
 from ecocapture.model_selection.fits import Model, final_step
 from ecocapture.model_selection.naming import named
 from ecocapture.model_selection.ranking import choose_criterion, describe_fit, weighed
@@ -109,16 +110,18 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         ----------
         estimators : list of estimators, or dict of them by name
         **options
-            As for the constructor.
+            As for the constructor. ``c_hat`` is by default the models' own, which must then agree.
 
         Returns
         -------
         ModelSet
         """
-        ranked = cls(estimators, **options)
         models = named(estimators, None)
         for model in models.values():
             check_is_fitted(model)
+        if "c_hat" not in options:
+            options["c_hat"] = _shared_c_hat(models)
+        ranked = cls(estimators, **options)
         return ranked._keep({name: (model, "", []) for name, model in models.items()})
 
     def fit(self, X: Any = None, y: Any = None, sample_weight: Any = None, **tables: Any) -> Self:
@@ -133,6 +136,14 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         -------
         self
         """
+        given_models = named(self.estimator, None).items()
+        inflated = {n: m.c_hat_ for n, m in given_models if getattr(m, "c_hat_", 1) != 1}
+        if inflated and self.c_hat == 1:
+            warnings.warn(
+                f"These models have a c-hat that fitting them again does not keep: {inflated}. "
+                "Give it to the ModelSet as c_hat=, or use ModelSet.from_fitted.",
+                stacklevel=2,
+            )
         models = {name: clone(m) for name, m in named(self.estimator, self.param_grid).items()}
         sampled = any(model.method == "nuts" for model in models.values())
         choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
@@ -202,37 +213,44 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         """The best model's ``score``."""
         return self.best_estimator_.score(X, **_arguments(sample_weight, tables))
 
-    def average(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """A table averaged over the models, with standard errors that include their disagreement.
+    def average(
+        self, name: str, newdata: Any = None, *, level: float = 0.95, absent: str = "zero"
+    ) -> pd.DataFrame:
+        """Average a table over the models, with standard errors that include their disagreement.
 
         Parameters
         ----------
         name : str
-            A key of every model's ``estimates_``.
+            A key of every model's ``estimates_``, or "coef" for the coefficients.
         newdata : DataFrame or dict, optional
             Covariate values, as in ``predict_parameter``.
         level : float, default 0.95
+        absent : {"zero", "skip"}, default "zero"
+            For "coef": whether a model that lacks a term counts as estimating it to be 0, or is
+            left out of that term's average.
 
         Returns
         -------
         DataFrame
             As in ``estimates_``, and ``weight``: that of the models which can estimate the row.
             A row is "confounded" if that is under half, and "boundary" if most of it is on one.
+            For "coef" it is as ``coef_table_``, with a ``note`` on each coefficient whose meaning
+            differs between the models.
         """
         if self.criterion_ == "PPL":
             raise ValueError('PPL gives no weights to average with. Use criterion="LOO".')
-        models, tables = self.estimators_, []
-        for label, model in models.items():
-            if name not in model.estimates_:
-                raise ValueError(f'"{label}" has no table "{name}", only {list(model.estimates_)}.')
-            found = model.estimates_[name]
-            tables.append(found if newdata is None else _predicted(model, name, newdata))
-        fit, limits = self.best_estimator_._fit, (0.0, 1.0)
-        if name in fit.report.labels:
-            with np.errstate(all="ignore"):
-                quantity = fit.report.quantity(name, fit.uncertainty.point[None])
-            limits = float(np.min(quantity.lowest)), quantity.highest
-        return average_tables(tables, self.table_["weight"][list(models)].to_numpy(), limits, level)
+        normal_quantile(level)
+        check_choice("absent", absent, ("zero", "skip"))
+        models = self.estimators_
+        weights = self.table_["weight"][list(models)].to_numpy()
+        check_same_occasions(models)
+        if name == COEFFICIENTS:
+            if newdata is not None:
+                raise ValueError("Coefficients do not depend on newdata. Leave it out.")
+            return average_coefficients(models, weights, absent, level)
+        if absent != "zero":
+            raise ValueError(f'absent={absent!r} applies only to "coef". Leave it out.')
+        return average_table(models, weights, name, newdata, level)
 
     def likelihood_ratio_test(self, reduced: str, general: str) -> pd.Series:
         """Test a model against one that contains it. It is for you to know that it does.
@@ -265,14 +283,14 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         )
 
 
-def _predicted(model: Model, name: str, newdata: Any) -> pd.DataFrame:
-    """With all of newdata's columns, whichever this model uses."""
-    given = as_frame(newdata, "newdata").reset_index(drop=True)
-    found = model.predict_parameter(name, given)
-    added = found.drop(
-        columns=[c for c in given.columns if c not in RESULT_COLUMNS], errors="ignore"
-    )
-    return given.join(added)
+def _shared_c_hat(models: Mapping[str, Model]) -> float:
+    found = {name: model.c_hat_ for name, model in models.items()}
+    if len(set(found.values())) > 1:
+        raise ValueError(
+            f"The models' c-hats differ: {found}. One value must serve them all, usually that of "
+            "the most general model. State it with c_hat=."
+        )
+    return next(iter(found.values()))
 
 
 def _arguments(sample_weight: Any, tables: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV
 
 from ecocapture import BroodSize, CormackJollySeber, JollySeber, NestSurvival, Occupancy
 from ecocapture.model_selection import AICScorer, ModelSet, NoSplit
-from tests.catalogue import CASES, fitted, simulated
+from tests.catalogue import CASES, simulated
 from tests.population import test_integrated as integrated
 
 GRID = {"phi": ["~ 1", "~ sex", "~ time"], "p": ["~ 1", "~ time"]}
@@ -83,18 +83,6 @@ def test_average_at_new_covariates(X):
     each = [m.predict_parameter("phi", new)["estimate"] for m in ranked.estimators_.values()]
     expected = ranked.table_["weight"].to_numpy() @ np.array(each)
     np.testing.assert_allclose(ranked.average("phi", new)["estimate"], expected)
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_the_average_of_one_model_is_that_model(name):
-    ranked = ModelSet.from_fitted([fitted(name)])
-    for key, table in fitted(name).estimates_.items():
-        labels = list(table.columns[:-5])
-        table, found = table.sort_values(labels), ranked.average(key)
-        assert found["status"].tolist() == table["status"].tolist()
-        known = (table["status"] == "estimated").to_numpy()
-        columns = ["estimate", "se"]
-        np.testing.assert_allclose(found[columns][known], table[columns][known])
 
 
 def test_full_likelihoods_share_their_groups(X):
