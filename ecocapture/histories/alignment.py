@@ -62,7 +62,7 @@ def align_to_times(
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
     mismatch = f"{name} has the index {_listed(index)}, but the times are {_listed(times)}"
     cure = "Give the same values in the index and in times=, or use reset_index(drop=True)"
-    if in_order and apart and (dated or not stated):
+    if in_order and apart and (dated or np.array_equal(times, np.arange(1, len(times) + 1))):
         # The model has no times of this kind, so order is the only thing to go by.
         warnings.warn(f"{mismatch}, so its rows are read in order. {cure}.", stacklevel=2)
         return table

@@ -168,7 +168,10 @@ def _check_lengths(lengths: np.ndarray, ch: pd.Series) -> None:
 
 
 def _parse_text(ch: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
-    which, distinct = pd.factorize(ch.astype(object), use_na_sentinel=False)
+    try:
+        which, distinct = pd.factorize(ch.astype(object), use_na_sentinel=False)
+    except TypeError:
+        raise ValueError(f'The column "ch" holds lists, and not text. {_FORMS}') from None
 
     def refuse(bad: list[bool], problem: str, cure: str) -> None:
         if len(rows := np.flatnonzero(np.array(bad)[which])):

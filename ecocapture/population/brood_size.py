@@ -1,6 +1,7 @@
 """The number of young in a brood."""
 
 import inspect
+import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
@@ -196,8 +197,17 @@ class BroodSize(TableModel):
         -------
         self
         """
-        extension, _, times = self._extension(X)
-        return self._fit_tables(*self._structure(extension, times))
+        extension, _, times = self._extension(X := as_frame(X, "X"))
+        structure, histories = self._structure(extension, times)
+        used = {column for design in structure.designs.values() for column in design.x_columns}
+        # pandas and polars give this name to the numbers in a frequency table.
+        if "count" in X.columns and "freq" not in X.columns and "count" not in used:
+            warnings.warn(
+                'The column "count" is not used, so each row counts once. If it is the number of '
+                'broods of that size, rename it "freq".',
+                stacklevel=2,
+            )
+        return self._fit_tables(structure, histories)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The log-likelihood of a table, for each brood."""

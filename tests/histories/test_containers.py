@@ -36,6 +36,11 @@ TABLES = {
     "structured": lambda table: table.to_records(index=False),
     "dataset": lambda table: table.to_xarray(),
 }
+# All share one conversion, so two kinds of table are enough for the quick tests.
+CONVERSIONS = [
+    pytest.param(convert, id=name, marks=[pytest.mark.slow] * (name not in ("lazy", "arrow")))
+    for name, convert in TABLES.items()
+]
 COLUMNS = [pl.Series, pa.array, lambda x: pa.chunked_array([x]), xr.DataArray, np.ma.array]
 
 
@@ -44,7 +49,7 @@ def fitted():
     return CJS("~ male").fit(X)
 
 
-@pytest.mark.parametrize("convert", TABLES.values(), ids=TABLES)
+@pytest.mark.parametrize("convert", CONVERSIONS)
 def test_tables_of_histories(convert, tmp_path):
     model, given = fitted(), convert(X)
     assert_frame_equal(CJS("~ male").fit(given).estimates_["phi"], model.estimates_["phi"])
@@ -69,7 +74,7 @@ def test_tables_of_histories(convert, tmp_path):
     assert (tmp_path / "a.inp").read_text() == (tmp_path / "b.inp").read_text()
 
 
-@pytest.mark.parametrize("convert", TABLES.values(), ids=TABLES)
+@pytest.mark.parametrize("convert", CONVERSIONS)
 def test_other_tables(convert):
     captures = pd.DataFrame({"id": [1, 2, 1], "date": [2019, 2020, 2021], "sex": list("FMF")})
     log = pd.DataFrame({"site": list("aab"), "visit": [1, 2, 2], "result": [0, 1, 0]})
@@ -141,6 +146,7 @@ def test_levels_nulls_ids_and_dates_survive():
     assert ec.expand_histories(unordered)["sex"].cat.categories.tolist() == ["F", "M"]
 
 
+@pytest.mark.slow
 def test_polars_needs_no_pyarrow():
     code = """
 import sys
@@ -188,6 +194,8 @@ def test_matrices_and_data_arrays():
     for given, message in [
         (array.T, "Pass X.T"),
         (array.to_dataset(name="y"), "Dataset with the dimensions"),
+        (pl.DataFrame({"ch": [[1, 0], [1, 1]]}), "holds lists"),
+        (sparse.dok_array(CODES), "sparse"),
         (sparse.csr_array(CODES), "sparse"),
         ({"ch": ["10", "11"], "freq": [1]}, "lists of one length"),
     ]:
@@ -228,7 +236,7 @@ def test_occasion_data_follows_an_index_of_times(given):
 def test_an_index_that_does_not_match_is_not_guessed():
     for given, times in [
         (YEARLY, [2000, 2001, 2002, 2003]),
-        (YEARLY, [1, 2, 3, 4]),
+        (YEARLY, [0, 1, 3, 4]),
         (YEARLY[::-1], None),
         (YEARLY.set_axis([2001, 2002, 2002, 2004]), TIMES),
         (YEARLY.set_axis([2, 3, 4, 5]), None),
@@ -240,6 +248,11 @@ def test_an_index_that_does_not_match_is_not_guessed():
     with pytest.warns(UserWarning, match="read in order"):
         assert rain_by_time(YEARLY, None).tolist() == RAIN[:3]
     assert rain_by_time({"rain": RAIN}, [1, 2, 3, 4]).tolist() == RAIN[:3]
+
+
+def test_occasion_data_by_period_follows_its_index():
+    model = ec.KnownFate(times=TIMES, occasion_data=YEARLY[::-1])
+    assert model.design_table(["101010", "101100"], "phi")["rain"].tolist() == RAIN[:3]
 
 
 def test_occasion_data_by_survey_follows_its_index():

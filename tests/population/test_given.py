@@ -42,7 +42,14 @@ def ipm(**settings):
     return IntegratedPopulation(female_share=0.5, nest_days=20, **usual | settings)
 
 
-@pytest.mark.parametrize("variable", ["Age", "age", "cohort", "seen_last", "sex"])
+@pytest.mark.parametrize(
+    "variable",
+    [
+        "Age",
+        "sex",
+        *(pytest.param(v, marks=pytest.mark.slow) for v in ("age", "cohort", "seen_last")),
+    ],
+)
 @pytest.mark.parametrize(
     "parameter", ["phi", "f", "S", "immigration", "count_p", "count_dispersion"]
 )
@@ -140,6 +147,8 @@ def test_a_frequency_table_of_broods():
     for model in (BroodSize().fit(table), joint.fit(productivity=table.assign(time=1, stage=2))):
         found = model.estimates_["f"].iloc[0]
         assert (found["estimate"], found["se"]) == pytest.approx((1.529, (1.529 / 1000) ** 0.5))
+    with pytest.warns(UserWarning, match='"count" is not used'):
+        BroodSize().fit(table.rename(columns={"freq": "count"}))
 
 
 @pytest.mark.parametrize(
