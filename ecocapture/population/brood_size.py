@@ -149,8 +149,8 @@ class BroodSize(TableModel):
         # and "mass" a run such as mass1, mass2.
         mentioned = " ".join(map(_text_of, settings.values())).lower()
         used = [
-            column
-            for name, column in rows.covariates.items()
+            rows.covariates[name]
+            for name in rows.covariates
             if any(stem.lower() in mentioned for stem in (str(name), *run_stems([name])))
         ]
         kept, kind = distinct_rows(

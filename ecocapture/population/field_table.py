@@ -35,17 +35,18 @@ class FieldTable:
         self.name, frame = name, as_frame(table, name)
         aliases = {"year": "time", **(aliases or {})}
         frame = frame.rename(columns={a: b for a, b in aliases.items() if b not in frame})
+        columns = frame.columns.tolist()
         found = {
             usual: column
             for spelling, usual in (aliases | {n: n for n in _DATA + _LABELS}).items()
-            if usual not in frame and (column := find_column(frame.columns, spelling)) is not None
+            if usual not in frame and (column := find_column(columns, spelling)) is not None
         }
         respelled = found.keys() & _DATA
         self._spelled = {} if respelled else found
         self.frame = frame.rename(columns={c: usual for usual, c in found.items() if respelled})
         if not len(frame):
             raise ValueError(f"{name} has no rows. Give at least one, or leave it out.")
-        if "freq" not in self and (column := find_column(frame.columns, "frequency")) is not None:
+        if "freq" not in self and (column := find_column(columns, "frequency")) is not None:
             raise ValueError(
                 f'{name} has a column "{column}" but none named "freq", so each row would count '
                 'once. Rename it "freq" if it holds counts, or something else if not.'
@@ -54,7 +55,9 @@ class FieldTable:
         if not freq.any():
             raise ValueError(f"Every freq in {name} is zero. Give at least one row that counts.")
         self.positions = np.flatnonzero(freq)
-        self.frame, self.freq = self.frame.iloc[self.positions], freq[self.positions]
+        self.freq = freq[self.positions]
+        if not freq.all():
+            self.frame = self.frame.iloc[self.positions]
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame.columns
