@@ -37,3 +37,8 @@ def js_logliks(seen, phi, p, pent, lost=False):
     caught = (unmarked * p).sum(axis=1)
     first = (unmarked * p)[np.arange(n), seen.argmax(axis=1)]
     return np.log(first / caught) + cjs_logliks(seen, phi, p, lost), caught
+
+
+def statuses(model, name):
+    """A table's statuses, by their first letters."""
+    return "".join(status[0] for status in model.estimates_[name]["status"])

@@ -49,7 +49,7 @@ def test_one_idea_has_one_name():
         assert set(inspect.signature(Options).parameters) <= set(own)
         for name in (n for n in own if n in usual and usual[n].kind is usual[n].KEYWORD_ONLY):
             assert own[name].kind is own[name].KEYWORD_ONLY, (estimator, name)
-            assert name == "n_starts" or own[name].default == usual[name].default, (estimator, name)
+            assert own[name].default == usual[name].default, (estimator, name)
 
 
 def test_names_are_found_when_first_used():

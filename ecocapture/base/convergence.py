@@ -6,7 +6,6 @@ import pandas as pd
 
 from ecocapture.base.bayes import sampling
 from ecocapture.base.fitting import Fit
-from ecocapture.base.identifiability import without_recaptures
 from ecocapture.inference.optimum import SAME_OPTIMUM
 
 if TYPE_CHECKING:
@@ -33,13 +32,8 @@ def judge(model: "Results") -> tuple[bool, list[str]]:
         tables = {**model.estimates_, "the coefficients": model.coef_table_}
         mixed = sampling.worst_mixing(tables)[0].max() < sampling.R_HAT_FAILED
         return bool(mixed), sampling.complaints(fit.posterior, tables)
-    if fit.unsupported is not None:
-        labels = fit.rows.group_labels[without_recaptures(fit.rows)].to_dict("list")
-        where = "".join(f" of {name} {found}" for name, found in labels.items())
-        return fit.optimum.converged, [
-            f"No animal{where} was seen again after its first capture, so what rests on them alone "
-            "is marked confounded. Fix the rates that you know, or share them between groups."
-        ]
+    if fit.warnings:
+        return fit.optimum.converged, list(fit.warnings)
     if not fit.optimum.converged:
         advice = "Raise max_iter, try" if model.n_iter_ >= fit.structure.model.max_iter else "Try"
         return False, [

@@ -1,6 +1,6 @@
-"""Maximum likelihood: from histories to an optimum and what the data determine about it."""
+"""A fitted model: its optimum or posterior, and what the data determine about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,19 +11,18 @@ from scipy import linalg
 from ecocapture.base.bayes.penalty import Penalty
 from ecocapture.base.bayes.posterior import Posterior, at_draws
 from ecocapture.base.extension import LATENT
-from ecocapture.base.identifiability import redundancy, unsupported_directions
-from ecocapture.base.impossible import refuse_impossible
 from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.report import Report
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
-from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import Quantities, Uncertainty, tabulate
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import Optimum
-from ecocapture.inference.starts import scatter, search
+
+# How many logits a value may move along a ridge. Towards a boundary it soon stops changing.
+_RIDGE_LENGTH = 30.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Fit:
 
     ``c_hat`` multiplies every variance. With a ``posterior``, the ``optimum`` holds its mean and
     covariance. ``unsupported`` replaces ``redundant`` in the tables, if a group has no recaptures.
+    ``warnings`` say what is doubtful about the fit.
     """
 
     structure: Structure
@@ -43,6 +43,7 @@ class Fit:
     c_hat: float = 1.0
     posterior: Posterior | None = None
     unsupported: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
     backend: Backend | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,6 +63,17 @@ class Fit:
         if self.posterior is not None:
             return -self.optimum.value
         return -self.optimum.value - float(self.penalty.log_density(np, self.point[None])[0])
+
+    @property
+    def confounding(self) -> np.ndarray:
+        """The directions, at ``elsewhere``, along which a value is marked confounded."""
+        return self.redundant if self.unsupported is None else self.unsupported
+
+    def changed(self, **changes: Any) -> "Fit":
+        """Return a copy with other fields, but the same point and so the same `report`."""
+        fit = replace(self, **changes)
+        vars(fit)["report"] = self.report
+        return fit
 
     def points(self, n: int) -> np.ndarray:
         """What predictions are averaged over: up to ``n`` draws, or the optimum."""
@@ -110,62 +122,17 @@ class Fit:
                 np.eye(n_noise, n_noise * with_noise),
             )
 
-        zeros = np.zeros(n_unseen + n_noise)
+        optimum, flat = self.optimum, self.optimum.flat
+        if optimum.ridges is not None:
+            flat = np.hstack([flat, _RIDGE_LENGTH * optimum.ridges])
+        others = self.point[None][:0] if optimum.alternatives is None else optimum.alternatives
+        untested = self.confounding[:, :0] if optimum.limits_tested else self.confounding
         return Uncertainty(
-            np.append(self.point, zeros),
-            extend(self.optimum.root, False, True) * np.sqrt(self.c_hat),
-            extend(self.optimum.flat, True, False),
-            np.append(self.elsewhere, zeros),
-            extend(self.redundant if self.unsupported is None else self.unsupported, True, False),
+            self.extended(self.point),
+            extend(optimum.root, False, True) * np.sqrt(self.c_hat),
+            extend(flat, True, False),
+            self.extended(self.elsewhere),
+            extend(self.confounding, True, False),
+            extend(untested, True, False),
+            self.extended(others).T,
         )
-
-
-def fit_model(structure: Structure, rows: Rows, backend: Backend, rng: np.random.Generator) -> Fit:
-    for name, design in structure.designs.items():
-        if design.form.random:
-            raise ValueError(f'{name} has a random effect, which needs method="nuts".')
-    likelihood, objective, elsewhere, probe = prepare(structure, rows, backend)
-    model, penalty = structure.model, Penalty(structure, rows, whole=False)
-    optimum = search(penalty.apply(objective), model.n_starts, model.max_iter, rng)
-    redundant = np.zeros((len(elsewhere), 0))
-    if len(elsewhere) and (optimum.flat.size or optimum.normals.size or structure.extension):
-        redundant = redundancy(likelihood, elsewhere, probe, penalty)
-    unsupported = unsupported_directions(likelihood, optimum, elsewhere, redundant, penalty)
-    return Fit(
-        structure,
-        rows,
-        optimum,
-        elsewhere,
-        redundant,
-        penalty,
-        unsupported=unsupported,
-        backend=backend,
-    )
-
-
-def prepare(
-    structure: Structure, rows: Rows, backend: Backend
-) -> tuple[Likelihood, Objective, np.ndarray, np.random.Generator]:
-    """Learn the designs and check the data. Also gives a random point, and its stream."""
-    structure.scheme.check_fit(rows)
-    likelihood = Likelihood(structure, rows, backend, learn=True)
-    objective = likelihood.objective()
-    # Its own stream: what counts as a parameter must not depend on random_state.
-    probe = np.random.default_rng(0)
-    elsewhere = scatter(objective, 1, 0.4, probe)[0]
-    _check_curves(likelihood, objective.centre)
-    logliks = likelihood.row_logliks(np.array([objective.centre, elsewhere]))
-    refuse_impossible(structure, rows, ~np.isfinite(logliks).any(axis=0))
-    return likelihood, objective, elsewhere, probe
-
-
-def _check_curves(likelihood: Likelihood, centre: np.ndarray) -> None:
-    structure = likelihood.structure
-    for name, design in structure.in_histories.items():
-        for block in likelihood.on_host.blocks if design.form.curve else ():
-            with np.errstate(all="ignore"):
-                found = block.parameters[name].predictors(
-                    Traced(np, centre[None, structure.slices[name]])
-                )
-            if not all(np.isfinite(cell.value).all() for cell in found):
-                raise ValueError(f"The curve of {name} is not finite at its start. Give it start=.")

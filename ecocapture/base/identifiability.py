@@ -41,6 +41,15 @@ def without_recaptures(rows: Rows) -> np.ndarray:
     )
 
 
+def no_recaptures_warning(rows: Rows) -> str:
+    labels = rows.group_labels[without_recaptures(rows)].to_dict("list")
+    where = "".join(f" of {name} {found}" for name, found in labels.items())
+    return (
+        f"No animal{where} was seen again after its first capture, so what rests on them alone "
+        "is marked confounded. Fix the rates that you know, or share them between groups."
+    )
+
+
 def unsupported_directions(
     likelihood: Likelihood,
     optimum: Optimum,
@@ -54,7 +63,7 @@ def unsupported_directions(
     optimum would show one of them as if it were known. None, if there is no such choice.
     """
     structure = likelihood.structure
-    regular = optimum.converged and not (optimum.flat.size or optimum.normals.size)
+    regular = optimum.converged and optimum.is_regular
     if regular or structure.scheme.keeps_unseen or structure.extension or not len(point):
         return None
     if not (ignored := without_recaptures(likelihood.rows)).any():

@@ -10,6 +10,7 @@ from ecocapture.base.block import Block
 from ecocapture.base.extension import BoundExtension
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
+from ecocapture.design.bound import BoundParameter
 from ecocapture.design.predictor import Window
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend, to_host
@@ -118,6 +119,12 @@ class Likelihood:
     @cached_property
     def on_host(self) -> "Likelihood":
         return self if self.backend.xp is np else Likelihood(self.structure, self.rows, Backend())
+
+    def bound(self, name: str) -> list[BoundParameter]:
+        """Return a parameter on the host, bound to each set of rows that uses it."""
+        host = self.on_host
+        users = [*host.blocks, *[host.extension] * (host.extension is not None)]
+        return [user.parameters[name] for user in users if user and name in user.parameters]
 
     def margins(self, points: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """See `ecocapture.inference.objective.Margins`."""

@@ -14,7 +14,7 @@ class Options(Declarative):
     method: str = "ml"
     occasion_data: Any = None
     effective_sample_size: float | None = None
-    n_starts: int | str = 1
+    n_starts: int | str = "auto"
     max_iter: int = 1000
     n_draws: int = 2000
     n_warmup: int = 600

@@ -40,7 +40,7 @@ class Refits:
         backend = Backend() if fit.backend is None or fit.backend.is_jax else fit.backend
         self.stack = Stack(self.samples, backend)
         like = Likelihood(structure, fit.rows, Backend()).objective()
-        on_edge = bool(optimum.flat.size or optimum.normals.size)
+        on_edge = not optimum.is_regular
         objective = fit.penalty.apply(
             replace(
                 like,

@@ -42,19 +42,27 @@ class ParameterAt:
         self.design, self.grid = design, PointGrid(design.name, design.kind, occasions, table)
         (self.bound,) = design.bind(self.grid, [Window(np.arange(len(table)))], extended=True)
         self.free = np.isnan(self.grid.pick(design.fixed(self.grid)))
+        compounds = design.kind.compounds and len(occasions) > 1
+        self.power = float(occasions.intervals.mean()) if compounds else 1.0
 
     def _pick(self, cells: list[Traced], n_points: int) -> np.ndarray:
         return self.grid.pick_batch([cell.value for cell in cells], n_points)
 
+    def predictors(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the ``(point, row)`` values on the link scale; 0 where a value is fixed."""
+        found = self._pick(self.bound.predictors(Traced(np, coordinates)), len(coordinates))
+        return np.where(self.free, found, 0)
+
     def __call__(self, coordinates: np.ndarray) -> Quantity:
-        design, traced = self.design, Traced(np, coordinates)
-        values = self._pick(self.bound.values(traced), len(coordinates))
+        design = self.design
+        values = self._pick(self.bound.values(Traced(np, coordinates)), len(coordinates))
+        quantity = Quantity(values, *design.kind.bounds, power=self.power)
         if not design.link.monotone or design.can_leave_bounds:
-            return Quantity(values, *design.kind.bounds)
-        predictor = self._pick(self.bound.predictors(traced), len(coordinates))
-        predictor = np.where(self.free, predictor, 0)
+            return quantity
         near = Quantity.near * max(1.0, design.kind.start)
-        return Quantity(values, *design.kind.bounds, design.link, predictor, near)
+        return replace(
+            quantity, link=design.link, predictor=self.predictors(coordinates), near=near
+        )
 
 
 class Report:
@@ -74,14 +82,14 @@ class Report:
         self.structure, self.n_fitted = structure, len(point)
         self.positions: dict[str, np.ndarray] = {}
         self.labels: dict[str, pd.DataFrame] = {}
-        self._parameters: dict[str, ParameterAt] = {}
+        self.parameters: dict[str, ParameterAt] = {}
         end = len(point)
         for name, design in structure.designs.items():
             unseen = np.arange(end, end := end + len(design.basis.aliased))
             self.positions[name] = np.append(np.arange(len(point))[structure.slices[name]], unseen)
             table = design.labels(structure.grid(name, rows.histories, rows.start))
             self.labels[name] = table
-            self._parameters[name] = ParameterAt(design, structure.occasions, table)
+            self.parameters[name] = ParameterAt(design, structure.occasions, table)
         self.labels = {
             name: self.labels[tie] for name, tie in structure.ties.items() if name != LATENT
         }
@@ -149,7 +157,8 @@ class Report:
             idle = np.array([formula.column_variables[k] <= built_in for k in basis.aliased], bool)
             shown = np.setdiff1d(np.arange(len(formula.columns)), basis.aliased[idle])
             block = np.zeros((len(shown), self.noise.stop))
-            block[:, self.positions[name]] = np.hstack([basis.matrix, basis.unseen * ~idle])[shown]
+            directions = np.hstack([basis.matrix, basis.unseen * ~idle])
+            block[:, self.positions[name]] = formula.stated(directions)[shown]
             names += [(name, formula.columns[k]) for k in shown]
             blocks.append(block)
         own = np.eye(self.noise.stop)[: self.n_fitted][self.structure.own]
@@ -161,12 +170,12 @@ class Report:
         if name == COEFFICIENTS:
             held_by = np.concatenate(list(self.held_by.values()))
             known = self.coefficient_map[:, : self.unseen.stop]
-            return Quantity(points[:, : self.unseen.stop] @ known.T, held_by=held_by)
+            return Quantity(points[:, : self.unseen.stop] @ known.T, near=0, held_by=held_by)
         if name in self._functions:
             return self._functions[name](points)
         if name in self.structure.ties:
             tie = self.structure.ties[name]
-            found = self._parameters[tie](points[:, self.positions[tie]])
+            found = self.parameters[tie](points[:, self.positions[tie]])
             return replace(found, held_by=self.held_by[tie])
         return self._derived(points)[name]
 

@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from ecocapture.base import convergence, export, prediction, profiles, tables
 from ecocapture.base.bayes import sampling
 from ecocapture.base.bayes.inference_data import to_inference_data
-from ecocapture.base.fitting import Fit, fit_model
+from ecocapture.base.fitting import Fit
+from ecocapture.base.maximum_likelihood import fit_model
 from ecocapture.base.report import COEFFICIENTS
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure

@@ -246,4 +246,6 @@ def _coordinates(design: ParameterDesign, coefficients: Mapping[str, float]) -> 
             f"has {required}. Give each of these, on the link scale."
         )
     stated = np.array([coefficients.get(column, 0.0) for column in columns], float)
-    return np.linalg.solve(basis.extended, stated)[: design.n_coordinates]
+    return np.linalg.solve(basis.extended, design.form.stated(stated, inverse=True))[
+        : design.n_coordinates
+    ]

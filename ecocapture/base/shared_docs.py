@@ -24,7 +24,8 @@ method : {"ml", "nuts"}, default "ml"
 times : list of float, optional
     The time of each occasion, 1 to T by default. Survival is per unit of this time.
 occasion_data : DataFrame or dict, optional
-    Covariates with one row per occasion. An interval takes the row that starts it.
+    Covariates with one row per occasion. An interval takes the row that starts it. An index of
+    times is matched to the occasions.
 groups : str or list of str, optional
     The columns of X for which abundance and the saturated model are taken. By default, the
     categorical columns that the formulas use.
@@ -32,9 +33,9 @@ on_missing : {"raise", "unsurveyed"}, default "raise"
     Whether a survey that lacks a covariate is an error, or is treated as not made.
 effective_sample_size : float, optional
     The n of AICc, in place of Program MARK's rule for the model.
-n_starts : int or "auto"
-    How many starts to optimise from; all but the first are random. "auto" uses up to 32,
-    where the data are small or the first ends on a boundary or a ridge, or fails.
+n_starts : int or "auto", default "auto"
+    How many starts to optimise from; all but the first are random. "auto" uses up to 32: always
+    for a mixture, and for other models where the first start ends on a boundary, or fails.
 max_iter : int, default 1000
     The most iterations from each start.
 n_draws, n_warmup, n_chains : int, default 2000, 600 and 4

@@ -12,11 +12,10 @@ from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
 from ecocapture.design.occasions import Occasions
 from ecocapture.histories.core import UNSURVEYED, Histories
+from ecocapture.histories.limits import MOST_ROWS
 from ecocapture.hmm.autodiff import Operand, value_of
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.hmm.sampling import Dynamics, draw, sample
-
-_MOST_ANIMALS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -88,10 +87,10 @@ def draw_histories(
 
     A fractional weight is rounded up or down at random.
     """
-    if not population.weight.sum() <= _MOST_ANIMALS:
+    if not population.weight.sum() <= MOST_ROWS:
         raise ValueError(
             f"The population to simulate has {population.weight.sum():.3g} animals, and the limit "
-            f"is {_MOST_ANIMALS:,}. If it comes from a fit, its abundance may not be estimable."
+            f"is {MOST_ROWS:,}. If it comes from a fit, its abundance may not be estimable."
         )
     counts = round_at_random(population.weight, rng)
     origin = np.repeat(np.arange(len(population)), counts)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.base.bayes.sampling import complaints, worst_mixing
+from ecocapture.base.usual_constraints import usual_constraints
 from ecocapture.inference.intervals import label_columns
 
 if TYPE_CHECKING:
@@ -58,13 +59,18 @@ def summarise(model: "Results") -> Summary:
         "\n".join(f"  {name:<{width}}  {value}" for name, value in facts.items()),
     ]
     text += [f"{name}\n{_indented(table)}" for name, table in tables.items()]
-    summary = Summary("\n\n".join([*text, *(textwrap.fill(note, 96) for note in notes)]))
+    text += [textwrap.fill(note, 96) for note in notes]
+    cures = usual_constraints(model._fit, model.estimates_)
+    text += [f"{textwrap.fill(advice, 96)}\n    {code}" for advice, code in cures]
+    summary = Summary("\n\n".join(text))
 
     markup = [f"<h3>{html.escape(title)}</h3>", pd.Series(facts).to_frame().to_html(header=False)]
     markup += [
         f"<h4>{html.escape(n)}</h4>{table.to_html(index=False)}" for n, table in tables.items()
     ]
-    summary.html = "\n".join([*markup, *(f"<p>{html.escape(note)}</p>" for note in notes)])
+    markup += [f"<p>{html.escape(note)}</p>" for note in notes]
+    markup += [f"<p>{html.escape(a)}</p><pre>{html.escape(code)}</pre>" for a, code in cures]
+    summary.html = "\n".join(markup)
     return summary
 
 
@@ -139,6 +145,7 @@ def _notes(model: "Results") -> list[str]:
         notes.append("The fit did not converge: do not use these estimates.")
     if np.isinf(model.aicc_):
         notes.append("AICc is infinite because n is too small for this many parameters.")
+    notes += model._fit.warnings
     return notes + [text for status, text in _EXPLANATIONS.items() if status in present]
 
 

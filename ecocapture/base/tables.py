@@ -37,15 +37,8 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
     labels = report.coefficient_labels
     coefficients = results[COEFFICIENTS].set_axis(labels)
 
-    # A coefficient has no limit to be near. It is on a boundary if it drifts only because
-    # a value of its parameter is running out to one.
-    redundant = np.linalg.norm(report.coefficient_map @ fit.uncertainty.redundant, axis=1)
-    structural = redundant > 1e-5 * np.linalg.norm(report.coefficient_map, axis=1)
-    at_limit = {name for name, table in estimates.items() if (table["status"] == "boundary").any()}
-    at_limit |= {"f0"} if ("N_super" if "N_super" in estimates else "N") in at_limit else set()
-    drifting = (coefficients["status"] == "confounded").to_numpy() & ~structural
-    coefficients.loc[drifting & labels.isin(at_limit, level=0), "status"] = "boundary"
-
+    drifting = (coefficients["status"] == "confounded").to_numpy()
+    coefficients.loc[drifting & _runs_to_a_boundary(fit), "status"] = "boundary"
     root = report.coefficient_map @ fit.uncertainty.root
     root[(coefficients["status"] != "estimated").to_numpy()] = np.nan
     return estimates, coefficients, pd.DataFrame(root @ root.T, labels, labels)
@@ -69,6 +62,19 @@ def _loss_rates(fit: Fit) -> pd.DataFrame:
     if fit.posterior is not None:
         results = results.assign(r_hat=np.nan, ess=np.nan)
     return labelled(labels.reset_index(drop=True), results)
+
+
+def _runs_to_a_boundary(fit: Fit) -> np.ndarray:
+    """Return the coefficients that can drift only by taking a value out to its limit."""
+    slopes, optimum = fit.report.coefficient_map, fit.optimum
+    ridges = optimum.flat if optimum.ridges is None else optimum.ridges
+    if optimum.alternatives is not None:
+        moves = (optimum.alternatives - fit.point).T
+        ridges = np.hstack([ridges, (moves - optimum.flat @ optimum.flat.T @ moves) / 10])
+    sizes = np.linalg.norm(slopes, axis=1)
+    structural = np.linalg.norm(slopes @ fit.uncertainty.redundant, axis=1) > 1e-5 * sizes
+    on_ridge = np.linalg.norm(slopes[:, : len(ridges)] @ ridges, axis=1) > 1e-3 * sizes
+    return ~(structural | on_ridge)
 
 
 def check_name(name: str, known: list[str]) -> None:

@@ -1,7 +1,6 @@
 """Abundance where nobody enters or leaves."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY
 
 from ecocapture.base.declaration import Declared
 from ecocapture.base.open_population import AbundanceModel
@@ -64,8 +63,6 @@ class ClosedPopulation(TraitModel, AbundanceModel):
 
     p: Setting = "~ 1"
     c: Setting = "p"
-    _: KW_ONLY
-    n_starts: int | str = "auto"
 
     _closed = True
     _parameters = CAPTURE

@@ -87,7 +87,6 @@ class MultistateCJS(MultieventModel):
     unobservable: Sequence[Any] = ()
     impossible: Sequence[Sequence[Any]] = ()
     memory: bool = False
-    n_starts: int | str = "auto"
 
     _rules = "Codes are the observable states, and no history may need a move in impossible=."
 

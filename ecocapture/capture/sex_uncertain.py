@@ -75,7 +75,6 @@ class SuperpopSexUncertain(SuperpopulationModel):
     _: KW_ONLY
     sexes: Sequence[str] = ("M", "F")
     on_conflict: str = "raise"
-    n_starts: int | str = "auto"
 
     _state_axis = "sex"
 

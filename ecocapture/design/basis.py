@@ -5,15 +5,21 @@ columns are orthogonal on the data, and scaled so that one unit moves no linear 
 more than about one logit. Units and offsets of covariates then make no difference to a fit.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from ecocapture.design.predictor import Part
 
-# A column is a combination of earlier ones if less than this share of it is left by them.
-_COLLINEAR = 1e-9
+# A cell's predictor on one block of rows, and the ``(time, row)`` mask of the entries that matter.
+Cells = list[tuple[list[Part], np.ndarray]]
+
+# The relative error of a column, from rounding in the data and in the decompositions.
+_ROUNDING = 1e-14
+# A direction is rescaled if one unit of it moves no predictor by more than this many logits.
+_TOO_SHORT = 0.01
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,10 @@ class Basis:
         The coordinates of the predictor that is nearest to 1 everywhere.
     spread
         The relative size of each coordinate's column, a guide to its curvature.
+    rounding
+        The error in a predictor, per unit of a coordinate. Uncentred powers make it large.
+    has_outlier
+        Whether a covariate has a value so large that it alone sets the scale of its slope.
     """
 
     matrix: np.ndarray
@@ -37,47 +47,91 @@ class Basis:
     aliased: np.ndarray
     constant: np.ndarray
     spread: np.ndarray
+    rounding: float = 0.0
+    has_outlier: bool = False
 
     @property
     def extended(self) -> np.ndarray:
         return np.concatenate([self.matrix, self.unseen], axis=1)
 
 
-def find_basis(cells: list[tuple[list[Part], np.ndarray]], n_columns: int, unit: float) -> Basis:
-    """From each block's and cell's predictor and its ``(time, row)`` mask of needed entries."""
+def find_basis(cells: Cells, n_columns: int, unit: float) -> Basis:
+    """Return the coordinates for a formula, given its columns on the data.
+
+    ``unit`` is the step on the link scale that does about as much as one logit.
+    """
     cells = [(parts, mask) for parts, mask in cells if mask.any()]
     if not (n_columns and cells):
         nothing = np.zeros((n_columns, 0))
         return Basis(nothing, np.eye(n_columns), np.arange(n_columns), np.zeros(0), np.zeros(0))
-    # A square root of X'X, with a last column of ones. X'X itself would lose half the digits.
-    root = np.zeros((0, n_columns + 1))
-    for parts, mask in cells:
-        root = triangle_of(root, _compressed_rows(parts, mask))
-    design, ones = root[:, :-1], root[:, -1]
-    kept = _independent_columns(design)
+    design, ones = _cross_product_root(cells, n_columns)
+    errors = _ROUNDING * np.sqrt(sum(_squared_sizes(parts, mask) for parts, mask in cells))
+    kept = _independent_columns(design, errors)
     aliased = np.setdiff1d(np.arange(n_columns), kept)
+
     orthogonal, triangle = np.linalg.qr(design[:, kept])
     matrix = np.zeros((n_columns, len(kept)))
     matrix[kept] = linalg.solve_triangular(triangle, np.eye(len(kept)))
+    unseen = np.eye(n_columns)[:, aliased]
+    unseen[kept] = -linalg.solve_triangular(triangle, orthogonal.T @ design[:, aliased])
+    # Rounding must not tie a column to others that it has nothing to do with.
+    doubt = np.outer(np.linalg.norm(matrix, axis=1), errors @ np.abs(unseen))
+    unseen[np.abs(unseen) < doubt] = 0
 
-    norms = np.linalg.norm(design, axis=0)
-    unseen = np.eye(n_columns)[:, aliased] - matrix @ (orthogonal.T @ design[:, aliased])
-    negligible = np.abs(unseen) * norms[:, None] < _COLLINEAR * norms[aliased]
-    unseen = np.where(negligible, 0.0, unseen)
     # One unit of an unseen direction is its column's own spread, whatever its offset.
-    total = np.linalg.norm(ones)
+    total, norms = np.linalg.norm(ones), np.linalg.norm(design[:, aliased], axis=0)
     centred = design[:, aliased] - np.outer(ones, ones @ design[:, aliased]) / total**2
-    scale = np.maximum(np.linalg.norm(centred, axis=0), 1e-5 * norms[aliased]) / total
-    unseen /= np.where(scale > 0, scale, 1)
+    scale = np.maximum(np.linalg.norm(centred, axis=0), 1e-5 * norms) / total
+    unseen /= np.where(norms > errors[aliased], scale, 1)
 
-    reach = np.max([_reach(parts, mask, matrix) for parts, mask in cells], axis=0) / unit
-    spread = 1 / (reach * unit * total)
-    return Basis(matrix / reach, unseen, aliased, (orthogonal.T @ ones) * reach, spread)
+    reach = _reach(cells, matrix) / unit
+    spread, constant = 1 / (reach * unit * total), (orthogonal.T @ ones) * reach
+    rounding = float(np.max(errors @ np.abs(matrix) / reach, initial=0) / total)
+    has_outlier = any(part.has_outlier for parts, _ in cells for part in parts)
+    return Basis(matrix / reach, unseen, aliased, constant, spread, rounding, has_outlier)
+
+
+def rescale_basis(basis: Basis, cells: Cells, unit: float) -> tuple[Basis, np.ndarray] | None:
+    """Return a basis scaled to some of the entries, and the map from old coordinates to new.
+
+    One huge covariate value sets the scale of its slope. Once that entry's probability has
+    reached 0 or 1, the slope is left to the others, which a unit of it hardly moves. ``cells``
+    holds those others, in the old coordinates. Returns None if the old scale suits them.
+    """
+    n = basis.matrix.shape[1]
+    if not (cells := [(parts, mask) for parts, mask in cells if mask.any()]):
+        return None
+    design, ones = _cross_product_root(cells, n)
+    axes = np.linalg.svd(design)[2].T
+    reach = _reach(cells, axes) / unit
+    if not (short := (reach < _TOO_SHORT) & (reach > 10 * basis.rounding / unit)).any():
+        return None
+    reach = np.where(short, reach, 1)
+    to_new = (axes * reach).T
+    spread = np.linalg.norm(design @ axes, axis=0) / (reach * unit * np.linalg.norm(ones))
+    rescaled = replace(
+        basis,
+        matrix=basis.matrix @ axes / reach,
+        constant=to_new @ basis.constant,
+        spread=np.maximum(spread, basis.spread.min()),
+    )
+    return rescaled, to_new
 
 
 def triangle_of(*matrices: np.ndarray) -> np.ndarray:
     """A small matrix with the same cross-products as all the rows of ``matrices``."""
     return np.asarray(np.linalg.qr(np.concatenate(matrices), mode="r"))
+
+
+def _cross_product_root(cells: Cells, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a square root of X'X, and a column of ones in the same terms.
+
+    X'X itself would lose half the digits.
+    """
+    root = np.zeros((0, n_columns + 1))
+    for parts, mask in cells:
+        root = triangle_of(root, _compressed_rows(parts, mask))
+    return root[:, :-1], root[:, -1]
 
 
 def _compressed_rows(parts: list[Part], mask: np.ndarray) -> np.ndarray:
@@ -96,24 +150,61 @@ def _compressed_rows(parts: list[Part], mask: np.ndarray) -> np.ndarray:
     return rows.reshape(-1, rows.shape[2])
 
 
-def _independent_columns(design: np.ndarray) -> np.ndarray:
-    """The columns that are not combinations of earlier ones."""
-    span, kept = np.zeros((design.shape[1], len(design))), list[int]()
+def _squared_sizes(parts: list[Part], mask: np.ndarray) -> np.ndarray:
+    """Return each column's sum of squares if none of the numbers that make it cancelled."""
+    sizes = np.zeros((1, 1))
+    n_rows = mask.shape[1]
+    for part in parts:
+        typical = 1.0 if part.features is None else np.sqrt((part.features**2).mean(axis=2))
+        sizes = sizes + (np.abs(part.loading) * typical).sum(axis=2)
+        n_rows = max(n_rows, 1 if part.features is None else part.features.shape[2])
+    return n_rows * (sizes**2 * mask.any(axis=1)).sum(axis=1)
+
+
+def _independent_columns(design: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the columns that differ from every combination of earlier ones by more than error.
+
+    The errors of the columns in that combination count too, so their order does not matter.
+    """
+    n_columns = design.shape[1]
+    span, kept = np.zeros((n_columns, len(design))), list[int]()
+    # Row j gives span[j] as a combination of the design's columns.
+    recipes = np.zeros((n_columns, n_columns))
     for k, column in enumerate(design.T):
-        rest = column
+        rest, recipe, n = column, np.eye(1, n_columns, k)[0], len(kept)
         for _ in range(2):
-            rest = rest - (span[: len(kept)] @ rest) @ span[: len(kept)]
-        if (size := np.linalg.norm(rest)) > _COLLINEAR * np.linalg.norm(column):
-            span[len(kept)] = rest / size
+            shares = span[:n] @ rest
+            rest, recipe = rest - shares @ span[:n], recipe - shares @ recipes[:n]
+        if (size := np.linalg.norm(rest)) > np.abs(recipe) @ errors:
+            span[n], recipes[n] = rest / size, recipe / size
             kept.append(k)
     return np.array(kept, int)
 
 
-def _reach(parts: list[Part], mask: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """For each coordinate, a bound on how far one unit moves a needed linear predictor."""
-    total = np.zeros((matrix.shape[1], 1))
-    for part in parts:
-        slopes = np.abs(np.tensordot(matrix.T, part.loading, 1))
-        largest = 1.0 if part.features is None else np.abs(part.features).max(axis=2)
-        total = total + (slopes * largest).sum(axis=2)
-    return (total * mask.any(axis=1)).max(axis=1)
+def _reach(cells: Cells, directions: np.ndarray) -> np.ndarray:
+    """Return how far one unit of each direction moves any predictor inside the masks."""
+    found = (moves for parts, mask in cells for moves in _largest_moves(parts, mask, directions))
+    return np.max(list(found), axis=0)
+
+
+def _largest_moves(
+    parts: list[Part], mask: np.ndarray, directions: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield the largest move in each direction, one time at once to bound the memory."""
+    slopes = [np.tensordot(directions.T, part.loading, 1) for part in parts]
+    features = [np.ones((1, 1, 1)) if p.features is None else p.features for p in parts]
+    if len(parts) == 1 and features[0].shape[1] <= 2:
+        # A line is furthest from zero at one of its ends, so two rows stand for all.
+        values, inside = np.broadcast_arrays(features[0][0, -1], mask)
+        low, high = np.where(inside, values, np.inf), np.where(inside, values, -np.inf)
+        ends = np.where(mask.any(axis=1), [low.min(axis=1), high.max(axis=1)], 0)[:, None]
+        moves = slopes[0][..., 0] + slopes[0][..., 1:].sum(axis=2) * ends
+        yield (np.abs(moves) * mask.any(axis=1)).max(axis=(0, 2))
+        return
+    n_times = max(*(s.shape[1] for s in slopes), *(len(f) for f in features))
+    if n_times == 1:
+        mask = np.any(mask, axis=0, keepdims=True)
+    for t in range(n_times):
+        pairs = zip(slopes, features, strict=True)
+        moves = sum(s[:, t % s.shape[1]] @ f[t % len(f)] for s, f in pairs)
+        yield (np.abs(moves) * mask[t % len(mask)]).max(axis=1)

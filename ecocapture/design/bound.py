@@ -9,9 +9,14 @@ import numpy as np
 from ecocapture.design.kinds import Multinomial, Probability
 from ecocapture.design.links import Link
 from ecocapture.design.predictor import Part, squeeze
-from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.autodiff import Traced, where
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.hmm.operations import linear, sum_over_time
+
+# A term of a predictor that one unit of a coordinate moves this far needs care with rounding.
+_HUGE_TERM = 100.0
+# The exponential of a larger predictor would overflow.
+_LARGEST_PREDICTOR = 700.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,17 @@ class BoundCell:
 
 @dataclass(frozen=True)
 class BoundParameter:
-    """``intervals`` are their lengths, unless all are 1; ``ones`` spans the block's occasions."""
+    """A parameter's predictors and values on one block, as functions of its coordinates.
+
+    Attributes
+    ----------
+    intervals
+        Their lengths, unless all are 1.
+    ones
+        An array that spans the block's occasions.
+    may_overflow
+        Whether a covariate is so far out that its predictor could overflow the inverse link.
+    """
 
     kind: Probability
     link: Link
@@ -71,18 +86,21 @@ class BoundParameter:
     cells: list[BoundCell]
     intervals: Array | None
     ones: Array
+    may_overflow: bool = False
 
     def rebased(self, matrix: np.ndarray) -> "BoundParameter":
-        """The same in coordinates, where ``coefficients = matrix @ coordinates``."""
-
-        def rebase(cell: BoundCell) -> BoundCell:
-            parts = [
-                p if p.loading is None else replace(p, loading=np.tensordot(matrix.T, p.loading, 1))
-                for p in cell.parts
-            ]
-            return replace(cell, parts=parts if matrix.shape[1] else [])
-
-        return replace(self, cells=[rebase(cell) for cell in self.cells])
+        """Return the same in coordinates, where ``coefficients = matrix @ coordinates``."""
+        cells, may_overflow = [], False
+        for cell in self.cells:
+            parts = []
+            for part in cell.parts if matrix.shape[1] else ():
+                if part.loading is not None:
+                    part = replace(part, loading=np.tensordot(matrix.T, part.loading, 1))
+                if part.largest_term > _HUGE_TERM:
+                    part, may_overflow = part.orthogonalised(), True
+                parts.append(part)
+            cells.append(replace(cell, parts=parts))
+        return replace(self, cells=cells, may_overflow=may_overflow)
 
     def on(self, backend: Backend) -> "BoundParameter":
         """A copy on the device."""
@@ -123,8 +141,10 @@ class BoundParameter:
 
     def values(self, coordinates: Traced) -> list[Traced]:
         """Each cell's real value; per unit time for a survival rate."""
-        xp = coordinates.xp
-        values = [self.link.inverse(eta) for eta in self.predictors(coordinates)]
+        xp, predictors = coordinates.xp, self.predictors(coordinates)
+        if self.may_overflow:
+            predictors = self._within_range(predictors)
+        values = [self.link.inverse(eta) for eta in predictors]
         values = [
             value if cell.free is None else value * Traced(xp, cell.free)
             for value, cell in zip(values, self.cells, strict=True)
@@ -135,6 +155,22 @@ class BoundParameter:
         return [
             value if cell.fixed is None else value + Traced(xp, cell.fixed)
             for value, cell in zip(values, self.cells, strict=True)
+        ]
+
+    def _within_range(self, predictors: list[Traced]) -> list[Traced]:
+        """Return predictors that give the same values, to rounding, and cannot overflow."""
+        xp, found = predictors[0].xp, list(predictors)
+        for members in self.kind.sets if isinstance(self.kind, Multinomial) else ():
+            free = ((predictors[k].value, self.cells[k].free) for k in members)
+            top = reduce(xp.maximum, (v if f is None else v * f for v, f in free))
+            if "time" in self.kind.shared_axes:
+                top = xp.max(top, axis=0, keepdims=True)
+            for k in members:
+                found[k] = predictors[k] - Traced(xp, top)
+        return [
+            where(xp.abs(eta.value) < _LARGEST_PREDICTOR, eta, Traced(xp, limit))
+            for eta in found
+            for limit in [xp.sign(eta.value) * _LARGEST_PREDICTOR]
         ]
 
     def per_interval(self, values: list[Traced]) -> list[Traced]:

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ class Factor(ABC):
     ----------
     makes_labels
         Whether it treats its variables as labels, whatever their type.
+    origin
+        What is subtracted from its variables before it is evaluated; see `centre_polynomials`.
     """
 
     makes_labels = False
@@ -27,6 +30,7 @@ class Factor(ABC):
     def __init__(self, expression: str, variables: list[str]) -> None:
         self.expression, self.variables = expression, variables
         self.categorical = False
+        self.origin: Mapping[str, float] = {}
         self.categories: dict[str, list[Any]] = {}
         self.columns: dict[bool, list[str]] = {False: [expression], True: [expression]}
 
@@ -42,12 +46,19 @@ class Factor(ABC):
     def _matrix(self, table: pd.DataFrame, reduced: bool) -> np.ndarray:
         """The columns; NaN in a row that cannot be coded."""
 
+    def columns_at(
+        self, table: pd.DataFrame, origin: Mapping[str, float], reduced: bool
+    ) -> np.ndarray:
+        """Return the columns for each row of ``table``, with variables measured from ``origin``."""
+        moved = {name: table[name] - at for name, at in origin.items() if name in table.columns}
+        return self._matrix(table.assign(**moved) if moved else table, reduced)
+
     def encode(
         self, grid: Grid, table: pd.DataFrame, position: np.ndarray, reduced: bool
     ) -> np.ndarray:
         """The columns for each row of ``table``, then a row of zeros for position -1."""
         check_numbers(grid.name, len(table) * len(self.columns[False]))
-        matrix = self._matrix(table, reduced)
+        matrix = self.columns_at(table, self.origin, reduced)
         checked = self._matrix(table, False) if reduced and self.categorical else matrix
         if (bad := ~np.isfinite(checked).all(axis=1)).any():
             grid.refuse_entries(bad, table, position, *self._complaint(grid.name, table[bad]))

@@ -84,6 +84,17 @@ class Form:
             return lambda slots: reduce(operator.add, slots.values())
         return lambda slots: curve._evaluate(**slots)
 
+    def stated(self, coefficients: np.ndarray, inverse: bool = False) -> np.ndarray:
+        """Return coefficients of the working columns as those of the stated ones, or the reverse.
+
+        They run along the first axis.
+        """
+        found = np.array(coefficients, float)
+        for name, span in self._spans().items():
+            if (matrix := self.formulas[name].to_stated) is not None:
+                found[span] = (np.linalg.inv(matrix) if inverse else matrix) @ found[span]
+        return found
+
     def _spans(self) -> dict[str, slice]:
         ends = np.cumsum([0, *(len(formula.columns) for formula in self.formulas.values())])
         return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.formulas)}

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.design.centring import centre_polynomials
 from ecocapture.design.expressions import Code
 from ecocapture.design.factors import Column, Expression, Factor, Index
 from ecocapture.design.grid import Grid
@@ -33,12 +34,24 @@ class Encoded:
 
 
 class Formula:
+    """A formula's factors and terms; once it has learned from data, its columns too.
+
+    Attributes
+    ----------
+    to_stated
+        If its polynomials were centred, the map from their coefficients to those the user stated.
+    """
+
+    # Whether only the span of the columns matters, so that others with the same span will do.
+    may_centre = True
+
     def __init__(self, factors: Sequence[Factor], terms: list[Term]) -> None:
         self.factors = {factor.expression: factor for factor in factors}
         self._terms = terms
         self.terms: list[CodedTerm] = []
         self.columns: list[str] = []
         self.column_variables: list[set[str]] = []
+        self.to_stated: np.ndarray | None = None
 
     @classmethod
     def parse(cls, text: str, parameter: str, known: Collection[str]) -> "Formula":
@@ -74,6 +87,9 @@ class Formula:
             if not mask.any():
                 return []
             self._learn(grid, mask, tables)
+            if self.may_centre:
+                distinct = {name: table for name, (table, _) in tables.items()}
+                self.to_stated = centre_polynomials(self.factors, self.terms, distinct)
         encoded = {}
         for expression, reduced in dict.fromkeys(itertools.chain(*self.terms)):
             factor, (table, position) = self.factors[expression], tables[expression]

@@ -44,6 +44,9 @@ class Probability:
         How many of its first and last times have no value.
     throughout : bool, default False
         Whether an animal's history depends on it at all times, even after the animal's removal.
+    class_axis : str, optional
+        The axis, if any, whose levels are the unseen classes of a mixture. Default fits then use
+        several starts, and warn if the classes end up equal.
 
     Examples
     --------
@@ -63,6 +66,7 @@ class Probability:
     labelled_by_end: bool = False
     skips: tuple[int, int] = (0, 0)
     throughout: bool = False
+    class_axis: str | None = None
 
     per_unit_time = False
     # Whether a model receives it raised to the length of each interval.

@@ -10,6 +10,8 @@ import pandas as pd
 
 from ecocapture.design.grid import EVERYWHERE, Grid, slot_labels
 from ecocapture.design.limits import MOST_CELLS, check_size
+from ecocapture.histories.alignment import is_default
+from ecocapture.histories.containers import as_pandas
 
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlist = _BRIEF.maxtuple = 30
@@ -29,8 +31,12 @@ def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> p
         return pd.Series([value for row in matrix for value in row], labels, float)
 
     axes: dict[str, list[Any]] = {name: list(levels) for name, levels in grid.kind.axes.items()}
+    if isinstance(matrix, pd.Series) and not is_default(matrix.index):
+        along = next(iter(axes.values()), times)
+        if len(matrix) == len(along) and matrix.index.isin(along).all():
+            matrix = matrix.reindex(along)
     try:
-        array = np.array(matrix, float)
+        array = np.array(as_pandas(matrix, what) if np.ma.isMA(matrix) else matrix, float)
     except (TypeError, ValueError):
         array = np.zeros(0)
     if 0 < array.ndim <= len(axes):

@@ -1,12 +1,15 @@
 """A linear predictor on one block of rows, as slopes per occasion times features per row."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ecocapture.design.formula import Encoded
 from ecocapture.hmm.backend import Array
+
+# Enough rows to tell a feature's usual values.
+_ROWS_SAMPLED = 31
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,44 @@ class Part:
     loading: Array
     features: Array | None
     slot: str = ""
+
+    @property
+    def largest_term(self) -> float:
+        """The most that one feature adds to the predictor, for one unit of a coordinate."""
+        if self.loading is None:
+            return 0.0
+        sizes = 1.0 if self.features is None else np.abs(self.features).max(axis=(0, 2))
+        return float(np.max(np.abs(self.loading) * sizes, initial=0))
+
+    @property
+    def has_outlier(self) -> bool:
+        """Whether a feature has a value a thousand times further out than is usual for it."""
+        if self.loading is None or self.features is None:
+            return False
+        usual = np.sort(np.abs(_some_rows(self.features)), axis=1)
+        usual = usual[:, 3 * usual.shape[1] // 4]
+        return bool(((np.abs(self.features).max(axis=(0, 2)) > 1000 * usual) & (usual > 0)).any())
+
+    def orthogonalised(self) -> "Part":
+        """Return the same predictor, on features that are orthogonal to each other.
+
+        Features such as x and x**2 far from zero nearly cancel. That rounding error is made once
+        here, and not anew in each gradient, where it would swamp the standard errors.
+        """
+        if self.loading is None or self.features is None:
+            return self
+        n_ones = int((self.features[:, 0] == 1).all())
+        n_times, n_features, n_rows = (varying := self.features[:, n_ones:]).shape
+        if n_features < 2:
+            return self
+        orthogonal, triangle = np.linalg.qr(varying.transpose(0, 2, 1).reshape(-1, n_features))
+        features = orthogonal.reshape(n_times, n_rows, -1).transpose(0, 2, 1)
+        loading = [self.loading[..., :n_ones], self.loading[..., n_ones:] @ triangle.T]
+        return replace(
+            self,
+            loading=np.concatenate(loading, axis=2),
+            features=np.concatenate([self.features[:, :n_ones], features], axis=1),
+        )
 
 
 def squeeze(array: np.ndarray) -> np.ndarray:
@@ -75,7 +116,7 @@ def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[P
         for shared, columns in found:
             loading[columns, :, np.arange(features.shape[1])] = shared.T[:, None, :]
         # Centred, so that a covariate far from zero does not cost the gradient its precision.
-        centre = features.mean(axis=(0, 2))
+        centre = _median(features)
         level += (loading @ centre)[..., None]
         features = features - centre[:, None]
         if (kept := features.any(axis=(0, 2))).any():
@@ -90,6 +131,17 @@ def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[P
 def data_part(variable: Encoded, window: Window, cell: int, slot: str) -> Part:
     values = variable.matrix[_fill(window.cut(variable.position, cell))]
     return Part(None, values.transpose(0, 2, 1), slot)
+
+
+def _median(features: np.ndarray) -> np.ndarray:
+    """Return a middle value of each feature. One huge value would drag a mean away."""
+    sample = np.sort(_some_rows(features), axis=1)
+    return sample[:, sample.shape[1] // 2]
+
+
+def _some_rows(features: np.ndarray) -> np.ndarray:
+    """Return an evenly spaced ``(feature, row)`` sample."""
+    return features[len(features) // 2, :, :: -(-features.shape[2] // _ROWS_SAMPLED)]
 
 
 def _fill(position: np.ndarray) -> np.ndarray:

@@ -169,7 +169,7 @@ def _coefficient_row(design: "ParameterDesign", term: str) -> np.ndarray:
             f'The prior of {design.name} names "{term}", which is not a condition, nor one of its '
             f"coefficients {columns[:12]}.{suggest(term, columns)}"
         )
-    return design.basis.matrix[[columns.index(term)]]
+    return design.form.stated(design.basis.matrix)[[columns.index(term)]]
 
 
 def _on_link(prior: Prior, name: str, term: str) -> Prior:

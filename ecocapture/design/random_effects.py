@@ -36,6 +36,8 @@ class RandomEffect(Formula):
         Their largest values. An effect's coordinate is its largest contribution to the predictor.
     """
 
+    may_centre = False
+
     def __init__(self, inner: Formula, group: str, correlated: bool) -> None:
         super().__init__(list(inner.factors.values()), inner._terms)
         self.group, self.correlated = group, correlated

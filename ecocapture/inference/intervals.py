@@ -14,6 +14,8 @@ from ecocapture.inference.objective import half_difference, half_stencil
 
 RESULT_COLUMNS = ["estimate", "se", "lower", "upper", "status"]
 DIAGNOSTIC_COLUMNS = ["r_hat", "ess"]
+# For a probability of 0.5, this standard error is 100 logits.
+_USELESS = 25.0
 
 
 def label_columns(table: pd.DataFrame) -> list[str]:
@@ -32,11 +34,15 @@ class Quantity:
     link, predictor
         If given, intervals are taken on this scale instead.
     near
-        How close to a limit counts as on it, for a value that the data let drift.
+        How close to a limit counts as on it, for a value that the data let drift. It is 0 for
+        a value in arbitrary units, such as a coefficient, which is never too small to matter.
     held_by
         Gradients of margins that are at their limit. A value that moves with one is on a boundary.
     status
         Where not empty, the status that the data themselves decide, unless it is confounded.
+    power
+        For a rate per unit time, the usual interval's length. Nearness to a limit is judged over
+        such an interval, so that it does not depend on the unit.
     """
 
     values: np.ndarray
@@ -47,6 +53,13 @@ class Quantity:
     near: float = 1e-3
     held_by: np.ndarray | None = None
     status: np.ndarray | None = None
+    power: float = 1.0
+
+    @property
+    def room(self) -> np.ndarray:
+        """Each row's distance from its nearer limit, at the first point."""
+        value = self.values[0] if self.power == 1 else np.abs(self.values[0]) ** self.power
+        return np.minimum(value - self.lowest, self.highest - value)
 
     @property
     def working(self) -> np.ndarray:
@@ -88,6 +101,10 @@ class Uncertainty:
         A random interior point.
     redundant
         The structurally redundant directions there.
+    untested
+        Those of them that might also take a value off its limit. The others were found not to.
+    alternatives
+        Other points that fit as well as ``point``, one per column.
     """
 
     point: np.ndarray
@@ -95,6 +112,8 @@ class Uncertainty:
     flat: np.ndarray
     elsewhere: np.ndarray
     redundant: np.ndarray
+    untested: np.ndarray
+    alternatives: np.ndarray
 
     def of(self, coordinates: np.ndarray) -> "Uncertainty":
         """The same, for quantities that depend on these coordinates alone."""
@@ -120,31 +139,31 @@ def tabulate(
     z, here, there = normal_quantile(level), uncertainty.point, uncertainty.elsewhere
     around = half_stencil(there) if uncertainty.redundant.size else [there]
     with np.errstate(all="ignore"):
-        found = quantities(np.concatenate([half_stencil(here), around]))
+        found = quantities(np.concatenate([half_stencil(here), around, uncertainty.alternatives.T]))
         return {name: _table(quantity, uncertainty, z) for name, quantity in found.items()}
 
 
 def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFrame:
+    """Return one table, from its values at the points that `tabulate` lists."""
     n, working, estimate = len(uncertainty.point), quantity.working, quantity.values[0]
+    end = len(working) - uncertainty.alternatives.shape[1]
     jacobian = half_difference(working[: n + 1])
     error = np.linalg.norm(jacobian @ uncertainty.root, axis=1)
     drift = np.linalg.norm(jacobian @ uncertainty.flat, axis=1)
     swing = np.abs(working[n + 1] - working[0])
+    size = np.maximum(np.abs(working[0]), quantity.near > 0)
+    fixed = (swing <= 1e-12 * size) & (np.linalg.norm(jacobian, axis=1) <= 1e-7 * size)
+    se, lower, upper = interval(quantity, error, z)
 
-    fixed = swing <= 1e-12 * np.abs(working[0])
-    fixed &= np.linalg.norm(jacobian, axis=1) <= 1e-7 * np.abs(working[0])
-    redundant = np.zeros(len(estimate), bool)
-    if uncertainty.redundant.size:
-        slopes = half_difference(working[n + 1 :])
-        along = np.linalg.norm(slopes @ uncertainty.redundant, axis=1)
-        scale = np.linalg.norm(slopes, axis=1)
-        if quantity.link is None and np.isfinite(quantity.lowest).all():
-            # The slope along the noise of a runaway abundance would hide all the others.
-            scale = np.minimum(scale, 10 * np.maximum(np.abs(working[n + 1]), 1))
-        redundant = along > 1e-5 * scale
+    around, room = working[n + 1 : end], quantity.room
+    # Factors of a known product are confounded, unless the product leaves them no choice.
+    confounded = np.where(
+        room < 1e-3 * quantity.near,
+        _is_redundant(quantity, around, uncertainty.untested),
+        _is_redundant(quantity, around, uncertainty.redundant),
+    )
     # A logit along a flat direction costs nothing; it must not matter beside the standard error.
     loose = ~(drift <= 0.01 * error)
-    room = np.minimum(estimate - quantity.lowest, quantity.highest - estimate)
     pinned = np.hypot(error, drift) <= 1e-6 * swing + 1e-8 * np.abs(working[0])
     # One share of many is settled once another reaches 0, though far from its own limits.
     settled = drift <= 1e-6 * np.abs(working[0])
@@ -152,8 +171,14 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
     if quantity.held_by is not None:
         along = np.abs(jacobian @ quantity.held_by.T) / np.linalg.norm(quantity.held_by, axis=1)
         boundary |= along.max(axis=1, initial=0) > (1 - 1e-7) * np.linalg.norm(jacobian, axis=1)
+    # A standard error that dwarfs the value's whole range marks a ridge all but in name.
+    span = np.minimum(quantity.highest - quantity.lowest, np.maximum(np.abs(estimate), 1))
+    confounded |= np.isfinite(quantity.lowest) & (se > _USELESS * span) & ~boundary
+    same_within = np.where(boundary, 5 * quantity.near + 1e-4 * np.abs(estimate), 0.05 * se)
+    confounded |= (np.abs(quantity.values[end:] - estimate) > same_within).any(axis=0)
+
     status = np.select(
-        [fixed, redundant, boundary, loose],
+        [fixed, confounded, boundary, loose],
         ["fixed", "confounded", "boundary", "confounded"],
         "estimated",
     )
@@ -162,8 +187,6 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
             (quantity.status == "") | (status == "confounded"), status, quantity.status
         )
         fixed = status == "fixed"
-
-    se, lower, upper = interval(quantity, error, z)
     known = status == "estimated"
     # A margin holds to 1e-9, so a value held by one can lie that far outside its limit.
     estimate = np.where(pinned, np.clip(estimate, quantity.lowest, quantity.highest), estimate)
@@ -174,6 +197,18 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
         status,
     ]
     return pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))
+
+
+def _is_redundant(quantity: Quantity, around: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Return which rows change along ``directions``, from their values on a half stencil."""
+    if not directions.size:
+        return np.zeros(around.shape[1], bool)
+    slopes = half_difference(around)
+    scale = np.linalg.norm(slopes, axis=1)
+    if quantity.link is None and quantity.near > 0:
+        # The slope along the noise of a runaway abundance would hide all the others.
+        scale = np.minimum(scale, 10 * np.maximum(np.abs(around[0]), 1))
+    return np.linalg.norm(slopes @ directions, axis=1) > 1e-5 * scale
 
 
 def interval(

@@ -28,6 +28,14 @@ class Optimum:
         The gradients of the margins that are at their limit.
     starts
         Where each start ended.
+    ridges
+        The flat directions that lead to no boundary, if they were looked for.
+    alternatives
+        Other points, one per row, that fit equally well but have a value off its limit.
+    limits_tested
+        Whether the values that are at their limits at all those points are known to be held there.
+    is_weak
+        Whether a direction in ``root`` has so little curvature that it could be a ridge.
     """
 
     point: np.ndarray
@@ -38,6 +46,15 @@ class Optimum:
     flat: np.ndarray
     normals: np.ndarray
     starts: Minima
+    ridges: np.ndarray | None = None
+    alternatives: np.ndarray | None = None
+    limits_tested: bool = False
+    is_weak: bool = False
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether it lies inside every limit, with clear curvature in every direction."""
+        return not (self.flat.size or self.normals.size or self.is_weak)
 
 
 def find_optimum(
@@ -57,13 +74,30 @@ def find_optimum(
     return replace(optimum, n_iter=n_iter, starts=from_starts)
 
 
+def continued(first: Optimum, second: Optimum) -> Optimum:
+    """Return ``second``, which went on from ``first``, credited to the starts that led there."""
+    led = first.starts.values <= first.value + SAME_OPTIMUM
+    starts = replace(
+        first.starts,
+        values=np.where(led, second.value, first.starts.values),
+        converged=np.where(led, second.converged, first.starts.converged),
+    )
+    return replace(second, n_iter=first.n_iter + second.n_iter, starts=starts)
+
+
 def describe(solution: Solution, problem: int) -> tuple[Optimum, np.ndarray | None]:
     """One problem's minimum and, if it is a saddle point, the way down from it."""
     minima, normals = solution.minima, solution.normals(problem)
-    curvature, axes = _curvature(solution, problem, normals)
+    curvature, axes, noise = _curvature(solution, problem, normals)
     # Less information than this means a standard error above 100 logits, or rounding error.
     least = 1e-4 * min(1.0, solution.lagrangian.size) + 1e-9 * np.abs(curvature).max(initial=0)
-    saddle, curved = bool((curvature < -least).any()), curvature > least
+    saddle, clear = bool((curvature < -least).any()), curvature > least
+    curved = clear
+    if ((curvature > noise) & ~clear).any():
+        # On a ridge, or out towards a boundary, the curvature is about as large as the gradient.
+        # One far larger is real, as for an optimum just inside a limit, and its variance counts.
+        gradient = solution.lagrangian.function(minima.points[[problem]], np.array([problem]))[1]
+        curved = clear | (curvature > noise + 100 * np.abs(gradient).max())
     optimum = Optimum(
         minima.points[problem],
         float(minima.values[problem]),
@@ -73,6 +107,7 @@ def describe(solution: Solution, problem: int) -> tuple[Optimum, np.ndarray | No
         axes[:, ~curved],
         normals,
         minima,
+        is_weak=bool((curved != clear).any()),
     )
     return optimum, axes[:, 0] if saddle else None
 
@@ -86,11 +121,11 @@ def _best(minima: Minima) -> int:
 
 def _curvature(
     solution: Solution, problem: int, normals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The Hessian's eigenvalues and axes, within the directions that the margins allow."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the Hessian's eigenvalues, axes and error, in the directions that margins allow."""
     point = solution.minima.points[problem]
     if not len(point):
-        return np.zeros(0), np.zeros((0, 0))
+        return np.zeros(0), np.zeros((0, 0)), 0.0
     allowed = np.eye(len(point))
     if len(normals):
         allowed = linalg.null_space(triangle_of(normals), rcond=1e-6)
@@ -104,6 +139,8 @@ def _curvature(
         )
         curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         # Its asymmetry measures a Hessian's error, which must be small beside every eigenvalue.
-        if np.linalg.norm(hessian - hessian.T) < 1e-3 * curvature.min(initial=np.inf):
+        if (error := float(np.linalg.norm(hessian - hessian.T))) < 1e-3 * curvature.min(
+            initial=np.inf
+        ):
             break
-    return curvature, allowed @ axes
+    return curvature, allowed @ axes, 10 * error + 1e-9 * np.abs(curvature).max(initial=1)

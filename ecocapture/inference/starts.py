@@ -1,6 +1,7 @@
 """Searching from several starts."""
 
 from dataclasses import fields, replace
+from enum import Enum
 
 import numpy as np
 
@@ -14,6 +15,16 @@ _FEW, _MANY = 8, 32
 _SMALL_MODEL = 15
 # Starts run until the gradient is this small, and are finished if they are this near the best.
 _ROUGH_GRADIENT, _CONTENDING = 1e-3, 0.05
+# A point that has run this far along the flat directions is on its way to a boundary.
+_RUN_AWAY = 4.0
+
+
+class LocalOptima(Enum):
+    """How prone a model is to local optima, which sets the starts of ``n_starts="auto"``."""
+
+    RARE = "one living state: more starts only if the first ends on a boundary, or fails"
+    COMMON = "several living states: also if it ends on a ridge, or if starts cost little"
+    USUAL = "a mixture: always several"
 
 
 def scatter(
@@ -31,9 +42,13 @@ def scatter(
 
 
 def search(
-    objective: Objective, n_starts: int | str, max_iter: int, rng: np.random.Generator
+    objective: Objective,
+    n_starts: int | str,
+    max_iter: int,
+    rng: np.random.Generator,
+    local_optima: LocalOptima = LocalOptima.COMMON,
 ) -> Optimum:
-    """The best optimum from the centre and random starts. See the estimators for "auto"."""
+    """Return the best optimum from the centre and random starts."""
     centre = objective.centre[None]
     if n_starts == 1 or not centre.size:
         return find_optimum(objective, centre, max_iter)
@@ -45,16 +60,25 @@ def search(
 
     if n_starts != "auto":
         return _finish(objective, explore(int(n_starts) - 1, centre), max_iter)
-    if objective.batch_cost * _MANY < 1 and centre.size <= _SMALL_MODEL:
+    cheap = objective.batch_cost * _MANY < 1 and centre.size <= _SMALL_MODEL
+    if cheap and local_optima is not LocalOptima.RARE:
         return _finish(objective, explore(_MANY - 1, centre), max_iter)
     optimum = find_optimum(objective, centre, max_iter)
-    # The local optima of multistate models nearly all lie on boundaries.
-    if optimum.converged and not optimum.flat.size:
+    if not _needs_more_starts(optimum, objective.centre, local_optima):
         return optimum
     found = _together(optimum.starts, explore(_FEW - 1))
     if not np.ptp(found.values) < _CONTENDING:
         found = _together(found, explore(_MANY - _FEW))
     return _finish(objective, found, max_iter)
+
+
+def _needs_more_starts(optimum: Optimum, centre: np.ndarray, local_optima: LocalOptima) -> bool:
+    """Outside mixtures, local optima nearly all lie on boundaries."""
+    if local_optima is LocalOptima.USUAL or not optimum.converged:
+        return True
+    if local_optima is LocalOptima.COMMON:
+        return bool(optimum.flat.size or optimum.is_weak)
+    return bool(np.linalg.norm((optimum.point - centre) @ optimum.flat) > _RUN_AWAY)
 
 
 def _together(first: Minima, second: Minima) -> Minima:

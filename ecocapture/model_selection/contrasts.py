@@ -80,7 +80,7 @@ def combine(quantity: Quantity, weights: np.ndarray) -> Quantity:
     if len(rows) > 1 or weights.sum() != 1:
         values = quantity.values[:, rows] @ weights[rows, None]
         if not (actual and isinstance(quantity, Actual)):
-            return Quantity(values)
+            return Quantity(values, near=quantity.near)
         ends = np.sort([least * weights[rows], most * weights[rows]], axis=0).sum(axis=1)
         return Actual(values, least=ends[0], most=ends[1], in_design=quantity.in_design)
     if isinstance(quantity, Actual):

@@ -65,7 +65,6 @@ class MultistateOccupancy(SiteModel):
     surveys: int | Sequence[int] | None = None
     _: KW_ONLY
     n_states: int | None = None
-    n_starts: int | str = "auto"
 
     def _parts(self, has_transitions: bool) -> dict[str, Part]:
         if self.transition is not None and not has_transitions:

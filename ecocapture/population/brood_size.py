@@ -1,6 +1,7 @@
 """The number of young in a brood."""
 
 import inspect
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -147,16 +148,16 @@ class BroodSize(TableModel):
         settings = {name: setting for name, setting in settings.items() if setting is not None}
         # A name that no setting mentions cannot tell rows apart. "Age" reads the column "age",
         # and "mass" a run such as mass1, mass2.
-        mentioned = " ".join(map(_text_of, settings.values())).lower()
+        mentioned = _folded(" ".join(map(_text_of, settings.values())))
         used = [
             rows.covariates[name]
             for name in rows.covariates
-            if any(stem.lower() in mentioned for stem in (str(name), *run_stems([name])))
+            if any(_folded(stem) in mentioned for stem in (str(name), *run_stems([name])))
         ]
         kept, kind = distinct_rows(
             [young, broods, censored, position, *used] if merge else [np.arange(len(rows))]
         )
-        rows = replace(rows.take(kept), weight=np.bincount(kind, table.freq))
+        rows = replace(rows.take(kept), weight=np.bincount(kind, table.freq), source=(rows, kind))
         n_broods, n_young = table.freq @ broods, table.freq @ young
         term = _Broods(
             young[kept],
@@ -235,6 +236,10 @@ class BroodSize(TableModel):
             young[wanted] = (rng.poisson(mean) * (rng.random(n) >= at.get("zero", 0)))[wanted]
             wanted = self.truncated & (young == 0)
         return table.assign(young=young)
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).lower()
 
 
 def _text_of(setting: Any) -> str:

@@ -236,3 +236,11 @@ def test_a_survey_that_lacks_a_covariate_can_count_as_not_made(X):
     model = CormackJollySeber(p="~ fat", on_missing="unsurveyed").fit(holed)
     assert model.loglik_ == pytest.approx(CormackJollySeber(p="~ fat").fit(dotted).loglik_)
     assert f"{lacking.sum()} surveys that lacked a covariate" in model.summary()
+
+
+def test_fixed_values_are_read_by_their_labels_and_masks():
+    X = CormackJollySeber(0.7, 0.5).simulate(n=300, n_occasions=4, random_state=0)
+    labelled = CormackJollySeber(pd.Series({3: 0.9, 1: 0.5, 2: 0.7})).fit(X)
+    assert labelled.estimates_["phi"]["estimate"].tolist() == [0.5, 0.7, 0.9]
+    with pytest.raises(ValueError, match="have a gap"):
+        CormackJollySeber(np.ma.masked_equal([0.5, 0.7, 0.9], 0.7)).fit(X)

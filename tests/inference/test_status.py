@@ -10,16 +10,12 @@ from sklearn.exceptions import ConvergenceWarning
 from ecocapture import CormackJollySeber, JollySeber, Param
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import find_optimum
-from tests.by_hand import cjs_logliks, seen_matrix
+from tests.by_hand import cjs_logliks, seen_matrix, statuses
 
 # Nobody is missed and then seen again, so p is 1 and survival is binomial: 45 of 100.
 NEVER_MISSED = pd.DataFrame(
     {"ch": ["100", "110", "111", "010", "011"], "freq": [30, 15, 15, 10, 0]}
 )
-
-
-def statuses(model, name):
-    return "".join(status[0] for status in model.estimates_[name]["status"])
 
 
 @pytest.fixture(scope="module")

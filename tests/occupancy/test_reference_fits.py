@@ -8,7 +8,7 @@ import pytest
 from sklearn.base import clone
 
 import ecocapture as ec
-from ecocapture.base import fitting
+from ecocapture.base import maximum_likelihood
 from ecocapture.base.scenario import _coordinates
 from ecocapture.inference.optimum import find_optimum
 from tests.shared import reference_cases, shared_path
@@ -239,7 +239,9 @@ def check_better_optimum(case, model, X):
     start = np.concatenate([_coordinates(designs[name], stated[name]) for name in designs])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            fitting, "search", lambda f, *_: find_optimum(f, start[None], 500, pull=False)
+            maximum_likelihood,
+            "search",
+            lambda f, *_: find_optimum(f, start[None], 500, pull=False),
         )
         return clone(model).fit(X)
 

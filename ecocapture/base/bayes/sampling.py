@@ -9,8 +9,10 @@ import pandas as pd
 from ecocapture.base.bayes.penalty import Penalty
 from ecocapture.base.bayes.posterior import Posterior, at_draws
 from ecocapture.base.bayes.target import Target
-from ecocapture.base.fitting import Fit, prepare
+from ecocapture.base.fitting import Fit
 from ecocapture.base.identifiability import redundancy
+from ecocapture.base.maximum_likelihood import prepare
+from ecocapture.base.mixtures import local_optima
 from ecocapture.base.report import COEFFICIENTS
 from ecocapture.base.rows import Rows
 from ecocapture.base.structure import Structure
@@ -52,11 +54,9 @@ def sample_model(structure: Structure, rows: Rows, rng: np.random.Generator) -> 
     spreads = target.spreads(pooled)
     tables |= {name: v.reshape(*samples.shape[:2], -1) for name, (_, v) in spreads.items()}
     labels = {name: table for name, (table, _) in spreads.items()}
-    fit = replace(
-        fit, posterior=Posterior(samples, points, stats, tables, labels, target.has_limits)
+    return fit.changed(
+        posterior=Posterior(samples, points, stats, tables, labels, target.has_limits)
     )
-    vars(fit)["report"] = report
-    return fit
 
 
 def parameter_draws(fit: Fit, points: np.ndarray) -> dict[str, np.ndarray]:
@@ -71,7 +71,8 @@ def draw(
 ) -> tuple[np.ndarray, dict[str, np.ndarray], Optimum]:
     """The samples, their statistics, and the mode that they started around."""
     model, objective = target.structure.model, target.at_start(with_data)
-    mode = search(objective, model.n_starts if with_data else 1, model.max_iter, rng)
+    n_starts = model.n_starts if with_data else 1
+    mode = search(objective, n_starts, model.max_iter, rng, local_optima(target.structure))
     accept = model.target_accept or (_ACCEPT_WITH_RANDOM if target.effects else _ACCEPT)
     settings = nuts.Settings(model.n_draws, model.n_warmup, model.n_chains, accept)
     with Backend.named("jax").scope():

@@ -14,7 +14,8 @@ from ecocapture.hmm.autodiff import Operand
 class Mixture(Trait):
     """Each animal belongs for life to one of a few classes, which formulas call ``mixture``.
 
-    The classes have no order, and a mixture often has several optima: use ``n_starts``.
+    The classes have no order. A mixture often has several optima, so the default fit uses several
+    starts; it warns if two classes end up equal.
 
     Parameters
     ----------
@@ -49,7 +50,7 @@ class Mixture(Trait):
         return self
 
     def _declare(self, over: Over) -> Mapping[str, Probability]:
-        return {"pi": Multinomial(over=over, axes={"mixture": self._levels})}
+        return {"pi": Multinomial(over=over, axes={"mixture": self._levels}, class_axis="mixture")}
 
     def _shares(self, values: Values) -> Mapping[Hashable, Operand]:
         return values["pi"]
