@@ -1,7 +1,21 @@
 import pytest
+from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
 from tests.shared import load
+
+# Every example is a fit, so there are few, and a failure is not shrunk.
+settings.register_profile(
+    "quick",
+    max_examples=3,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=30)
+settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True, scope="session")
