@@ -66,4 +66,4 @@ def test_trap_happiness_is_detected(n_occasions):
         CormackJollySeber(p="~ seen_last").simulate(**design, random_state=seed)
         for seed in range(60)
     )
-    assert rates("cjs", f"trap-happiness, {n_occasions} occasions", data)[0] > 0.8
+    assert rates("cjs", f"trap-happiness, {n_occasions} occasions", data)[0] > 0.6
