@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 40
+_NARROWEST = 1e-9
 
 
 def plot_bootstrap(result: BootstrapGOF, *, ax: "Axes | None" = None) -> "Axes":
@@ -35,8 +36,11 @@ def plot_bootstrap(result: BootstrapGOF, *, ax: "Axes | None" = None) -> "Axes":
     ax, replicates = axes(ax), result.replicates
     low, middle, high = np.quantile(replicates, [0, 0.5, 1])
     wide = low > 0 and max(high, result.observed) > 10 * middle
-    bins = np.geomspace(low, high, _BINS + 1).tolist() if wide else _BINS
-    ax.hist(replicates, bins, color="0.7", label="simulated")
+    if high - low < _NARROWEST * max(middle, 1):
+        # Where every history is unique, Fletcher's statistics differ only by rounding.
+        low, high = 0.99 * low, 1.01 * high + _NARROWEST
+    edges = (np.geomspace if wide else np.linspace)(low, high, _BINS + 1)
+    ax.hist(replicates, edges.tolist(), color="0.7", label="simulated")
     ax.axvline(result.observed, color="C3", label="observed")
     ax.set(xlabel=f"{result.statistic.title().replace('_', '-')} statistic", ylabel="replicates")
     ax.set(xscale="log" if wide else "linear")

@@ -12,6 +12,7 @@ from ecocapture.model_selection import (
     median_c_hat,
 )
 from ecocapture.model_selection.bootstrap import FletcherGOF
+from ecocapture.plotting import plot_bootstrap
 from tests.catalogue import CASES, fitted
 
 CLASSICAL = ["pearson", "deviance", "freeman_tukey"]
@@ -89,6 +90,14 @@ def test_the_joint_p_value_is_uniform_if_any_data_set_could_be_the_observed_one(
     turns = (np.roll(values, k, axis=1) for k in range(40))
     found = [FletcherGOF("fletcher", x[0, 0], x[0, 1:], 0, x[1:]).p_value for x in turns]
     np.testing.assert_allclose(np.sort(found), np.arange(1, 41) / 40)
+
+
+def test_statistics_that_differ_only_by_rounding_can_be_plotted():
+    figure = pytest.importorskip("matplotlib.figure")
+    replicates = 1 + 1e-16 * np.arange(20)
+    result = FletcherGOF("fletcher", 1.0, replicates, 0, np.ones((2, 21)))
+    ax = plot_bootstrap(result, ax=figure.Figure().subplots())
+    assert sum(bar.get_height() for bar in ax.patches) == 20
 
 
 def test_a_saturated_model_has_no_c_hat():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 
-from ecocapture import CormackJollySeber, JollySeber, MultistateCJS, RhoCJS
+from ecocapture import CormackJollySeber, JollySeber, MultistateCJS, Pradel, RhoCJS
 from ecocapture.model_selection import bootstrap_gof, expected_counts, fletcher_c_hat, median_c_hat
 from ecocapture.model_selection.bootstrap import observed_statistic
 from tests.catalogue import CASES, roughened, simulated
@@ -53,6 +53,17 @@ def test_a_true_model_is_accepted_and_simulated_with_the_same_losses(pattern):
     lost = model.simulate(random_state=0).query("freq < 0")
     assert lost.eval(at_risk, engine="python").all()
     assert len(lost) == pytest.approx((X["freq"] < 0).sum(), rel=0.2)
+
+
+@pytest.mark.parametrize("model", [JollySeber(), Pradel(growth="~ time")], ids=["js", "pradel"])
+def test_an_open_population_is_accepted_with_losses_on_recapture_only(model):
+    truth = JollySeber(phi=0.8, p=0.5, pent=[0.4, 0.15, 0.15, 0.15, 0.15])
+    X = truth.simulate(n=5000, n_occasions=5, random_state=0)
+    y = np.array([list(ch) for ch in X["ch"]], int)
+    removed = (y == 1) & (y.cumsum(axis=1) > 1) & (np.random.default_rng(0).random(y.shape) < 0.3)
+    y[removed.cumsum(axis=1) > removed] = 0
+    X = X.assign(ch=["".join(row) for row in y.astype(str)], freq=1 - 2 * removed.any(axis=1))
+    assert bootstrap_gof(model, X, n_replicates=39, random_state=0).p_value > 0.05
 
 
 def test_rows_and_losses_outside_the_likelihood_change_no_check():
