@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import ecocapture
-from ecocapture.base.shared_docs import SHARED
+from ecocapture.model.shared_docs import SHARED
 
 SECTIONS = {
     "ecocapture.capture": "Models of marked animals",
     "ecocapture.occupancy": "Occupancy",
     "ecocapture.population": "Populations",
     "ecocapture.histories": "Data",
+    "ecocapture.io": "Data",
+    "ecocapture.preprocessing": "Data",
     "ecocapture.datasets": "Data",
     "ecocapture.design": "Parameters, curves and priors",
     "ecocapture.model_selection": "ecocapture.model_selection",

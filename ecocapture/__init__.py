@@ -49,22 +49,13 @@ if TYPE_CHECKING:
         Uniform,
     )
     from ecocapture.histories import (
-        AbundanceClasses,
-        CaptureHistories,
-        CollapseHistories,
-        PairHistories,
-        PoolOccasions,
-        RecodeEvents,
-        SurveyHistories,
         describe_histories,
         expand_histories,
         from_observation_array,
         from_recovery_matrix,
-        read_histories,
-        read_table,
         reverse_histories,
-        write_inp,
     )
+    from ecocapture.io import read_histories, read_table, write_inp
     from ecocapture.model_selection import AnimalKFold
     from ecocapture.occupancy import (
         AbundanceDetection,
@@ -92,6 +83,15 @@ if TYPE_CHECKING:
         NestSurvival,
         Scenario,
         StateSpaceCounts,
+    )
+    from ecocapture.preprocessing import (
+        AbundanceClasses,
+        CaptureHistories,
+        CollapseHistories,
+        PairHistories,
+        PoolOccasions,
+        RecodeEvents,
+        SurveyHistories,
     )
 
 __all__ = [
@@ -178,7 +178,17 @@ __all__ = [
 ]
 
 # In the order in which they import one another, so that a name loads no more than it needs.
-_PACKAGES = ("histories", "design", "base", "capture", "occupancy", "population", "model_selection")
+_PACKAGES = (
+    "histories",
+    "io",
+    "preprocessing",
+    "design",
+    "base",
+    "capture",
+    "occupancy",
+    "population",
+    "model_selection",
+)
 
 
 def __getattr__(name: str) -> Any:

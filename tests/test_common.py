@@ -15,27 +15,29 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import ecocapture
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.base.likelihood import Likelihood
 from ecocapture.hmm.autodiff import value_of
 from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from tests.catalogue import CASES, fitted, roughened, simulated
 
 every_model = pytest.mark.parametrize("name", CASES)
 
 
 def likelihood_of(name, X, backend=None):
-    structure = fitted(name)._fit.structure
-    return Likelihood(structure, structure.rows(fitted(name)._parse(X)), backend or Backend())
+    structure = fitted(name).fit_.structure
+    return HistoryLikelihood(
+        structure, structure.rows(fitted(name)._parse(X)), backend or Backend()
+    )
 
 
 def random_points(name, n=1):
-    point = fitted(name)._fit.point
+    point = fitted(name).fit_.point
     return np.clip(point, -4, 4) + np.random.default_rng(5).uniform(-0.3, 0.3, (n, len(point)))
 
 
 def with_losses(name):
     X = simulated(name)
-    return X if fitted(name)._fit.structure.scheme.keeps_unseen else roughened(X)
+    return X if fitted(name).fit_.structure.scheme.keeps_unseen else roughened(X)
 
 
 def with_gaps(name):
@@ -88,7 +90,7 @@ def paths_of(likelihood, point):
 
 def all_histories(name):
     """Every history for each kind of animal, its probability, and what it is conditional on."""
-    fit = fitted(name)._fit
+    fit = fitted(name).fit_
     structure, observed = fit.structure, fit.rows.observed
     kinds = observed.covariates.drop_duplicates().index if structure.columns else [0]
     alphabet = range(len(structure.declaration.alphabet))
@@ -96,7 +98,7 @@ def all_histories(name):
     codes = codes[int(not structure.scheme.keeps_unseen) :]
     histories = observed.take(np.repeat(kinds, len(codes)))
     histories = replace(histories, codes=np.tile(codes, (len(kinds), 1)))
-    likelihood = Likelihood(
+    likelihood = HistoryLikelihood(
         structure, structure.scheme.rows(histories, structure.groups), Backend()
     )
     table = histories.covariates.assign(start=structure.scheme.start(histories))
@@ -142,7 +144,7 @@ def test_smoothing_and_decoding_equal_enumeration(name):
     labels, became = smoothed["state"].to_numpy().tolist(), likelihood.rows.histories.source[1]
     structure = likelihood.structure
     names = [structure.model._state_name(state) for state in structure.declaration.states]
-    for row, paths in paths_of(likelihood, model._fit.point):
+    for row, paths in paths_of(likelihood, model.fit_.point):
         if row >= likelihood.rows.n_observed:
             continue
         k, span = (
@@ -169,9 +171,9 @@ def test_probabilities_of_all_histories_sum_to_one(name):
 
 @every_model
 def test_gradient_equals_a_numerical_derivative(name):
-    fit = fitted(name)._fit
+    fit = fitted(name).fit_
     rows = fit.structure.rows(fitted(name)._parse(with_gaps(name)), fitting=True)
-    likelihood, points = Likelihood(fit.structure, rows, Backend()), random_points(name, 3)
+    likelihood, points = HistoryLikelihood(fit.structure, rows, Backend()), random_points(name, 3)
     for point, gradient in zip(points, likelihood(points)[1], strict=True):
         expected = approx_fprime(point, lambda x: likelihood(x[None])[0][0], 1e-5, centered=True)
         np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-5)
@@ -196,12 +198,12 @@ def test_simulated_frequencies_match_the_likelihood(name):
 @every_model
 def test_blocks_and_batches_change_nothing(name, monkeypatch):
     X, points = with_gaps(name), random_points(name, 5)
-    fit = fitted(name)._fit
+    fit = fitted(name).fit_
     rows = fit.structure.rows(fitted(name)._parse(X), fitting=True)
-    whole = Likelihood(fit.structure, rows, Backend())(points)
+    whole = HistoryLikelihood(fit.structure, rows, Backend())(points)
     monkeypatch.setattr("ecocapture.hmm.blocks._SMALLEST_BLOCK", 1)
     monkeypatch.setattr(Backend, "vector_length", 3)
-    pieces = Likelihood(fit.structure, rows, Backend())
+    pieces = HistoryLikelihood(fit.structure, rows, Backend())
     assert len(pieces.blocks) > 3
     for found, expected in zip(pieces(points), whole, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)

@@ -14,11 +14,11 @@ from sklearn.base import clone
 
 import ecocapture as ec
 from ecocapture import CormackJollySeber, JollySeber
-from ecocapture.base.likelihood import Likelihood
-from ecocapture.base.samples import Samples
-from ecocapture.base.simulation import Source
-from ecocapture.base.stack import Stack
 from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.histories.batched import BatchedLikelihood
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.likelihood.histories.samples import HistorySamples
+from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.model_selection import bootstrap_gof
 from tests.by_hand import seen_matrix
 from tests.catalogue import CASES, fitted, simulated
@@ -52,10 +52,10 @@ def slow_unless(quick, *values):
     ],
 )
 def test_likelihoods_and_gradients_agree_with_numpy(library, name):
-    structure, points = fitted(name)._fit.structure, random_points(name, 2)
+    structure, points = fitted(name).fit_.structure, random_points(name, 2)
     rows = structure.rows(fitted(name)._parse(with_gaps(name)), fitting=True)
     found, expected = (
-        Likelihood(structure, rows, b)(points) for b in (backend_named(library), Backend())
+        HistoryLikelihood(structure, rows, b)(points) for b in (backend_named(library), Backend())
     )
     for part, wanted in zip(found, expected, strict=True):
         np.testing.assert_allclose(part, wanted, rtol=1e-10, atol=1e-9)
@@ -128,8 +128,8 @@ def test_models_of_tables_agree_with_numpy(library, name):
 
 
 def test_tables_are_sent_to_the_device_once(monkeypatch):
-    fit, backend, sent = ec.NestSurvival().fit(NESTS)._fit, backend_named("strict"), []
-    terms = Likelihood(fit.structure, fit.rows, backend).extension
+    fit, backend, sent = ec.NestSurvival().fit(NESTS).fit_, backend_named("strict"), []
+    terms = HistoryLikelihood(fit.structure, fit.rows, backend).extension
     terms(fit.point[None])
     monkeypatch.setattr(backend.xp, "log", counting(backend.xp.log, devices := []))
     monkeypatch.setattr(array_api_strict, "asarray", counting(array_api_strict.asarray, sent))
@@ -142,13 +142,13 @@ def transfers_in_an_iteration(n_animals, monkeypatch):
     """The copies to and from the device, and their size, in a step of a fit and of refits."""
     animals = pd.DataFrame({"mass": np.random.default_rng(0).normal(size=n_animals)})
     X = JollySeber(0.8, 0.5, 0.2).simulate(animals, n_occasions=4, random_state=0)
-    fit, backend = JollySeber("~ mass").fit(X)._fit, backend_named("strict")
-    samples = Samples.draw(
-        Source.like(fit.structure, fit.rows, fit.point), 2, np.random.default_rng(0)
+    fit, backend = JollySeber("~ mass").fit(X).fit_, backend_named("strict")
+    samples = HistorySamples.draw(
+        HistorySimulator.like(fit.structure, fit.rows, fit.point), 2, np.random.default_rng(0)
     )
     likelihood, stack, seen = (
-        Likelihood(fit.structure, fit.rows, backend),
-        Stack(samples, backend),
+        HistoryLikelihood(fit.structure, fit.rows, backend),
+        BatchedLikelihood(samples, backend),
         Counter(),
     )
 

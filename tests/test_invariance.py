@@ -92,7 +92,7 @@ class Analysis:
             return model.set_params(
                 occasion_data=spelling.contain(spelling.write_covariates(BY_YEAR))
             )
-        structure = fitted(self.name)._fit.structure
+        structure = fitted(self.name).fit_.structure
         if isinstance(setting := structure.designs[self.parameter].setting, ec.Param):
             formula = clone(setting).set_params(formula=formula)
         model = structure.model._with_settings({self.parameter: formula})
@@ -134,7 +134,7 @@ def plainly(analysis):
 def analyses(draw, name, sizes):
     if name in OF_TABLES:
         return Analysis(name, draw(st.sampled_from(OF_TABLES[name][1])), False, draw(sizes))
-    designs = fitted(name)._fit.structure.designs
+    designs = fitted(name).fit_.structure.designs
     parameter = draw(st.sampled_from([n for n, d in designs.items() if d.n_coordinates]))
     by_time = designs[parameter].kind.over != "start" and draw(st.booleans())
     return Analysis(name, parameter, by_time, draw(sizes))

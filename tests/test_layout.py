@@ -9,11 +9,12 @@ import ecocapture
 
 LAYERS = [
     {"_version", "hmm"},
+    {"inference"},
     {"histories"},
     {"design"},
-    {"inference"},
-    {"base"},
+    {"model", "likelihood", "quantities", "fitting", "replicates", "results", "base"},
     {"capture", "occupancy", "population"},
+    {"io", "preprocessing"},
     {"model_selection"},
     {"plotting", "datasets", "cli", "__init__", "__main__"},
 ]
@@ -36,13 +37,15 @@ def layer_of(part):
 
 
 def test_imports_point_up_the_list():
+    wrong = []
     for path in ROOT.rglob("*.py"):
         own = layer_of(path.relative_to(ROOT).parts[0].removesuffix(".py"))
         for package, *inner in (module.split(".") for module in imports_of(path)):
-            if package == "ecocapture":
-                assert layer_of(inner[0] if inner else "__init__") <= own, (path, inner)
+            if package == "ecocapture" and layer_of(inner[0] if inner else "__init__") > own:
+                wrong.append(f"{path.relative_to(ROOT)} imports {'.'.join(inner)}")
             if package == "sklearn":
                 assert not any(part.startswith("_") for part in inner), path
+    assert not wrong
 
 
 def test_the_kernel_uses_no_tables_or_estimators():

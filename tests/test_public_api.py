@@ -11,8 +11,8 @@ import pytest
 
 import ecocapture
 from docs.build_api import methods, page, public_objects, signature
-from ecocapture import cli
-from ecocapture.base.options import Options
+from ecocapture.cli import command as cli
+from ecocapture.model.options import Options
 
 PINNED = Path(__file__).with_name("public_api.txt")
 

@@ -6,18 +6,18 @@ import timeit
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.likelihood import Likelihood
-from ecocapture.base.structure import Structure
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.model.history_design import HistoryDesign
 
 from .common import shared_file, weighed_animals, weight_model
 
 
-def prepare(X: pd.DataFrame) -> tuple[Likelihood, np.ndarray]:
+def prepare(X: pd.DataFrame) -> tuple[HistoryLikelihood, np.ndarray]:
     histories = parse_histories(X)
-    structure = Structure(weight_model(), histories)
-    likelihood = Likelihood(
+    structure = HistoryDesign(weight_model(), histories)
+    likelihood = HistoryLikelihood(
         structure, structure.rows(histories, fitting=True), Backend(), learn=True
     )
     return likelihood, likelihood.objective().centre[None]

@@ -9,16 +9,18 @@ import pandas as pd
 from sklearn.base import BaseEstimator, DensityMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base import scenario, states, tables
-from ecocapture.base.blueprint import Blueprint
-from ecocapture.base.design_table import design_table
-from ecocapture.base.impossible import refuse_out_of_order
-from ecocapture.base.likelihood import Likelihood
 from ecocapture.base.results import Results
-from ecocapture.base.structure import Structure
 from ecocapture.histories.containers import is_data_array
 from ecocapture.histories.parsing import converted
 from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.histories import states
+from ecocapture.likelihood.histories.impossible import refuse_out_of_order
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.model.blueprint import Blueprint
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.replicates import scenario
+from ecocapture.results import tables
+from ecocapture.results.design_table import design_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -98,7 +100,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         """
         self._check_options()
         histories = self._parse(X := converted(X), sample_weight)
-        structure = Structure(clone(self), histories)
+        structure = HistoryDesign(clone(self), histories)
         rows = structure.rows(histories, fitting=True)
         if is_data_array(X) and self.times is None:
             _warn_of_uneven_coordinate(X, structure)
@@ -110,13 +112,13 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
 
     def _likelihood_of(
         self, X: Any, sample_weight: Any = None, keep_empty: bool = True
-    ) -> Likelihood:
+    ) -> HistoryLikelihood:
         check_is_fitted(self)
-        rows = self._fit.structure.rows(self._parse(X, sample_weight), keep_empty=keep_empty)
-        return Likelihood(self._fit.structure, rows, Backend.chosen(self.backend, X))
+        rows = self.fit_.structure.rows(self._parse(X, sample_weight), keep_empty=keep_empty)
+        return HistoryLikelihood(self.fit_.structure, rows, Backend.chosen(self.backend, X))
 
-    def _logliks(self, likelihood: Likelihood) -> np.ndarray:
-        each = likelihood.conditional_logliks(self._fit.points(_PREDICTIVE_DRAWS))
+    def _logliks(self, likelihood: HistoryLikelihood) -> np.ndarray:
+        each = likelihood.conditional_logliks(self.fit_.points(_PREDICTIVE_DRAWS))
         logliks = np.logaddexp.reduce(each) - np.log(len(each))
         refuse_out_of_order(likelihood.structure, likelihood.rows, np.isinf(logliks))
         return logliks
@@ -174,7 +176,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
             and "removed", if X has losses on capture.
         """
         return states.state_probabilities(
-            self._likelihood_of(X), self._fit.points(_PREDICTIVE_DRAWS)
+            self._likelihood_of(X), self.fit_.points(_PREDICTIVE_DRAWS)
         )
 
     def predict(self, X: Any) -> "xr.DataArray":
@@ -190,7 +192,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         xarray.DataArray with dimensions (row, time)
             State labels, as in `predict_proba`.
         """
-        return states.likeliest_states(self._likelihood_of(X), self._fit.point)
+        return states.likeliest_states(self._likelihood_of(X), self.fit_.point)
 
     def simulate(
         self,
@@ -226,7 +228,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         DataFrame
             An X with one row for each animal seen.
         """
-        fit, rng = getattr(self, "_fit", None), generator(random_state)
+        fit, rng = getattr(self, "fit_", None), generator(random_state)
         return scenario.simulate(self, fit, X, n, n_occasions, values or {}, rng)
 
     def design_table(self, X: Any, name: str) -> pd.DataFrame:
@@ -246,12 +248,12 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
             and the covariates in use; then ``fixed``, the fixed value or NaN.
         """
         histories = self._parse(X)
-        structure = Structure(clone(self), histories)
+        structure = HistoryDesign(clone(self), histories)
         tables.check_name(name, list(structure.ties))
         return design_table(structure, histories, name)
 
 
-def _warn_of_uneven_coordinate(X: "xr.DataArray", structure: Structure) -> None:
+def _warn_of_uneven_coordinate(X: "xr.DataArray", structure: HistoryDesign) -> None:
     """Warn if a DataArray dates its occasions unevenly, and a rate is per unit of time."""
     labels = X.indexes.get(X.dims[-1]) if X.ndim == 2 else None
     rates = any(kind.per_unit_time for kind in structure.declaration.parameters.values())

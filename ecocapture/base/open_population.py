@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.abundance import Abundance
-from ecocapture.base.bayes.posterior import at_draws
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.base.rows import Rows
-from ecocapture.base.schemes import Scheme
-from ecocapture.base.structure import Structure
-from ecocapture.base.superpopulation import FullLikelihood, SeenAtLeastOnce
 from ecocapture.design.kinds import Probability
+from ecocapture.fitting.bayes.posterior import at_draws
 from ecocapture.histories.messages import check_choice
 from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import Quantity, tabulate
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.schemes import SamplingScheme
+from ecocapture.model.superpopulation import FullLikelihood, SeenAtLeastOnce
+from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.quantities.abundance import Abundance
 
 _SCHEMES = {"conditional": SeenAtLeastOnce, "full": FullLikelihood}
 
@@ -55,12 +55,14 @@ class AbundanceModel(MultieventModel):
         """
         return {}
 
-    def _scheme(self) -> Scheme:
+    def _scheme(self) -> SamplingScheme:
         check_choice("likelihood", self.likelihood, _SCHEMES)
         # Summing the full likelihood over the number never seen leaves the conditional one.
         return _SCHEMES["conditional" if self.method == "nuts" else self.likelihood](self._closed)
 
-    def _population_tables(self, structure: Structure, rows: Rows, point: np.ndarray) -> Abundance:
+    def _population_tables(
+        self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
+    ) -> Abundance:
         return Abundance(self, structure, rows, point)
 
 
@@ -126,7 +128,7 @@ class SuperpopulationModel(AbundanceModel):
                 f"n_augmented={n_augmented!r} is not above the superpopulation, {largest:,.0f}. "
                 "Give a larger number."
             )
-        report, n_groups = self._fit.report, len(self.estimates_["N_super"])
+        estimands, n_groups = self.fit_.estimands, len(self.estimates_["N_super"])
 
         def gamma(entering: np.ndarray) -> dict[str, Quantity]:
             entering = entering.reshape(len(entering), n_groups, -1, self.n_occasions_)
@@ -134,8 +136,8 @@ class SuperpopulationModel(AbundanceModel):
             outside = n_augmented - np.cumsum(total, axis=3) + total
             return {"gamma": Quantity((entering / outside).reshape(len(entering), -1), 0.0, 1.0)}
 
-        found = tabulate(lambda x: gamma(report.quantity("B", x).values), self._fit.uncertainty)
-        if (posterior := self._fit.posterior) is not None:
+        found = tabulate(lambda x: gamma(estimands.quantity("B", x).values), self.fit_.uncertainty)
+        if (posterior := self.fit_.posterior) is not None:
             draws = at_draws(gamma, posterior.tables["B"])["gamma"]
             found["gamma"] = summarise_draws(draws, found["gamma"]["status"])
-        return report.labels["B"].join(found["gamma"])
+        return estimands.labels["B"].join(found["gamma"])

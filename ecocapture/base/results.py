@@ -10,18 +10,19 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base import convergence, export, prediction, profiles, tables
-from ecocapture.base.bayes import sampling
-from ecocapture.base.bayes.inference_data import to_inference_data
-from ecocapture.base.fitting import Fit
-from ecocapture.base.maximum_likelihood import fit_model
-from ecocapture.base.report import COEFFICIENTS
-from ecocapture.base.rows import Rows
-from ecocapture.base.structure import Structure
-from ecocapture.base.summary import Summary, summarise
+from ecocapture.fitting import convergence
+from ecocapture.fitting.bayes import sampling
+from ecocapture.fitting.fit import Fit
+from ecocapture.fitting.maximum_likelihood import fit_model
 from ecocapture.histories.containers import as_frame
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.criteria import check_c_hat, small_sample_term
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.quantities.estimands import COEFFICIENTS
+from ecocapture.results import export, prediction, profiles, tables
+from ecocapture.results.inference_data import to_inference_data
+from ecocapture.results.summary import Summary, summarise
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +30,11 @@ if TYPE_CHECKING:
 
 class Results:
     def _fit_rows(
-        self, structure: Structure, rows: Rows, backend: Backend, rng: np.random.Generator
+        self,
+        structure: HistoryDesign,
+        rows: UniqueHistories,
+        backend: Backend,
+        rng: np.random.Generator,
     ) -> Self:
         if structure.model.method == "nuts":
             fit = sampling.sample_model(structure, rows, rng)
@@ -47,14 +52,14 @@ class Results:
 
     @property
     def posterior_(self) -> Any:
-        if getattr(getattr(self, "_fit", None), "posterior", None) is None:
+        if getattr(getattr(self, "fit_", None), "posterior", None) is None:
             raise AttributeError('posterior_ exists after a fit with method="nuts".')
-        return to_inference_data(self._fit)
+        return to_inference_data(self.fit_)
 
     def _set_tables(self, fit: Fit) -> None:
         self.estimates_, self.coef_table_, self.cov_ = tables.result_tables(fit)
         self.coef_ = self.coef_table_["estimate"].rename("coef")
-        self._fit, self.c_hat_ = fit, fit.c_hat
+        self.fit_, self.c_hat_ = fit, fit.c_hat
 
     def with_c_hat(self, c_hat: float) -> Self:
         """A copy of the fit whose standard errors and intervals allow for overdispersion.
@@ -70,10 +75,10 @@ class Results:
         """
         check_is_fitted(self)
         if c_hat != 1:
-            self._fit.require_ml("c_hat", "model the extra variation as a random effect")
+            self.fit_.require_ml("c_hat", "model the extra variation as a random effect")
         inflated = copy(self)
         if check_c_hat(c_hat) != self.c_hat_:
-            inflated._set_tables(replace(self._fit, c_hat=float(c_hat)))
+            inflated._set_tables(replace(self.fit_, c_hat=float(c_hat)))
         return inflated
 
     def _set_criteria(self, fit: Fit) -> None:
@@ -115,7 +120,7 @@ class Results:
         """
         check_is_fitted(self)
         newdata = None if newdata is None else as_frame(newdata, "newdata")
-        return prediction.predict_parameter(self._fit, name, newdata, level)
+        return prediction.predict_parameter(self.fit_, name, newdata, level)
 
     def profile_interval(
         self, name: str, where: str | None = None, *, level: float = 0.95
@@ -137,10 +142,10 @@ class Results:
             The rows of ``estimates_[name]``, with ``lower`` and ``upper`` from the profile.
         """
         check_is_fitted(self)
-        self._fit.require_ml("profile_interval", "the intervals in estimates_ hold near a boundary")
+        self.fit_.require_ml("profile_interval", "the intervals in estimates_ hold near a boundary")
         known = {**self.estimates_, COEFFICIENTS: self.coef_table_}
-        tables.check_name(name, [*self._fit.report.labels, COEFFICIENTS])
-        return profiles.profile_table(self._fit, known[name], name, where, level)
+        tables.check_name(name, [*self.fit_.estimands.labels, COEFFICIENTS])
+        return profiles.profile_table(self.fit_, known[name], name, where, level)
 
     def summary(self) -> Summary:
         """The fit's criteria and estimates.

@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping
 
-from ecocapture.base.declaration import Declared
 from ecocapture.base.open_population import AbundanceModel
-from ecocapture.base.schemes import Scheme
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.capture.hidden import Stopover, TrueAge
 from ecocapture.capture.hidden.model import TraitModel
@@ -12,6 +10,8 @@ from ecocapture.design.kinds import Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
+from ecocapture.model.schemes import SamplingScheme
 
 CAPTURE = {
     "p": Probability(detection=True, start=0.3),
@@ -88,6 +88,6 @@ class ClosedPopulation(TraitModel, AbundanceModel):
     def _uses_marked(self) -> bool:
         return responds(self.c) or bool(self._recorded)
 
-    def _sample_size(self, scheme: Scheme, histories: Histories) -> float:
+    def _sample_size(self, scheme: SamplingScheme, histories: Histories) -> float:
         """Animals times occasions."""
         return float(histories.weight.sum() * histories.n_occasions)

@@ -1,11 +1,11 @@
 """The Cormack-Jolly-Seber model."""
 
-from ecocapture.base.declaration import Declared
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.capture.hidden.model import TraitModel
 from ecocapture.design.kinds import Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
 
 
 class CormackJollySeber(TraitModel):

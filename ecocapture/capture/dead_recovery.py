@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-from ecocapture.base.declaration import Declared
 from ecocapture.capture.codes import FOUND_DEAD, SEEN, UNSEEN
 from ecocapture.capture.periods import PeriodModel
 from ecocapture.design.kinds import Probability, Survival
@@ -10,6 +9,7 @@ from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.histories.live_dead import LiveDeadPairs
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
 
 _FORMS = {
     "r": Probability(over="intervals", start=0.2, default="~ 1"),

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared
 from ecocapture.base.open_population import SuperpopulationModel
 from ecocapture.capture.codes import FOUND_DEAD, SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.capture.hidden import Stopover
@@ -16,6 +15,7 @@ from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Operand, Traced
 from ecocapture.hmm.operations import from_interval_before
+from ecocapture.model.declaration import Declared
 
 
 class JollySeber(TraitModel, SuperpopulationModel):

@@ -5,9 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared
-from ecocapture.base.inputs import SURVEYED
-from ecocapture.base.structure import Structure
 from ecocapture.capture.codes import FOUND_DEAD, SEEN, UNSEEN
 from ecocapture.capture.periods import PeriodModel
 from ecocapture.design.kinds import Probability, Survival
@@ -16,6 +13,9 @@ from ecocapture.histories.core import Histories
 from ecocapture.histories.live_dead import KnownFatePairs
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_end, running_sum
+from ecocapture.model.declaration import Declared
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.inputs import SURVEYED
 
 
 class KnownFate(PeriodModel):
@@ -69,7 +69,7 @@ class KnownFate(PeriodModel):
     def _as_recorded(self, histories: Histories) -> Histories:
         return replace(histories, lost=np.zeros(len(histories), bool))
 
-    def _check_structure(self, structure: Structure, histories: Histories) -> None:
+    def _check_structure(self, structure: HistoryDesign, histories: Histories) -> None:
         steady = {*structure.occasions.names, *histories.covariates.columns} - {"age"}
         self._accumulates = set(structure.designs["phi"].variables) <= steady
 

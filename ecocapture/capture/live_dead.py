@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared
 from ecocapture.capture.codes import FOUND_DEAD, SEEN, UNSEEN
 from ecocapture.capture.periods import PeriodModel
 from ecocapture.design.kinds import Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.live_dead import LiveDeadPairs
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
 
 
 class LiveDead(PeriodModel):

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any
 
-from ecocapture.base.declaration import Declared
 from ecocapture.base.estimator import MultieventModel
 from ecocapture.capture.codes import UNSEEN
 from ecocapture.design.kinds import Multinomial, Probability, Survival
@@ -13,6 +12,7 @@ from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_CODES, check_length, check_size
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
 
 ByState = dict[Hashable, Traced]
 # Keyed by (state, tostate) or, with memory, (previous, state, tostate).

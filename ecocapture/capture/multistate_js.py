@@ -6,7 +6,6 @@ from dataclasses import KW_ONLY, replace
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.declaration import Declared
 from ecocapture.base.open_population import SuperpopulationModel
 from ecocapture.capture.codes import UNSEEN
 from ecocapture.design.kinds import Entry, Positive, Probability, Survival
@@ -15,6 +14,7 @@ from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_CODES, check_length, check_limit
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_end, at_interval_start
+from ecocapture.model.declaration import Declared
 
 ByStage = dict[int, Traced]
 

@@ -2,10 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ecocapture.base.declaration import Declared
-from ecocapture.base.inputs import RELEASED
 from ecocapture.base.open_population import SuperpopulationModel
-from ecocapture.base.structure import Structure
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.design.kinds import Growth, Probability, Rate, Survival
 from ecocapture.design.param import Setting
@@ -17,6 +14,9 @@ from ecocapture.hmm.operations import (
     at_interval_start,
     running_sum,
 )
+from ecocapture.model.declaration import Declared
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.inputs import RELEASED
 
 _FORMS = {
     "gamma": Survival(labelled_by_end=True, throughout=True),
@@ -134,7 +134,7 @@ class Pradel(SuperpopulationModel):
     def _f(self, phi: Traced, gamma: Traced | None = None, growth: Traced | None = None) -> Traced:
         return self._growth(phi, gamma, growth) - phi
 
-    def _check_structure(self, structure: Structure, histories: Histories) -> None:
+    def _check_structure(self, structure: HistoryDesign, histories: Histories) -> None:
         if histories.lost.any() and "seen_last" in structure.designs["p"].variables:
             raise ValueError(
                 "With losses on capture, Pradel needs one p for all that are present, but p uses "

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared
 from ecocapture.base.estimator import MultieventModel
 from ecocapture.design.kinds import Correlation, Multinomial, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.histories.parsing import converted, has_named_columns
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
 
 NEITHER, FEMALE, MALE, BOTH = EVENTS = range(4)
 STATES = {BOTH: "both", FEMALE: "female", MALE: "male", NEITHER: "dead"}

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.base.first_season import SeenInFirstSeason
-from ecocapture.base.rows import Rows
-from ecocapture.base.schemes import Scheme
-from ecocapture.base.seasonal_abundance import SeasonalAbundance
-from ecocapture.base.structure import Structure
 from ecocapture.capture.closed_population import CAPTURE, chance_of_capture, responds
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
+from ecocapture.capture.first_season import SeenInFirstSeason
+from ecocapture.capture.seasonal_abundance import SeasonalAbundance
 from ecocapture.design.kinds import Probability, Survival
 from ecocapture.design.occasions import count_columns, parse_surveys
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.schemes import SamplingScheme
+from ecocapture.model.unique_histories import UniqueHistories
 
 
 class RobustDesign(MultieventModel):
@@ -101,7 +101,7 @@ class RobustDesign(MultieventModel):
         nobody_leaves = isinstance(self.gamma_leave, Real) and self.gamma_leave == 0
         return 0 if name == "gamma_away" and nobody_leaves else getattr(self, name)
 
-    def _scheme(self) -> Scheme:
+    def _scheme(self) -> SamplingScheme:
         return SeenInFirstSeason()
 
     def _surveys(self, histories: Histories) -> np.ndarray:
@@ -117,6 +117,6 @@ class RobustDesign(MultieventModel):
         return count_columns(self.surveys, n_times)
 
     def _population_tables(
-        self, structure: Structure, rows: Rows, point: np.ndarray
+        self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
     ) -> SeasonalAbundance:
         return SeasonalAbundance(structure, rows, point)

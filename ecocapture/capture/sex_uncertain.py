@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, replace
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared
 from ecocapture.base.open_population import SuperpopulationModel
 from ecocapture.capture.codes import UNSEEN
 from ecocapture.design.kinds import Entry, Multinomial, Positive, Probability, Survival
@@ -14,6 +13,7 @@ from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_CODES, check_length
 from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
 
 UNSEXED = "U"
 BySex = dict[str, Traced]

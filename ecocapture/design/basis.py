@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ecocapture.design.predictor import Part
+from ecocapture.inference.linear_algebra import triangle_of
 
 # A cell's predictor on one block of rows, and the ``(time, row)`` mask of the entries that matter.
 Cells = list[tuple[list[Part], np.ndarray]]
@@ -116,11 +117,6 @@ def rescale_basis(basis: Basis, cells: Cells, unit: float) -> tuple[Basis, np.nd
         spread=np.maximum(spread, basis.spread.min()),
     )
     return rescaled, to_new
-
-
-def triangle_of(*matrices: np.ndarray) -> np.ndarray:
-    """A small matrix with the same cross-products as all the rows of ``matrices``."""
-    return np.asarray(np.linalg.qr(np.concatenate(matrices), mode="r"))
 
 
 def _cross_product_root(cells: Cells, n_columns: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecocapture.design.links import Link
 from ecocapture.inference.objective import half_difference, half_stencil
 
 RESULT_COLUMNS = ["estimate", "se", "lower", "upper", "status"]
@@ -20,6 +19,17 @@ _USELESS = 25.0
 
 def label_columns(table: pd.DataFrame) -> list[str]:
     return [name for name in table.columns if name not in (*RESULT_COLUMNS, *DIAGNOSTIC_COLUMNS)]
+
+
+class Link(Protocol):
+    """A scale on which confidence intervals can be taken."""
+
+    @property
+    def forward(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from real values to this scale."""
+
+    def to_real(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the real values at ``predictor``, and their slopes."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +120,7 @@ class Uncertainty:
     point: np.ndarray
     root: np.ndarray
     flat: np.ndarray
-    elsewhere: np.ndarray
+    generic_point: np.ndarray
     redundant: np.ndarray
     untested: np.ndarray
     alternatives: np.ndarray
@@ -136,7 +146,7 @@ def tabulate(
     quantities: Quantities, uncertainty: Uncertainty, level: float = 0.95
 ) -> dict[str, pd.DataFrame]:
     """The `RESULT_COLUMNS` of each quantity."""
-    z, here, there = normal_quantile(level), uncertainty.point, uncertainty.elsewhere
+    z, here, there = normal_quantile(level), uncertainty.point, uncertainty.generic_point
     around = half_stencil(there) if uncertainty.redundant.size else [there]
     with np.errstate(all="ignore"):
         found = quantities(np.concatenate([half_stencil(here), around, uncertainty.alternatives.T]))

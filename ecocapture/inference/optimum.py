@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ecocapture.design.basis import triangle_of
 from ecocapture.inference.constraints import Solution, solve
+from ecocapture.inference.linear_algebra import triangle_of
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimizer import Minima
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ecocapture.design.basis import triangle_of
+from ecocapture.inference.linear_algebra import triangle_of
 from ecocapture.inference.objective import difference, stencil
 
 # Differences are good to about 1e-10 of the largest singular value.

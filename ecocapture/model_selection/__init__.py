@@ -1,21 +1,32 @@
 """Choosing between models, checking them, and planning studies."""
 
 from ecocapture.histories import expand_histories
-from ecocapture.model_selection.bootstrap import BootstrapGOF, bootstrap_gof
-from ecocapture.model_selection.cells import expected_counts
-from ecocapture.model_selection.component_tests import ComponentTests, cjs_tests, multistate_tests
-from ecocapture.model_selection.contrasts import Contrast
-from ecocapture.model_selection.maxima import SeasonalMaxima, seasonal_maxima
-from ecocapture.model_selection.model_set import ModelSet
-from ecocapture.model_selection.overdispersion import MedianCHat, fletcher_c_hat, median_c_hat
-from ecocapture.model_selection.overlap import prior_overlap
+from ecocapture.model_selection.goodness_of_fit.bootstrap import BootstrapGOF, bootstrap_gof
+from ecocapture.model_selection.goodness_of_fit.cells import expected_counts
+from ecocapture.model_selection.goodness_of_fit.component_tests import (
+    ComponentTests,
+    cjs_tests,
+    multistate_tests,
+)
+from ecocapture.model_selection.goodness_of_fit.maxima import SeasonalMaxima, seasonal_maxima
+from ecocapture.model_selection.goodness_of_fit.overdispersion import (
+    MedianCHat,
+    fletcher_c_hat,
+    median_c_hat,
+)
+from ecocapture.model_selection.goodness_of_fit.overlap import prior_overlap
+from ecocapture.model_selection.goodness_of_fit.predictive import (
+    PredictiveCheck,
+    posterior_predictive_check,
+)
+from ecocapture.model_selection.goodness_of_fit.recaptures import m_array
 from ecocapture.model_selection.percentiles import bootstrap_intervals
-from ecocapture.model_selection.posterior_criteria import information_criteria
-from ecocapture.model_selection.power import PowerAnalysis, power_analysis
-from ecocapture.model_selection.predictive import PredictiveCheck, posterior_predictive_check
-from ecocapture.model_selection.recaptures import m_array
-from ecocapture.model_selection.scoring import AICScorer, NoSplit
-from ecocapture.model_selection.splitting import AnimalKFold
+from ecocapture.model_selection.power.analysis import PowerAnalysis, power_analysis
+from ecocapture.model_selection.power.contrasts import Contrast
+from ecocapture.model_selection.ranking.model_set import ModelSet
+from ecocapture.model_selection.ranking.posterior_criteria import information_criteria
+from ecocapture.model_selection.ranking.scoring import AICScorer, NoSplit
+from ecocapture.model_selection.splitting.animals import AnimalKFold
 
 __all__ = [
     "AICScorer",

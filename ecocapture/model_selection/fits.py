@@ -9,13 +9,13 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from ecocapture.base import MultieventModel
-from ecocapture.base.fitting import Fit
-from ecocapture.base.rows import Rows
-from ecocapture.base.schemes import Scheme
-from ecocapture.base.structure import refuse_missing_groups, stated_groups
+from ecocapture.fitting.fit import Fit
 from ecocapture.histories.core import Histories, distinct_rows, pack
 from ecocapture.histories.counts import whole_counts
 from ecocapture.histories.parsing import parse_histories
+from ecocapture.model.history_design import refuse_missing_groups, stated_groups
+from ecocapture.model.schemes import SamplingScheme
+from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.population.table_model import TableModel
 
 Model: TypeAlias = MultieventModel | TableModel
@@ -39,14 +39,14 @@ def final_step(estimator: Any) -> MultieventModel:
 def fitted_to(estimator: Any, X: Any) -> MultieventModel:
     """The estimator, if it is fitted to these data or X is None; else a copy that is."""
     model = final_step(estimator)
-    if not hasattr(model, "_fit"):
+    if not hasattr(model, "fit_"):
         if X is None:
             raise ValueError("The estimator is not fitted. Fit it first, or give the data as X.")
         return final_step(clone(estimator).fit(X))
     if X is None:
         return model
     piped = isinstance(estimator, Pipeline) and len(estimator) > 1
-    given, fit = model._parse(estimator[:-1].transform(X) if piped else X), model._fit
+    given, fit = model._parse(estimator[:-1].transform(X) if piped else X), model.fit_
     if not same_data(fit.structure.rows(given).observed, fit.rows.observed):
         raise ValueError(
             "The estimator was fitted to other data than X, or with a sample_weight. Leave X out "
@@ -57,7 +57,7 @@ def fitted_to(estimator: Any, X: Any) -> MultieventModel:
 
 def converged_fit(estimator: Any, X: Any) -> Fit:
     """A fit that can be simulated from."""
-    fit = fitted_to(estimator, X)._fit
+    fit = fitted_to(estimator, X).fit_
     fit.require_ml("This check", "use posterior_predictive_check")
     if not fit.optimum.converged:
         raise ValueError(
@@ -68,7 +68,7 @@ def converged_fit(estimator: Any, X: Any) -> Fit:
 
 
 def posterior_fit(estimator: Any, X: Any) -> Fit:
-    fit = fitted_to(estimator, X)._fit
+    fit = fitted_to(estimator, X).fit_
     if fit.posterior is None:
         raise ValueError('This needs a posterior. Fit the estimator with method="nuts".')
     return fit
@@ -99,11 +99,11 @@ def aligned(labels: pd.DataFrame, table: pd.DataFrame, columns: list[str]) -> pd
     return labels[shared].merge(unique, how="left")[columns]
 
 
-def grouped(X: Any, groups: str | Sequence[str] | None) -> Rows:
+def grouped(X: Any, groups: str | Sequence[str] | None) -> UniqueHistories:
     """Histories for a check that needs no model, collapsed within their groups."""
     histories = parse_histories(X)
     names = stated_groups(groups, histories) or []
     refuse_missing_groups(histories, names)
-    Scheme().check_histories(histories)
+    SamplingScheme().check_histories(histories)
     histories = histories.collapse(names)
-    return Rows(histories, histories.first, names)
+    return UniqueHistories(histories, histories.first, names)

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.actual import draw_actual, interval_limits, predicts_actual
-from ecocapture.base.fitting import Fit
-from ecocapture.base.refits import Refits
-from ecocapture.base.report import COEFFICIENTS
-from ecocapture.base.samples import Samples
-from ecocapture.base.simulation import Source
-from ecocapture.base.tables import check_name, result_tables
+from ecocapture.fitting.fit import Fit
 from ecocapture.histories.messages import check_count
 from ecocapture.inference.intervals import RESULT_COLUMNS, Quantity, normal_quantile
-from ecocapture.model_selection.bootstrap import count_failures
+from ecocapture.likelihood.histories.samples import HistorySamples
+from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.model_selection.fits import converged_fit
+from ecocapture.model_selection.goodness_of_fit.bootstrap import count_failures
 from ecocapture.model_selection.running import pieces, run
+from ecocapture.quantities.actual import draw_actual, interval_limits, predicts_actual
+from ecocapture.quantities.estimands import COEFFICIENTS
+from ecocapture.replicates.refits import Refits
+from ecocapture.results.tables import check_name, result_tables
 
 
 def bootstrap_intervals(
@@ -76,7 +76,7 @@ def bootstrap_intervals(
     check_count("n_replicates", n_replicates, 2)
     fit = converged_fit(estimator, X)
     estimates, coefficients, _ = result_tables(fit)
-    known = _Recorded({name: estimates[name] for name in fit.report.labels}, coefficients)
+    known = _Recorded({name: estimates[name] for name in fit.estimands.labels}, coefficients)
     if isinstance(quantity, str):
         check_name(quantity, list(known))
     compute = quantity if callable(quantity) else lambda tables: tables[quantity]["estimate"]
@@ -85,7 +85,7 @@ def bootstrap_intervals(
     if not names:
         raise ValueError('quantity reads no table. Use its argument, as in tables["phi"].')
 
-    source = Source.like(fit.structure, fit.rows, fit.point)
+    source = HistorySimulator.like(fit.structure, fit.rows, fit.point)
     tasks = [
         (n, partial(_simulated_tables, fit, source, names, n, rng))
         for n, rng in pieces(source, n_replicates, random_state)
@@ -133,20 +133,22 @@ class _Recorded(Mapping[str, pd.DataFrame]):
 
 
 def _simulated_tables(
-    fit: Fit, source: Source, names: list[str], n: int, rng: np.random.Generator
+    fit: Fit, source: HistorySimulator, names: list[str], n: int, rng: np.random.Generator
 ) -> list[dict[str, np.ndarray] | None]:
-    refits = Refits(fit, Samples.draw(source, n, rng, fit.c_hat))
+    refits = Refits(fit, HistorySamples.draw(source, n, rng, fit.c_hat))
     with np.errstate(all="ignore"):
-        fitted = fit.report.quantities(names, fit.extended(fit.point)[None])
+        fitted = fit.estimands.quantities(names, fit.extended(fit.point)[None])
     predicted = [name for name in names if predicts_actual(fitted[name]).any()]
 
     def tables(sample: int) -> dict[str, np.ndarray]:
-        report = refits.report(sample, names)
-        point = np.pad(refits.points[sample], (0, report.noise.stop - report.n_fitted))
+        estimands = refits.estimands(sample, names)
+        point = np.pad(refits.points[sample], (0, estimands.noise.stop - estimands.n_fitted))
         with np.errstate(all="ignore"):
-            found = {name: q.values[0] for name, q in report.quantities(names, point[None]).items()}
-        if report.derived is not None and predicted:
-            actual = draw_actual(report.derived, predicted, fit.point, rng, fit.c_hat)
+            found = {
+                name: q.values[0] for name, q in estimands.quantities(names, point[None]).items()
+            }
+        if estimands.derived is not None and predicted:
+            actual = draw_actual(estimands.derived, predicted, fit.point, rng, fit.c_hat)
             found |= {n: _with_error(fitted[n], found[n], actual[n]) for n in predicted}
         return found
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from ecocapture.base.estimator import generator
-from ecocapture.base.simulation import Source
+from ecocapture.likelihood.histories.simulation import HistorySimulator
 
 Result = TypeVar("Result")
 
@@ -19,7 +19,7 @@ _SECONDS_BEFORE_BAR = 2
 
 
 def pieces(
-    source: Source, n_replicates: int, random_state: Any
+    source: HistorySimulator, n_replicates: int, random_state: Any
 ) -> list[tuple[int, np.random.Generator]]:
     """Each piece's number of replicates and its own random stream. They depend on nothing else."""
     events = source.population.weight.sum() * source.population.n_occasions

@@ -2,10 +2,10 @@
 
 import operator
 
-from ecocapture.base.declaration import Declared
 from ecocapture.design.kinds import Probability
 from ecocapture.design.param import Setting
 from ecocapture.hmm.autodiff import Operand, Traced
+from ecocapture.model.declaration import Declared
 from ecocapture.occupancy.parts import Detection, Initial, Kinds, Layout, Transition, in_turn
 
 ByState = dict[int, Traced]

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared
 from ecocapture.design.kinds import Multinomial
 from ecocapture.design.param import Setting
+from ecocapture.model.declaration import Declared
 from ecocapture.occupancy.parts import Detection, Initial, Kinds, Layout, Transition
 
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 
-from ecocapture.base.declaration import Declarative, Declared
 from ecocapture.design.kinds import Over, Probability
 from ecocapture.hmm.autodiff import Operand, Traced
+from ecocapture.model.declaration import Declarative, Declared
 
 Kinds = Mapping[str, Probability]
 

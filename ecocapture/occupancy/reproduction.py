@@ -1,9 +1,9 @@
 """Parts for three states: 0 is empty, 1 is occupied without young, and 2 is with young."""
 
-from ecocapture.base.declaration import Declared
 from ecocapture.design.kinds import Probability
 from ecocapture.design.param import Setting
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Declared
 from ecocapture.occupancy.parts import Detection, Initial, Kinds, Layout, Transition
 
 ByState = dict[int, Traced]

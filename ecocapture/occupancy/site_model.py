@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared, Hooks, Values
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.base.functions import Function
-from ecocapture.base.rows import Rows
-from ecocapture.base.shares import Shares
-from ecocapture.base.sites import Sites
-from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import count_columns, parse_surveys
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_CODES, check_limit
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_end
+from ecocapture.model.declaration import Declared, Hooks, Values
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.occupancy.parts import Layout, Part
+from ecocapture.occupancy.sites import Sites
+from ecocapture.quantities.functions import Function
+from ecocapture.quantities.state_shares import StateShares
 
 _MATRIX_AXES = {
     "initial": ["state"],
@@ -121,14 +121,18 @@ class SiteModel(MultieventModel):
     def _state_name(self, state: Any) -> Any:
         return state
 
-    def _population_tables(self, structure: Structure, rows: Rows, point: np.ndarray) -> Shares:
+    def _population_tables(
+        self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
+    ) -> StateShares:
         states = np.array(structure.declaration.states)
         summaries = {"occupancy": states > 0}
         if self._layout.two_species:
             summaries |= {"occupancy_a": states % 2, "occupancy_b": states // 2}
         elif len(states) > 2:
             summaries["mean_class"] = states
-        return Shares(structure, rows, point, {k: v.astype(float) for k, v in summaries.items()})
+        scores = {name: values.astype(float) for name, values in summaries.items()}
+        in_sample = self._scheme().in_sample(rows.histories, structure.occasions)
+        return StateShares(structure, rows, point, scores, in_sample)
 
     def _in_summary(self, name: str) -> bool:
         plain = name.removesuffix("_total")

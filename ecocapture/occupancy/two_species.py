@@ -6,17 +6,17 @@ from dataclasses import KW_ONLY
 
 import numpy as np
 
-from ecocapture.base.declaration import Declared
 from ecocapture.design.kinds import Multinomial, Positive, Probability
 from ecocapture.design.param import Setting
 from ecocapture.hmm.autodiff import Operand, Traced
+from ecocapture.model.declaration import Declared
 from ecocapture.occupancy.parts import Detection, Initial, Kinds, Layout, Transition
 
 NEITHER, A, B, BOTH = STATES = range(4)
 MARGINAL, LOG_LINEAR = ("psi_a", "psi_b", "psi_ab"), ("f_a", "f_b", "f_ab")
 # Keyed by a species, and by whether the other one is present (1) or not (0).
 BySpecies = dict[tuple[str, int], Traced]
-Shares = dict[int, Traced]
+StateShares = dict[int, Traced]
 _AXES: dict[str, Sequence[str | int]] = {"species": ["A", "B"], "other": [0, 1]}
 
 
@@ -98,19 +98,19 @@ class TwoSpeciesInitial(Initial):
         given = Probability(over=over, axes=_AXES)
         return {**margins, "interaction_factor": Positive(over=over), "psi_given": given}
 
-    def _psi_a(self, cells: Shares) -> Traced:
+    def _psi_a(self, cells: StateShares) -> Traced:
         return cells[A] + cells[BOTH]
 
-    def _psi_b(self, cells: Shares) -> Traced:
+    def _psi_b(self, cells: StateShares) -> Traced:
         return cells[B] + cells[BOTH]
 
-    def _psi_ab(self, cells: Shares) -> Traced:
+    def _psi_ab(self, cells: StateShares) -> Traced:
         return cells[BOTH]
 
-    def _interaction_factor(self, cells: Shares) -> Traced:
+    def _interaction_factor(self, cells: StateShares) -> Traced:
         return cells[BOTH] / (self._psi_a(cells) * self._psi_b(cells))
 
-    def _psi_given(self, cells: Shares) -> Declared:
+    def _psi_given(self, cells: StateShares) -> Declared:
         return {
             (name, other): cells[own + other * mate]
             / (cells[other * mate] + cells[own + other * mate])

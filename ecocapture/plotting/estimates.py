@@ -8,13 +8,13 @@ from pandas.api.types import is_integer_dtype, is_numeric_dtype
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.functions import cross
-from ecocapture.base.tables import check_name
 from ecocapture.design.fixing import rows_where
 from ecocapture.histories.containers import as_frame
 from ecocapture.inference.intervals import label_columns
 from ecocapture.model_selection import ModelSet
 from ecocapture.plotting.canvas import axes, describe, plain, whole_ticks
+from ecocapture.quantities.functions import cross
+from ecocapture.results.tables import check_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,7 +130,7 @@ def plot_covariate(
     >>> ax = plot_covariate(model, "phi", "mass")
     """
     check_is_fitted(model := _fitted(model))
-    structure, rows = model._fit.structure, model._fit.rows
+    structure, rows = model.fit_.structure, model.fit_.rows
     check_name(name, list(structure.ties))
     labels = model.estimates_[name][label_columns(model.estimates_[name])]
     check_name(covariate, [c for c in labels.columns if is_numeric_dtype(labels[c])])

@@ -11,9 +11,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.base.extension import Extension, RowVariables, Term
 from ecocapture.base.results import Results
-from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Positive, Probability, Survival
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import Histories
@@ -27,6 +25,8 @@ from ecocapture.histories.limits import (
 from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import as_table, converted, parse_histories
 from ecocapture.histories.runs import find_run
+from ecocapture.likelihood.extension import Extension, RowVariables, Term
+from ecocapture.model.history_design import HistoryDesign
 from ecocapture.population.counts import Counts, unused_by_error
 from ecocapture.population.dynamics import Dynamics, by_interval
 from ecocapture.population.exact import Exact
@@ -64,7 +64,7 @@ class Assembly:
     capture: MultieventModel | None
     histories: Histories | None
 
-    def check(self, structure: Structure) -> None:
+    def check(self, structure: HistoryDesign) -> None:
         """Refuse formulas that give the population no single rate."""
         if "phi" in self.extension.rows:
             grid = self.extension.grid("phi", structure)
@@ -225,7 +225,7 @@ def _follows_histories(
     """Return whether phi uses what only marked animals have: age, cohort or a column of X."""
     if capture is None or histories is None:
         return False
-    trial = Structure(
+    trial = HistoryDesign(
         clone(capture).set_params(times=years, occasion_data=ipm.occasion_data), histories
     )
     design = trial.designs["phi"]
@@ -272,7 +272,9 @@ def _capture(
         staged = model.with_stages(histories)
         if cycle.census == "pre_breeding":
             trial = clone(model).set_params(phi=1, times=years, occasion_data=ipm.occasion_data)
-            model.set_params(hidden__lag="stage" in Structure(trial, staged).designs["p"].variables)
+            model.set_params(
+                hidden__lag="stage" in HistoryDesign(trial, staged).designs["p"].variables
+            )
         return model, staged
     arguments = ipm.capture.get_params() if isinstance(ipm.capture, MultieventModel) else {}
     if not {"phi", "p"} <= set(arguments):

@@ -12,9 +12,7 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import Extension, RowVariables, data
 from ecocapture.design.kinds import Positive, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.containers import as_frame
@@ -24,6 +22,8 @@ from ecocapture.histories.limits import MOST_CENSORED_YOUNG, check_size
 from ecocapture.histories.runs import run_stems
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
+from ecocapture.likelihood.extension import Extension, RowVariables, data
+from ecocapture.model.declaration import Values
 from ecocapture.population.field_table import FieldTable
 from ecocapture.population.table_model import TableModel
 
@@ -213,7 +213,7 @@ class BroodSize(TableModel):
     def score(self, X: Any, y: Any = None) -> float:
         """The log-likelihood of a table, for each brood."""
         check_is_fitted(self)
-        return self._mean_loglik(self._extension(X, self._fit.structure.occasions.times, False)[0])
+        return self._mean_loglik(self._extension(X, self.fit_.structure.occasions.times, False)[0])
 
     def simulate(self, X: Any, *, random_state: Any = None) -> pd.DataFrame:
         """Return X with new numbers of ``young`` from the fit, none of them censored.
@@ -226,7 +226,7 @@ class BroodSize(TableModel):
         stale = [c for c in table if c != "young" and name_key(c) in ("young", "censored", "freq")]
         table = table.drop(columns=stale).assign(young=1)
         table = table.reset_index(drop=True) if (read.freq > 1).any() else table
-        extension, term, _ = self._extension(table, self._fit.structure.occasions.times, False)
+        extension, term, _ = self._extension(table, self.fit_.structure.occasions.times, False)
         rng, n = generator(random_state), len(table)
         found = term.by_row(self._values_to_simulate(extension, rng))
         at = {name: value.value.ravel() for name, value in found.items()}

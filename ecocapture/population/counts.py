@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ecocapture.base.extension import data
 from ecocapture.design.kinds import Positive, Probability
 from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.likelihood.extension import data
 from ecocapture.population.field_table import FieldTable, over_time
 from ecocapture.population.special import log_gamma, normal_density
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ecocapture.base.declaration import Values
-from ecocapture.base.extension import data
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_start
+from ecocapture.likelihood.extension import data
+from ecocapture.model.declaration import Values
 from ecocapture.population.field_table import FieldTable, over_time
 from ecocapture.population.flows import Flows
 from ecocapture.population.life_cycle import LifeCycle

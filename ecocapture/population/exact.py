@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
-from ecocapture.base.declaration import Values
-from ecocapture.base.extension import data
 from ecocapture.hmm.autodiff import Node, Traced, sum_like, value_of
 from ecocapture.hmm.operations import sum_over_rows
+from ecocapture.likelihood.extension import data
+from ecocapture.model.declaration import Values
 from ecocapture.population.flows import Flows
 from ecocapture.population.process import Process, at
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.base.simulation import round_at_random
 from ecocapture.hmm.autodiff import value_of
+from ecocapture.likelihood.histories.simulation import round_at_random
 
 Pair = tuple[int, int]
 

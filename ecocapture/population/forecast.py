@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.fitting import Fit
-from ecocapture.base.functions import cross
-from ecocapture.base.simulation import round_at_random
+from ecocapture.fitting.fit import Fit
 from ecocapture.histories.alignment import align_to_times
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.limits import MOST_ARRAY_CELLS, MOST_FORECAST_ANIMALS, check_limit
 from ecocapture.inference.intervals import covariance_root, normal_quantile
+from ecocapture.likelihood.histories.simulation import round_at_random
 from ecocapture.population.assembly import Assembly
 from ecocapture.population.flows import on_host, stable_shares
 from ecocapture.population.trajectory import Trajectory
+from ecocapture.quantities.functions import cross
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def forecast(
     rng: np.random.Generator,
 ) -> Forecast:
     """The scenarios share their parameters, starting numbers and sequences of years."""
-    trajectory, process, dynamics = fit.report.derived, assembly.process, assembly.dynamics
+    trajectory, process, dynamics = fit.estimands.derived, assembly.process, assembly.dynamics
     assert isinstance(trajectory, Trajectory)
     assert process is not None
     n_numbers = (

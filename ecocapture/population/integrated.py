@@ -11,9 +11,6 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import BoundExtension
-from ecocapture.base.likelihood import Likelihood
-from ecocapture.base.structure import Structure
 from ecocapture.design.param import Setting
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import Histories
@@ -22,6 +19,9 @@ from ecocapture.histories.parsing import has_named_columns
 from ecocapture.hmm.autodiff import value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import label_columns
+from ecocapture.likelihood.extension import BoundExtension
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.model.history_design import HistoryDesign
 from ecocapture.population.assembly import SOURCES, Assembly, assemble
 from ecocapture.population.exact import Exact
 from ecocapture.population.forecast import Forecast, Scenario, forecast
@@ -116,7 +116,7 @@ class IntegratedPopulation(TableModel):
     max_total: int | None = None
     times: Sequence[int] | None = None
 
-    def _lay_out(self, assembly: Assembly) -> tuple[Structure, Histories]:
+    def _lay_out(self, assembly: Assembly) -> tuple[HistoryDesign, Histories]:
         parts = assembly.extension, assembly.years, assembly.capture, assembly.histories
         structure, histories = self._structure(*parts)
         assembly.check(structure)
@@ -150,7 +150,7 @@ class IntegratedPopulation(TableModel):
             _check_one_total(assembly.process, structure, histories)
         self._fit_tables(structure, histories)._assembly = assembly
         if isinstance(assembly.process, Exact):
-            values = self._bound(assembly.extension).values(self._fit.point[None])
+            values = self._bound(assembly.extension).values(self.fit_.point[None])
             with np.errstate(all="ignore"):
                 near_limit = assembly.process.posteriors(values, 1)[..., -5:].sum(axis=2).max()
             if near_limit > 1e-4:
@@ -192,11 +192,11 @@ class IntegratedPopulation(TableModel):
             SOURCES
         ):
             raise ValueError(f"Give the same sources as in fit, not {sorted(given)}.")
-        structure, point = self._fit.structure, self._fit.point[None]
+        structure, point = self.fit_.structure, self.fit_.point[None]
         total = self._loglik(replace(self._assembly.extension, terms=assembly.extension.terms))
         if assembly.histories is not None:
             rows = structure.rows(assembly.histories)
-            likelihood = Likelihood(structure, rows, self._fit.backend or Backend())
+            likelihood = HistoryLikelihood(structure, rows, self.fit_.backend or Backend())
             total += likelihood.conditional_logliks(point)[0] @ rows.observed.weight
         return float(total / assembly.extension.size)
 
@@ -218,12 +218,12 @@ class IntegratedPopulation(TableModel):
         rng = generator(random_state)
         if X is None and not tables:
             check_is_fitted(self)
-            assembly, structure, rows = self._assembly, self._fit.structure, self._fit.rows
-            point = self._fit.point_to_simulate(rng)
+            assembly, structure, rows = self._assembly, self.fit_.structure, self.fit_.rows
+            point = self.fit_.point_to_simulate(rng)
         else:
             assembly, point = assemble(self, {"X": X, **tables}, self.times, "ml"), np.zeros(0)
             structure, histories = self._lay_out(assembly)
-            Likelihood(structure, rows := structure.rows(histories), Backend(), learn=True)
+            HistoryLikelihood(structure, rows := structure.rows(histories), Backend(), learn=True)
             if free := [name for name, d in structure.designs.items() if d.n_coordinates]:
                 raise ValueError(f"To simulate a design, give initial= and numbers for {free}.")
         found, numbers = simulate_tables(assembly, structure, rows, point, rng)
@@ -268,7 +268,7 @@ class IntegratedPopulation(TableModel):
             lacking = ", ".join(self._uninformed()) or "the number of animals"
             raise ValueError(f"A forecast needs {lacking}, which the data given cannot determine.")
         scenarios, rng = scenarios or {"no action": Scenario()}, generator(random_state)
-        return forecast(self._fit, self._assembly, n_years, scenarios, n_runs, rng)
+        return forecast(self.fit_, self._assembly, n_years, scenarios, n_runs, rng)
 
     def compare_sources(self) -> pd.DataFrame:
         """Each vital rate from the joint fit, beside the same rate without each source.
@@ -319,9 +319,9 @@ def _refuse_table_as_y(y: Any) -> None:
         raise ValueError("The second argument, y, is not used. Name the table, as in counts=...")
 
 
-def _check_one_total(process: Exact, structure: Structure, histories: Histories) -> None:
+def _check_one_total(process: Exact, structure: HistoryDesign, histories: Histories) -> None:
     assert structure.extension is not None
-    likelihood = Likelihood(structure, structure.rows(histories), Backend(), learn=True)
+    likelihood = HistoryLikelihood(structure, structure.rows(histories), Backend(), learn=True)
     centre = likelihood.objective().centre
     point = centre + np.random.default_rng(0).uniform(-0.4, 0.4, (1, len(centre)))
     values = BoundExtension(structure, structure.extension, Backend()).values(point)

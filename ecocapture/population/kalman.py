@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.base.declaration import Values
 from ecocapture.hmm.autodiff import Traced, value_of
+from ecocapture.model.declaration import Values
 from ecocapture.population.flows import Flows
 from ecocapture.population.process import Process, at, positive
 from ecocapture.population.special import normal_density

@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import Extension, RowVariables, data
-from ecocapture.base.functions import cross
-from ecocapture.base.report import ParameterAt
-from ecocapture.base.tables import labelled
 from ecocapture.design.kinds import Survival
 from ecocapture.design.newdata import complete
 from ecocapture.design.param import Setting
@@ -23,8 +18,13 @@ from ecocapture.histories.messages import check_count
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
 from ecocapture.inference.intervals import Quantity
+from ecocapture.likelihood.extension import Extension, RowVariables, data
+from ecocapture.model.declaration import Values
 from ecocapture.population.field_table import FieldTable
 from ecocapture.population.table_model import TableModel
+from ecocapture.quantities.estimands import ParameterAt
+from ecocapture.quantities.functions import cross
+from ecocapture.results.tables import labelled
 
 _MARK_NAMES = {
     "FirstFound": "found",
@@ -180,7 +180,7 @@ class NestSurvival(TableModel):
     def score(self, X: Any, y: Any = None) -> float:
         """The log-likelihood of a table of nests, for each day of exposure."""
         check_is_fitted(self)
-        return self._mean_loglik(self._extension(X, len(self._fit.structure.occasions)))
+        return self._mean_loglik(self._extension(X, len(self.fit_.structure.occasions)))
 
     def simulate(self, X: Any, *, interval: int = 1, random_state: Any = None) -> pd.DataFrame:
         """New fates for some nests, from the fit.
@@ -200,7 +200,7 @@ class NestSurvival(TableModel):
             A table for `fit`, with one row for each nest.
         """
         check_is_fitted(self)
-        X, n_days = as_frame(X, "nests"), len(self._fit.structure.occasions)
+        X, n_days = as_frame(X, "nests"), len(self.fit_.structure.occasions)
         table, rng = FieldTable(X, "nests", _MARK_NAMES), generator(random_state)
         found, planned = table.days(["found", "last_checked"])
         each = table.repeated("nests", n_days)
@@ -240,14 +240,14 @@ class NestSurvival(TableModel):
         """
         check_is_fitted(self)
         check_length("ages", ages := as_pandas(ages, "ages"), MOST_NEST_DAYS)
-        fit, days = self._fit, pd.DataFrame({"Age": list(ages)})
+        fit, days = self.fit_, pd.DataFrame({"Age": list(ages)})
         design, occasions = fit.structure.designs["S"], fit.structure.occasions
         if first_day is not None:
             days["time"] = first_day + np.arange(len(days))
         elif dated := set(design.variables) & set(occasions.names):
             raise ValueError(f'S varies with "{dated.pop()}". Give the date as first_day=.')
         given = cross() if newdata is None else as_frame(newdata, "newdata")
-        table = complete(design, occasions, fit.report.labels["S"], cross(given, days))
+        table = complete(design, occasions, fit.estimands.labels["S"], cross(given, days))
         if len(table) != len(given) * len(days):
             raise ValueError(f"newdata must give each of {design.variables} but the age and date.")
         daily = ParameterAt(design, occasions, table)
@@ -256,4 +256,4 @@ class NestSurvival(TableModel):
             each = daily(points).values.reshape(len(points), len(given), len(days))
             return {"success": Quantity(each.prod(axis=2), 0.0, 1.0)}
 
-        return labelled(given, fit.tabulate(success, fit.report.positions["S"])["success"])
+        return labelled(given, fit.tabulate(success, fit.estimands.positions["S"])["success"])

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.base.declaration import Values
-from ecocapture.base.extension import LATENT
 from ecocapture.design.kinds import Multinomial, Positive, Probability
 from ecocapture.design.param import Param
 from ecocapture.design.priors import Beta, Dirichlet, Gamma, Normal, Prior
@@ -20,6 +18,8 @@ from ecocapture.hmm.operations import (
     on_occasion,
     sum_over_time,
 )
+from ecocapture.likelihood.extension import LATENT
+from ecocapture.model.declaration import Values
 from ecocapture.population.counts import ERRORS, Counts
 from ecocapture.population.flows import Flows, stable_shares
 

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.extension import BoundExtension
-from ecocapture.base.rows import Rows
-from ecocapture.base.scenario import as_x
-from ecocapture.base.simulation import Source, round_at_random
-from ecocapture.base.structure import Structure
 from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.extension import BoundExtension
+from ecocapture.likelihood.histories.simulation import HistorySimulator, round_at_random
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.population.assembly import Assembly
 from ecocapture.population.field_table import FieldTable
 from ecocapture.population.flows import on_host
 from ecocapture.population.nest_survival import Nests
+from ecocapture.replicates.scenario import as_x
 
 
 def simulate_tables(
-    assembly: Assembly, structure: Structure, rows: Rows, point: np.ndarray, rng: Any
+    assembly: Assembly, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray, rng: Any
 ) -> tuple[dict[str, Any], np.ndarray | None]:
     """The tables, and the true ``(stage, year)`` numbers if there are counts."""
     values = BoundExtension(structure, assembly.extension, Backend()).values(point[None])
@@ -29,7 +29,7 @@ def simulate_tables(
         return on_host(cell, n, 1)[:, 0]
 
     if assembly.histories is not None:
-        found["X"] = as_x(Source.like(structure, rows, point).draw(rng)[0], structure)
+        found["X"] = as_x(HistorySimulator.like(structure, rows, point).draw(rng)[0], structure)
     if "productivity" in found:
         table = FieldTable(found["productivity"], "productivity")
         where = table.position("stage", list(values["f"])), table.position("time", years)

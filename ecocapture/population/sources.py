@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ecocapture.base.declaration import Values
-from ecocapture.base.extension import data
 from ecocapture.base.results import Results
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
 from ecocapture.inference.intervals import label_columns
 from ecocapture.inference.objective import difference, stencil
+from ecocapture.likelihood.extension import data
+from ecocapture.model.declaration import Values
 from ecocapture.population.field_table import FieldTable, over_time
 from ecocapture.population.nest_survival import Nests
 
@@ -100,7 +100,7 @@ class EarlierFit:
 
     @classmethod
     def read(cls, model: Results, years: np.ndarray, stages: Sequence[int]) -> "EarlierFit":
-        fit, table = model._fit, model.estimates_["phi"]
+        fit, table = model.fit_, model.estimates_["phi"]
         kept, labels = (table["status"] == "estimated").to_numpy(), label_columns(table)
         if not set(labels) <= {"stage", "time"}:
             raise ValueError(f"The earlier fit's phi varies by {labels}. Use only stage and time.")
@@ -111,7 +111,7 @@ class EarlierFit:
         picks[stage, time, 0, np.arange(len(rows))] = 1
 
         def logits(points: np.ndarray) -> np.ndarray:
-            return special.logit(fit.report.quantity("phi", points).values[:, kept])
+            return special.logit(fit.estimands.quantity("phi", points).values[:, kept])
 
         point = fit.uncertainty.point
         axes, sizes, _ = np.linalg.svd(

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ecocapture.base.declaration import Values
 from ecocapture.capture.cormack_jolly_seber import CormackJollySeber
 from ecocapture.capture.hidden.trait import Branches, Trait
 from ecocapture.histories.core import Histories
+from ecocapture.model.declaration import Values
 
 
 def _column(stage: int) -> str:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.declaration import Values
 from ecocapture.base.estimator import generator
-from ecocapture.base.extension import Extension, RowVariables
 from ecocapture.design.kinds import Positive
 from ecocapture.design.param import Setting
 from ecocapture.histories.containers import as_frame
 from ecocapture.histories.messages import check_choice
+from ecocapture.likelihood.extension import Extension, RowVariables
+from ecocapture.model.declaration import Values
 from ecocapture.population.counts import Counts, unused_by_error
 from ecocapture.population.field_table import FieldTable, whole_span, years_spanned
 from ecocapture.population.flows import Flows, on_host
@@ -116,12 +116,12 @@ class StateSpaceCounts(TableModel):
     def score(self, X: Any, y: Any = None) -> float:
         """The Kalman log-likelihood of counts in the fitted years, for each count."""
         check_is_fitted(self)
-        return self._mean_loglik(self._extension(X, self._fit.structure.occasions.times, False)[0])
+        return self._mean_loglik(self._extension(X, self.fit_.structure.occasions.times, False)[0])
 
     def simulate(self, *, random_state: Any = None) -> pd.DataFrame:
         """A new population from the fit: its ``time``, ``count`` and true ``N`` in every year."""
         check_is_fitted(self)
-        structure, rng = self._fit.structure, generator(random_state)
+        structure, rng = self.fit_.structure, generator(random_state)
         assert structure.extension is not None
         process, n = structure.extension.terms[0], len(structure.occasions)
         assert isinstance(process, Process)

@@ -10,14 +10,14 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.declaration import Declared, Values
 from ecocapture.base.estimator import MultieventModel, generator
-from ecocapture.base.extension import BoundExtension, Extension
-from ecocapture.base.options import Options
 from ecocapture.base.results import Results
-from ecocapture.base.structure import Structure
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.extension import BoundExtension, Extension
+from ecocapture.model.declaration import Declared, Values
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.options import Options
 from ecocapture.population.field_table import whole_span
 
 
@@ -43,14 +43,14 @@ class TableModel(Options, Results, BaseEstimator):
         times: np.ndarray,
         model: MultieventModel | None = None,
         histories: Histories | None = None,
-    ) -> tuple[Structure, Histories]:
+    ) -> tuple[HistoryDesign, Histories]:
         self._check_options()
         options = {option.name: getattr(self, option.name) for option in fields(Options)}
         inner = clone(model or NoCaptures()).set_params(**options, times=times)
         histories = whole_span(len(times)) if histories is None else histories
-        return Structure(inner, histories, extension), histories
+        return HistoryDesign(inner, histories, extension), histories
 
-    def _fit_tables(self, structure: Structure, histories: Histories) -> Self:
+    def _fit_tables(self, structure: HistoryDesign, histories: Histories) -> Self:
         backend = Backend.chosen(self.backend)
         rows = structure.rows(histories, fitting=True)
         return self._fit_rows(structure, rows, backend, generator(self.random_state))
@@ -62,21 +62,21 @@ class TableModel(Options, Results, BaseEstimator):
             value, default = getattr(self, name), defaults[name]
             if isinstance(value, type(default)) and value == default:
                 continue
-            self._fit.structure.notes.append(said := f"{name} has no effect {reason}.")
+            self.fit_.structure.notes.append(said := f"{name} has no effect {reason}.")
             # A search over count_error needs the fixed sizes of all the errors at once.
             if not (name in ("count_sd", "count_dispersion") and isinstance(value, Real)):
                 warnings.warn(f"{said} Leave it out.", stacklevel=3)
 
     def _bound(self, extension: Extension) -> BoundExtension:
         check_is_fitted(self)
-        return BoundExtension(self._fit.structure, extension, Backend())
+        return BoundExtension(self.fit_.structure, extension, Backend())
 
     def _loglik(self, extension: Extension) -> float:
-        fit = self._fit
+        fit = self.fit_
         return float(extension.on_device(fit.structure, fit.backend)(fit.point[None])[0][0])
 
     def _mean_loglik(self, extension: Extension) -> float:
         return self._loglik(extension) / extension.size
 
     def _values_to_simulate(self, extension: Extension, rng: Any) -> Values:
-        return self._bound(extension).values(self._fit.point_to_simulate(rng)[None])
+        return self._bound(extension).values(self.fit_.point_to_simulate(rng)[None])

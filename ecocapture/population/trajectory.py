@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.declaration import Values
-from ecocapture.base.extension import BoundExtension
-from ecocapture.base.functions import cross
-from ecocapture.base.structure import Structure
 from ecocapture.hmm.autodiff import Node, Traced, value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import Quantity, covariance_root
+from ecocapture.likelihood.extension import BoundExtension
+from ecocapture.model.declaration import Values
+from ecocapture.model.history_design import HistoryDesign
 from ecocapture.population.flows import Flows, on_host
 from ecocapture.population.process import Process
+from ecocapture.quantities.functions import cross
 
 Rates = Callable[[Values], Mapping[tuple[str, int], Traced]]
 Build = Callable[[Mapping[tuple[str, int], Any]], Flows]
@@ -30,7 +30,7 @@ class Trajectory:
         self,
         process: Process | None,
         matrix: tuple[Rates, Build] | None,
-        structure: Structure,
+        structure: HistoryDesign,
         point: np.ndarray,
     ) -> None:
         assert structure.extension is not None

@@ -72,7 +72,7 @@ def test_estimator_checks_once_their_numbers_are_made_histories(Model, monkeypat
         codes[:, 0] = 1
         return parse_histories(codes, sample_weight)
 
-    monkeypatch.setattr("ecocapture.base.blueprint.parse_histories", parse_as_histories)
+    monkeypatch.setattr("ecocapture.model.blueprint.parse_histories", parse_as_histories)
     assert not failures(Model(), OTHER_REASONS | {"check_fit_non_negative": "the test mends X"})
 
 

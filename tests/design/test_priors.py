@@ -16,8 +16,8 @@ from ecocapture import (
     StudentT,
     Uniform,
 )
-from ecocapture.base.bayes.penalty import Penalty
 from ecocapture.design.random_effects import split_random
+from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.model_selection import bootstrap_intervals
 from tests.catalogue import CASES, fitted, simulated
 
@@ -29,7 +29,7 @@ def survival(prior, X=COINS):
 
 
 def whole_prior(model):
-    fit = model._fit
+    fit = model.fit_
     return lambda points: Penalty(fit.structure, fit.rows, whole=True).log_density(np, points)
 
 
@@ -79,12 +79,12 @@ def test_dirichlet_adds_counts():
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "loglog", "log"])
 def test_the_default_is_uniform_on_each_value_under_any_link(link):
     model = CormackJollySeber(Param("~ time", link=link), 0.5).fit(simulated("cjs"))
-    report, point = model._fit.report, model._fit.point
+    estimands, point = model.fit_.estimands, model.fit_.point
     points = point + np.random.default_rng(0).normal(0, 0.02, (4, len(point)))
     steps = 1e-6 * np.eye(len(point))
     volumes = [
         np.linalg.slogdet(
-            np.subtract(*(report.quantity("phi", x + s).values for s in (steps, -steps)))
+            np.subtract(*(estimands.quantity("phi", x + s).values for s in (steps, -steps)))
         )[1]
         for x in points
     ]
@@ -94,14 +94,14 @@ def test_the_default_is_uniform_on_each_value_under_any_link(link):
 def test_the_default_does_not_depend_on_units():
     X = simulated("cjs").assign(x=np.random.default_rng(0).gamma(2, size=len(simulated("cjs"))))
     models = [CormackJollySeber("~ time + x").fit(X.assign(x=x)) for x in (X.x, 1000 * X.x + 5e4)]
-    densities = [whole_prior(m)(m._fit.point * np.array([[0], [1], [5]])) for m in models]
+    densities = [whole_prior(m)(m.fit_.point * np.array([[0], [1], [5]])) for m in models]
     np.testing.assert_allclose(*densities, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_default_is_proper_for_every_model(name):
     """It falls away along every coordinate, unless the model's limits stop it."""
-    fit = fitted(name)._fit
+    fit = fitted(name).fit_
     objective = fit.objective()
     far = objective.centre + 30 * np.concatenate([np.eye(len(fit.point)), -np.eye(len(fit.point))])
     far = far[(far[:, fit.structure.own] == objective.centre[fit.structure.own]).all(axis=1)]

@@ -125,13 +125,13 @@ def test_statuses_agree_with_the_optima_of_many_starts(name, seed):
     design = pd.DataFrame({"g": ["a", "b"], "freq": [n, n // 6]})
     X = estimator.simulate(design, n_occasions=n_occasions, values=truth, random_state=seed)
     model = clone(estimator).fit(X)
-    fit, objective = model._fit, model._fit.objective()
+    fit, objective = model.fit_, model.fit_.objective()
     ends = solve(objective, scatter(objective, 24, 4, np.random.default_rng(0)), 300, False).minima
     assert np.nanmin(ends.values) > fit.optimum.value - 1e-3
     optima = np.vstack([fit.point, ends.points[ends.values < fit.optimum.value + 1e-5]])
     for parameter in truth:
         with np.errstate(all="ignore"):
-            spread = np.ptp(fit.report.quantity(parameter, fit.extended(optima)).values, axis=0)
+            spread = np.ptp(fit.estimands.quantity(parameter, fit.extended(optima)).values, axis=0)
         confounded = (model.estimates_[parameter]["status"] == "confounded").to_numpy()
         assert (spread[~confounded] < 0.01).all()
         assert len(optima) < 10 or fit.warnings or (spread[confounded] > 1e-4).all()

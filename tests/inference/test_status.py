@@ -83,8 +83,8 @@ def test_collinear_covariates_are_confounded_but_their_fit_is_not(X, formula):
     assert (model.n_params_, statuses(model, "phi")) == (3, "e")
     assert model.loglik_ == pytest.approx(expected.loglik_)
     assert model.coef_table_.loc["phi", "status"].iloc[-1] == "confounded"
-    elsewhere = model.predict_parameter("phi", {"a": [0], "b": [1e6 + 1], "constant": [8]})
-    assert elsewhere["status"].item() == "confounded"
+    generic_point = model.predict_parameter("phi", {"a": [0], "b": [1e6 + 1], "constant": [8]})
+    assert generic_point["status"].item() == "confounded"
 
 
 @pytest.mark.parametrize("Model", [CormackJollySeber, JollySeber])

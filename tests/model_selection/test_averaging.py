@@ -283,7 +283,7 @@ def test_posteriors_are_mixed(X):
     pooled, by_sex = (ranked.estimators_[f"phi({name})"] for name in (".", "sex"))
     assert_is_its_own_average(by_sex)
     found = ranked.average("phi").iloc[1]
-    draws = [m._fit.posterior.tables["phi"][..., -1] for m in ranked.estimators_.values()]
+    draws = [m.fit_.posterior.tables["phi"][..., -1] for m in ranked.estimators_.values()]
     for end, chance in {"lower": 0.025, "upper": 0.975}.items():
         below = ranked.table_["weight"] @ [np.mean(d <= found[end]) for d in draws]
         assert below == pytest.approx(chance, abs=0.002)

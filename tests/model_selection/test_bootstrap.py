@@ -11,11 +11,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from ecocapture import CormackJollySeber, JollySeber, Occupancy, Param
-from ecocapture.base.refits import Refits
-from ecocapture.base.samples import Samples
-from ecocapture.base.scenario import as_x
-from ecocapture.base.simulation import Source
 from ecocapture.inference.intervals import tabulate
+from ecocapture.likelihood.histories.samples import HistorySamples
+from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.model_selection import (
     bootstrap_gof,
     bootstrap_intervals,
@@ -25,8 +23,13 @@ from ecocapture.model_selection import (
     running,
     seasonal_maxima,
 )
-from ecocapture.model_selection.bootstrap import observed_statistic, simulated_statistics
-from ecocapture.model_selection.cells import informative_rows
+from ecocapture.model_selection.goodness_of_fit.bootstrap import (
+    observed_statistic,
+    simulated_statistics,
+)
+from ecocapture.model_selection.goodness_of_fit.cells import informative_rows
+from ecocapture.replicates.refits import Refits
+from ecocapture.replicates.scenario import as_x
 from tests.catalogue import CASES, fitted, roughened, simulated
 from tests.shared import load
 
@@ -37,16 +40,16 @@ def birds(n=600, n_occasions=5, seed=0, phi=0.75):
 
 
 def assert_refits_match_separate_fits(model, statistic="pearson"):
-    fit = model._fit
-    source = Source.like(fit.structure, informative_rows(fit), fit.point)
+    fit = model.fit_
+    source = HistorySimulator.like(fit.structure, informative_rows(fit), fit.point)
     together = simulated_statistics(fit, source, [statistic], 3, np.random.default_rng(0))[0]
-    samples = Samples.draw(source, 3, np.random.default_rng(0))
+    samples = HistorySamples.draw(source, 3, np.random.default_rng(0))
     alone = clone(model).fit(as_x(samples[1], fit.structure), sample_weight=samples[1].weight)
     refit = Refits(fit, samples, with_errors=True).complete(1, ["coef"])
     assert refit.optimum.value == pytest.approx(-alone.loglik_, abs=1e-3)
-    table = tabulate(lambda x: refit.report.quantities(["coef"], x), refit.uncertainty)["coef"]
+    table = tabulate(lambda x: refit.estimands.quantities(["coef"], x), refit.uncertainty)["coef"]
     np.testing.assert_allclose(table["se"], alone.coef_table_["se"], rtol=2e-3)
-    assert together[1] == pytest.approx(observed_statistic(alone._fit, statistic), rel=2e-3)
+    assert together[1] == pytest.approx(observed_statistic(alone.fit_, statistic), rel=2e-3)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -69,9 +72,9 @@ def test_refits_from_a_boundary_and_within_limits():
 def test_replicates_keep_releases_and_missing_surveys():
     X = birds()
     X.loc[::3, "ch"] = X["ch"][::3].str.replace(r"^(1.).", r"\1.", regex=True)
-    fit = CormackJollySeber().fit(X)._fit
-    samples = Samples.draw(
-        Source.like(fit.structure, fit.rows, fit.point), 4, np.random.default_rng(0)
+    fit = CormackJollySeber().fit(X).fit_
+    samples = HistorySamples.draw(
+        HistorySimulator.like(fit.structure, fit.rows, fit.point), 4, np.random.default_rng(0)
     )
 
     def design(h):
@@ -106,7 +109,7 @@ def test_covariates_are_summed_over_as_mackenzie_and_bailey_do():
             chance = psi[sites] * p ** sum(h) * (1 - p) ** (k - sum(h))
             expected = (chance + (1 - psi[sites]) * (sum(h) == 0)).sum()
             pearson += ((y[sites, :k] == h).all(axis=1).sum() - expected) ** 2 / expected
-    assert observed_statistic(model._fit, "pearson") == pytest.approx(pearson)
+    assert observed_statistic(model.fit_, "pearson") == pytest.approx(pearson)
     assert (expected_counts(model)["residual"] ** 2).sum() == pytest.approx(pearson)
 
 
@@ -196,11 +199,11 @@ def test_a_pipeline_is_checked_on_its_transformed_data():
 
 
 def test_clusters_multiply_the_variance():
-    fit = CormackJollySeber().fit(birds())._fit
-    source = Source.like(fit.structure, fit.rows, fit.point)
+    fit = CormackJollySeber().fit(birds()).fit_
+    source = HistorySimulator.like(fit.structure, fit.rows, fit.point)
 
     def variance(c):
-        samples = Samples.draw(source, 2000, np.random.default_rng(0), c)
+        samples = HistorySamples.draw(source, 2000, np.random.default_rng(0), c)
         recaptures = samples.histories.seen.sum(axis=1) - 1
         return np.bincount(samples.owner, samples.histories.weight * recaptures).var()
 

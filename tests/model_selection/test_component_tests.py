@@ -4,7 +4,7 @@ import pytest
 
 from ecocapture import CormackJollySeber, MultistateCJS, Occupancy
 from ecocapture.model_selection import cjs_tests, m_array, multistate_tests
-from ecocapture.model_selection.contingency import independence
+from ecocapture.model_selection.goodness_of_fit.contingency import independence
 from tests.catalogue import fitted, simulated
 from tests.shared import load, reference_cases
 

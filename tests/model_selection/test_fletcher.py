@@ -11,7 +11,7 @@ from ecocapture.model_selection import (
     fletcher_c_hat,
     median_c_hat,
 )
-from ecocapture.model_selection.bootstrap import FletcherGOF
+from ecocapture.model_selection.goodness_of_fit.bootstrap import FletcherGOF
 from ecocapture.plotting import plot_bootstrap
 from tests.catalogue import CASES, fitted
 

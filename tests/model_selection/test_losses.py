@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from ecocapture import CormackJollySeber, JollySeber, MultistateCJS, Pradel, RhoCJS
 from ecocapture.model_selection import bootstrap_gof, expected_counts, fletcher_c_hat, median_c_hat
-from ecocapture.model_selection.bootstrap import observed_statistic
+from ecocapture.model_selection.goodness_of_fit.bootstrap import observed_statistic
 from tests.catalogue import CASES, roughened, simulated
 
 
@@ -107,10 +107,10 @@ def test_what_is_written_after_a_loss_does_not_change_the_deviance():
 def test_the_deviance_is_that_of_the_expected_counts(name):
     X = roughened(simulated(name))
     model = clone(CASES[name].estimator).fit(X)
-    if model._fit.structure.has_individual_covariates:
+    if model.fit_.structure.has_individual_covariates:
         model = type(model)().fit(X)
     assert model.deviance_ > 0
-    assert observed_statistic(model._fit, "deviance") == pytest.approx(model.deviance_)
+    assert observed_statistic(model.fit_, "deviance") == pytest.approx(model.deviance_)
 
 
 def test_the_table_of_loss_rates_pools_first_captures_and_recaptures():

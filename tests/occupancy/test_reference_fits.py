@@ -8,9 +8,9 @@ import pytest
 from sklearn.base import clone
 
 import ecocapture as ec
-from ecocapture.base import maximum_likelihood
-from ecocapture.base.scenario import _coordinates
+from ecocapture.fitting import maximum_likelihood
 from ecocapture.inference.optimum import find_optimum
+from ecocapture.replicates.scenario import _coordinates
 from tests.shared import reference_cases, shared_path
 
 # The reference stopped at a local optimum here.
@@ -235,7 +235,7 @@ def check_better_optimum(case, model, X):
             "p_": ("p", f"state[{''.join(b)}]:event[{a}]" + ":day_s" * (c["term"] == "day_s")),
         }[c["submodel"][:2]]
         stated[name][term] = c["estimate"]
-    designs = model._fit.structure.designs
+    designs = model.fit_.structure.designs
     start = np.concatenate([_coordinates(designs[name], stated[name]) for name in designs])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(

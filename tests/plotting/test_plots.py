@@ -21,7 +21,7 @@ def ax():
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_parameter_draws_its_estimates(name):
-    for key in fitted(name)._fit.structure.ties:
+    for key in fitted(name).fit_.structure.ties:
         table = fitted(name).estimates_[key]
         if len(table) <= 10:
             ax = plotting.plot_estimates(fitted(name), key, ax=Figure().subplots())

@@ -57,7 +57,7 @@ def near(table, truth):
 
 
 def assert_gradient(fit):
-    function, point = fit._fit.objective().function, fit._fit.point + 0.01
+    function, point = fit.fit_.objective().function, fit.fit_.point + 0.01
     numerical = approx_fprime(point, lambda x: function(x[None], None)[0][0], 1e-5, centered=True)
     np.testing.assert_allclose(function(point[None], None)[1][0], numerical, rtol=1e-4, atol=1e-4)
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 from sklearn.base import clone
 
 from ecocapture import BroodSize, NestSurvival, StateSpaceCounts
-from ecocapture.base.extension import data
+from ecocapture.likelihood.extension import data
 from ecocapture.population.special import log_gamma
 from tests.population.references import case, table, wrynecks
 from tests.shared import reference_cases

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ecocapture.base.declaration import Values
-from ecocapture.base.structure import Structure
 from ecocapture.capture.hidden.heterogeneity import Heterogeneity
 from ecocapture.capture.hidden.trait import Branches
 from ecocapture.design.kinds import Over, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.operations import on_first_occasion
+from ecocapture.model.declaration import Values
+from ecocapture.model.history_design import HistoryDesign
 
 # The outermost nodes lie sinh(3) = 10 standard deviations out, since the tails are exponential.
 _REACH = 3.0
@@ -69,7 +69,7 @@ class BetaHeterogeneity(Heterogeneity):
             for k, (weight, shift) in enumerate(zip(weights, shifts, strict=True))
         }
 
-    def _check(self, structure: Structure, histories: Histories) -> None:
+    def _check(self, structure: HistoryDesign, histories: Histories) -> None:
         grid = structure.grid(self.parameter, histories, structure.scheme.start(histories))
         for name in structure.designs[structure.ties[self.parameter]].variables:
             if name in grid.kind.numeric_axes or grid.variable(name).index.shape[1] > 1:

@@ -2,12 +2,12 @@
 
 from typing import Self
 
-from ecocapture.base.declaration import Values
-from ecocapture.base.inputs import INTERVALS
 from ecocapture.capture.hidden.trait import Trait, check_whole
 from ecocapture.design.kinds import Over
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.model.declaration import Values
+from ecocapture.model.inputs import INTERVALS
 
 
 class Heterogeneity(Trait):

@@ -5,11 +5,11 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-from ecocapture.base.declaration import Declared, Hooks, Values
-from ecocapture.base.inputs import MARKED
 from ecocapture.capture.codes import SEEN
 from ecocapture.capture.hidden.trait import Trait
 from ecocapture.histories.limits import check_hidden_states
+from ecocapture.model.declaration import Declared, Hooks, Values
+from ecocapture.model.inputs import MARKED
 
 DEAD = ("newly dead", "dead")
 Levels = tuple[Hashable, ...]

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ecocapture.base.declaration import Values
 from ecocapture.capture.hidden.heterogeneity import Heterogeneity
 from ecocapture.capture.hidden.trait import Branches
 from ecocapture.design.kinds import Over, Positive, Probability
 from ecocapture.design.param import Setting
+from ecocapture.model.declaration import Values
 
 
 class LogitNormalHeterogeneity(Heterogeneity):

@@ -5,13 +5,13 @@ from typing import Self
 
 from sklearn.base import clone
 
-from ecocapture.base.declaration import Values
 from ecocapture.capture.hidden.trait import Trait
 from ecocapture.design.kinds import Multinomial, Over, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_CODES, check_length, check_limit
 from ecocapture.hmm.autodiff import Operand
+from ecocapture.model.declaration import Values
 
 
 class MissingGroup(Trait):

@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Self
 
-from ecocapture.base.declaration import Values
 from ecocapture.capture.hidden.trait import Trait, check_whole
 from ecocapture.design.kinds import Multinomial, Over, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Operand
+from ecocapture.model.declaration import Values
 
 
 class Mixture(Trait):

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from ecocapture.base.declaration import Hooks
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.base.structure import Structure
 from ecocapture.capture.codes import SEEN
 from ecocapture.capture.hidden.layers import LayeredHooks, first_code
 from ecocapture.capture.hidden.trait import RATES, Trait
 from ecocapture.design.kinds import Over, Probability
 from ecocapture.histories.core import Histories
+from ecocapture.model.declaration import Hooks
+from ecocapture.model.history_design import HistoryDesign
 
 
 class TraitModel(MultieventModel):
@@ -71,7 +71,7 @@ class TraitModel(MultieventModel):
                 )
         return parameters
 
-    def _check_structure(self, structure: Structure, histories: Histories) -> None:
+    def _check_structure(self, structure: HistoryDesign, histories: Histories) -> None:
         for trait in self._traits:
             trait._check(structure, histories)
 

@@ -5,11 +5,11 @@ from typing import Self
 
 from sklearn.base import clone
 
-from ecocapture.base.declaration import Values
 from ecocapture.capture.hidden.trait import Trait, check_whole
 from ecocapture.design.kinds import Over
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Operand
+from ecocapture.model.declaration import Values
 
 
 class Stopover(Trait):

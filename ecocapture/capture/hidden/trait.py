@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from ecocapture.base.declaration import Declarative, Values
-from ecocapture.base.structure import Structure
 from ecocapture.design.kinds import Over, Probability
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import check_argument
 from ecocapture.hmm.autodiff import Operand
+from ecocapture.model.declaration import Declarative, Values
+from ecocapture.model.history_design import HistoryDesign
 
 RATES = ("phi", "p", "c")
 # For each level: the share of animals that start in it (None for none), and its own values.
@@ -84,7 +84,7 @@ class Trait(Declarative, BaseEstimator):
         )
         return position
 
-    def _check(self, structure: Structure, histories: Histories) -> None:
+    def _check(self, structure: HistoryDesign, histories: Histories) -> None:
         """Refuse a model that the trait does not suit."""
 
 

@@ -6,13 +6,13 @@ from typing import Self
 
 from sklearn.base import clone
 
-from ecocapture.base.declaration import Values
-from ecocapture.base.structure import Structure
 from ecocapture.capture.hidden.trait import Trait, check_whole
 from ecocapture.design.kinds import Over, Positive, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Operand
+from ecocapture.model.declaration import Values
+from ecocapture.model.history_design import HistoryDesign
 
 
 class TrueAge(Trait):
@@ -83,7 +83,7 @@ class TrueAge(Trait):
     def _next(self, level: int) -> int:
         return min(level + 1, self.max_age)
 
-    def _check(self, structure: Structure, histories: Histories) -> None:
+    def _check(self, structure: HistoryDesign, histories: Histories) -> None:
         if (structure.occasions.intervals != 1).any():
             raise ValueError(
                 'TrueAge needs times that are 1 apart. Write "." for an occasion that was skipped.'

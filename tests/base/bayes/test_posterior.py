@@ -11,12 +11,11 @@ from scipy import special, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from ecocapture import Beta, CormackJollySeber, Dirichlet, JollySeber, Occupancy, Param
-from ecocapture.base.bayes.inference_data import import_arviz
-from ecocapture.base.bayes.sampling import complaints
-from ecocapture.base.likelihood import Likelihood
+from ecocapture.fitting.bayes.sampling import complaints
 from ecocapture.hmm.backend import Backend
 from ecocapture.hmm.forward_backward import smooth
 from ecocapture.hmm.path_counts import draw_moves
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from ecocapture.model_selection import (
     ModelSet,
     bootstrap_gof,
@@ -24,6 +23,7 @@ from ecocapture.model_selection import (
     posterior_predictive_check,
     prior_overlap,
 )
+from ecocapture.results.inference_data import import_arviz
 from tests.catalogue import fitted
 
 # With certain capture, 30 of 40 survive the first interval and 12 of 30 the second.
@@ -148,14 +148,14 @@ def test_short_chains_say_what_to_do():
         model = Occupancy(method="nuts", n_draws=30, n_warmup=100).fit(y)
     assert "Set n_draws=" in str(caught[-1].message)
     assert model.posterior_.posterior["occupancy_smoothed"].min() >= y.any(axis=1).mean()
-    model._fit.posterior.stats["diverging"][0, 0] = 1
-    assert "target_accept" in complaints(model._fit.posterior, model.estimates_)[0]
+    model.fit_.posterior.stats["diverging"][0, 0] = 1
+    assert "target_accept" in complaints(model.fit_.posterior, model.estimates_)[0]
 
 
 @pytest.mark.parametrize("name", ["stages", "js_recoveries", "free_states"])
 def test_drawn_paths_average_to_the_smoothed_states(name):
-    fit = fitted(name)._fit
-    block = Likelihood(fit.structure, fit.rows, Backend()).blocks[0]
+    fit = fitted(name).fit_
+    block = HistoryLikelihood(fit.structure, fit.rows, Backend()).blocks[0]
     with np.errstate(all="ignore"):
         chain = block.chain(fit.point[None]).bare
         expected = np.array(smooth(chain))

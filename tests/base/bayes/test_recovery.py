@@ -57,7 +57,7 @@ def test_a_prior_on_newborn_capture_identifies_the_six_state_model():
 def test_every_model_samples_near_its_maximum_likelihood(name):
     model = clone(CASES[name].estimator).set_params(method="nuts", n_draws=400).fit(simulated(name))
     assert model.converged_
-    for key in model._fit.structure.ties:
+    for key in model.fit_.structure.ties:
         ours, by_ml = model.estimates_[key], fitted(name).estimates_[key]
         known = by_ml["status"] == "estimated"
         assert within(ours[known], by_ml["estimate"][known], 1.5), key
@@ -166,7 +166,7 @@ def test_simulation_based_calibration(model, study, monkeypatch):
         tables = (
             model.set_params(random_state=seed)
             .fit(every, sample_weight=counts)
-            ._fit.posterior.tables
+            .fit_.posterior.tables
         )
         gaps = np.hstack([tables[name][0, ::5] - values for name, values in truth.items()])
         ranks.append((gaps < 0).sum(axis=0) + rng.integers((gaps == 0).sum(axis=0) + 1))

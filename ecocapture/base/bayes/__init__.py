@@ -1,1 +1,0 @@
-"""Priors and posteriors, on the same declarations and kernel as maximum likelihood."""

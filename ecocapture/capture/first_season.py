@@ -1,0 +1,60 @@
+"""The robust design's scheme: an animal joins the data in the first season of its capture."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.histories.core import Histories
+from ecocapture.model.schemes import SamplingScheme, unsurveyed
+from ecocapture.model.superpopulation import SeenAtLeastOnce, chance_seen, with_never_seen
+from ecocapture.model.unique_histories import UniqueHistories
+
+
+class SeenInFirstSeason(SeenAtLeastOnce):
+    """A row starts with that season's first survey; its never-seen row covers that season alone."""
+
+    description = "conditional on being caught in the first season seen (Huggins)"
+    has_cohorts = True
+
+    def __init__(self, occasions: Occasions | None = None) -> None:
+        super().__init__(closed=True)
+        self.season = np.zeros(0, int) if occasions is None else occasions.season
+
+    def on(self, occasions: Occasions) -> SamplingScheme:
+        return SeenInFirstSeason(occasions)
+
+    def check_design(
+        self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]
+    ) -> None:
+        if "seen_last" in design.variables and not grid.by_survey:
+            raise ValueError(
+                f'{design.name} uses "seen_last", which refers to the survey before, but '
+                f"{design.name} applies to whole seasons. Remove it."
+            )
+
+    def check_fit(self, rows: UniqueHistories) -> None:
+        """Surveys may differ between animals, since each one's own are conditioned on."""
+
+    def start(self, histories: Histories) -> np.ndarray:
+        return np.searchsorted(self.season, self.season[histories.first])
+
+    def rows(self, histories: Histories, groups: Sequence[str]) -> UniqueHistories:
+        start = self.start(histories)
+        missing = unsurveyed(histories, UniqueHistories(histories, start, groups).group)
+        elsewhere = self.season != self.season[start, None]
+        return with_never_seen(histories, start, missing | elsewhere, groups)
+
+    def population(
+        self, rows: UniqueHistories, logliks: np.ndarray | None, own: np.ndarray
+    ) -> Histories:
+        """The unmarked animals that each season's first captures imply."""
+        assert logliks is not None
+        chance = chance_seen(logliks[0, rows.n_observed :])[rows.unit]
+        implied = replace(rows.observed, weight=rows.observed.weight / chance)
+        return SamplingScheme.population(
+            self, UniqueHistories(implied, rows.start[: rows.n_observed], rows.groups), None, own
+        )

@@ -1,0 +1,5 @@
+"""The ``ecocapture`` command."""
+
+from ecocapture.cli.command import MODELS, main
+
+__all__ = ["MODELS", "main"]

@@ -1,0 +1,1 @@
+"""Priors and posteriors, on the same likelihood as maximum likelihood uses."""

@@ -1,0 +1,188 @@
+"""Telling a value on its boundary from one that merely ended there.
+
+A value is on its boundary if every optimum has it there. The optimum found cannot show that
+alone. Where only a product is known to be 0, either factor may be anything, and the optimiser
+may also stop at the end of a ridge. So values at their limits are pulled inwards and let go. If
+one stays inside and the fit is as good, it is confounded, and so is all that moved with it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ecocapture.design.kinds import Multinomial
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.fitting.fit import Fit
+from ecocapture.inference.constraints import solve
+from ecocapture.inference.intervals import Quantity
+from ecocapture.inference.objective import Objective, half_difference, half_stencil
+from ecocapture.inference.optimum import SAME_OPTIMUM, continued, find_optimum
+
+# A direction moves a value if one unit of it is worth this many logits.
+_MOVES = 0.01
+# The stiffness of the pull, in log-likelihood per squared logit, and the steps that it gets.
+_PULL, _PULL_STEPS = 0.01, 50
+# A value is freed once it is this many times further from its limit than what counts as on it.
+_FREED = 10
+# The distance from its limit at which the likelihood's slope in a value is taken.
+_PROBE = 1e-6
+# A value is let off the test if the log-likelihood falls at least this steeply from its limit.
+_FIRM_SLOPE = 0.1
+
+
+@dataclass(frozen=True)
+class _Values:
+    """The estimated rows of every parameter's table, at one point.
+
+    Attributes
+    ----------
+    scaled, slopes
+        Each row on a scale of about one logit, and the ``(row, coordinate)`` gradient of that.
+    room
+        Its distance from the nearer limit, in units of what counts as on that limit.
+    probe
+        Its scaled value at a small distance from that limit, which is ``step`` further in. NaN
+        under a link that reaches its limits.
+    team
+        Rows of one team are pulled together. The factors of a product differ in their parameter
+        or are neighbours in one table, and so fall in different teams.
+    """
+
+    scaled: np.ndarray
+    slopes: np.ndarray
+    room: np.ndarray
+    probe: np.ndarray
+    step: np.ndarray
+    team: np.ndarray
+
+
+def examine_flat_directions(fit: Fit, objective: Objective, retry: bool = True) -> Fit:
+    """Return the fit with its ridges, and any other optima that its boundaries conceal."""
+    optimum = fit.optimum
+    if not optimum.flat.size:
+        return fit
+    values = _values_at(fit, fit.point)
+    at_limit = values.room < 1
+    at_limit &= np.isnan(values.probe) | (_length(values.slopes @ optimum.flat) > _MOVES)
+    ridges = _ridges(values.slopes[at_limit], optimum.flat)
+    if not (optimum.converged and at_limit.any() and fit.unsupported is None):
+        return fit.changed(optimum=replace(optimum, ridges=ridges))
+    # A full likelihood tilts some of the structure's ridges, so that they end on a limit.
+    n_unexplained = ridges.shape[1] - _count_structural_ridges(fit, ~at_limit)
+    optimum = replace(optimum, ridges=ridges, limits_tested=n_unexplained >= 0)
+    if n_unexplained <= 0 and _all_firm(fit, objective, values, at_limit):
+        return fit.changed(optimum=optimum)
+    points, heights = _pull_inwards(fit, objective, values, at_limit)
+    if retry and heights.min() < optimum.value - SAME_OPTIMUM:
+        best = points[[heights.argmin()]]
+        better = find_optimum(objective, best, fit.structure.model.max_iter, pull=False)
+        fit = replace(fit, optimum=continued(optimum, better))
+        return examine_flat_directions(fit, objective, retry=False)
+    freed = np.array([at_limit & (_values_at(fit, point).room > _FREED) for point in points])
+    freed &= (heights < optimum.value + SAME_OPTIMUM)[:, None]
+    ridges = _ridges(values.slopes[at_limit & ~freed.any(axis=0)], optimum.flat)
+    optimum = replace(optimum, ridges=ridges, alternatives=points[freed.any(axis=1)])
+    return fit.changed(optimum=optimum)
+
+
+def _count_structural_ridges(fit: Fit, inside: np.ndarray) -> int:
+    """Return how many of the structurally redundant directions move the rows ``inside``."""
+    if not (fit.redundant.size and inside.any()):
+        return 0
+    moves = _values_at(fit, fit.generic_point).slopes[inside] @ fit.redundant
+    return int(np.linalg.matrix_rank(moves, 1e-5))
+
+
+def _values_at(fit: Fit, point: np.ndarray) -> _Values:
+    estimands, n = fit.estimands, len(point)
+    around = half_stencil(fit.extended(point)[: estimands.unseen.stop])
+    parts = []
+    with np.errstate(all="ignore"):
+        for name, at in estimands.parameters.items():
+            own = around[:, estimands.positions[name]]
+            scaled, *rest = _on_link_scale(at.design, at(own), at.predictors(own))
+            parts.append([scaled[:, at.free], *(column[at.free] for column in rest)])
+        # The scheme's own coordinates are the logs of the numbers never seen.
+        own = around[:, :n][:, fit.structure.own]
+        missed = np.exp(own[0])
+        step = np.maximum(_PROBE, 9 * missed)
+        parts.append([own, missed / Quantity.near, np.log(missed + step), step])
+        teams = [2 * k + np.arange(len(part[1])) % 2 for k, part in enumerate(parts)]
+        scaled, *rest = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
+        slopes = np.nan_to_num(half_difference(scaled), posinf=0, neginf=0)
+    # A row that no data reach can lie anywhere without saying anything about the fit.
+    slopes = slopes[:, :n] * (_length(slopes[:, n:]) < 1e-5)[:, None]
+    room, probe, step = rest
+    return _Values(scaled[0], slopes, room, probe, step, np.concatenate(teams))
+
+
+def _on_link_scale(
+    design: ParameterDesign, quantity: Quantity, predictors: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return one table's ``scaled`` values at each point; its ``room``, ``probe`` and ``step``."""
+    (lowest, highest), value = design.kind.bounds, quantity.values[0] ** quantity.power
+    # A share near 1 only reflects the others of its set, which are near 0.
+    shares = isinstance(design.kind, Multinomial)
+    room = value if shares else quantity.room
+    step = np.maximum(_PROBE, 9 * room)
+    inside = np.where(shares | (value - lowest < highest - value), value + step, value - step)
+    probe = design.link.forward(inside ** (1 / quantity.power)) / design.unit
+    if not (shares or quantity.link):
+        probe = np.full_like(probe, np.nan)
+    scaled = np.log(quantity.values) if shares else predictors / design.unit
+    return scaled, room / quantity.near, probe, step
+
+
+def _all_firm(fit: Fit, objective: Objective, values: _Values, at_limit: np.ndarray) -> bool:
+    """Return whether the likelihood falls steeply as each value leaves its limit on its own.
+
+    Such values need no pulling, which costs as much as a fit.
+    """
+    if not np.isfinite(values.probe + values.scaled)[at_limit].all():
+        return False
+    along = values.slopes[at_limit] @ fit.optimum.flat
+    moves = np.linalg.pinv(along, rtol=1e-4).T
+    moves *= ((values.probe - values.scaled)[at_limit] / np.vecdot(moves, along))[:, None]
+    points = fit.point + moves @ fit.optimum.flat.T
+    rise = objective.function(points, np.zeros(len(points), int))[0] - fit.optimum.value
+    # Along a ridge the rise is all curvature, which grows with the data.
+    least = _FIRM_SLOPE * min(1.0, objective.size) + 1e-5 * objective.size
+    return bool((rise / values.step[at_limit] > least).all())
+
+
+def _pull_inwards(
+    fit: Fit, objective: Objective, values: _Values, at_limit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pull each team of values inwards, let go, and return where they settle and how high."""
+    gaps = values.scaled - _values_at(fit, objective.centre).scaled
+    rows = np.flatnonzero(at_limit & np.isfinite(gaps))
+    if not len(rows):
+        return fit.point[None], np.array([fit.optimum.value])
+    members = values.team[rows] == np.unique(values.team[rows])[:, None]
+    # Where a link reaches its limit, a pull does nothing unless it is as strong as the data.
+    gentle = _PULL * min(1.0, objective.size)
+    stiffness = members * np.where(np.isnan(values.probe[rows]), 0.1 * objective.size, gentle)
+    slopes = values.slopes[rows]
+
+    def pulled(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        heights, gradients = objective.function(points, problems)
+        stretch = (points - fit.point) @ slopes.T + gaps[rows]
+        force = stiffness[problems] * stretch
+        return heights + np.vecdot(force, stretch) / 2, gradients + force @ slopes
+
+    starts = np.tile(fit.point, (len(members), 1))
+    inward = replace(objective, function=pulled, precision=10 * objective.precision)
+    points = solve(inward, starts, _PULL_STEPS, pull=False).minima.points
+    settled = solve(objective, points, fit.structure.model.max_iter, pull=False).minima
+    return settled.points, np.nan_to_num(settled.values, nan=np.inf)
+
+
+def _ridges(at_limit: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """Return the flat directions that move none of the rows whose gradients are ``at_limit``."""
+    padded = np.vstack([at_limit @ flat, np.zeros((flat.shape[1], flat.shape[1]))])
+    sizes, axes = np.linalg.svd(padded, full_matrices=False)[1:]
+    return flat @ axes[sizes <= _MOVES].T
+
+
+def _length(rows: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(rows, axis=1)

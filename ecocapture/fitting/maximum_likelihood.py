@@ -1,0 +1,148 @@
+"""Fitting by maximum likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from ecocapture.design.basis import rescale_basis
+from ecocapture.fitting.bayes.penalty import Penalty
+from ecocapture.fitting.boundaries import examine_flat_directions
+from ecocapture.fitting.fit import Fit
+from ecocapture.fitting.identifiability import (
+    no_recaptures_warning,
+    redundancy,
+    unsupported_directions,
+)
+from ecocapture.fitting.mixtures import examine_classes, local_optima
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.backend import Backend
+from ecocapture.inference.objective import Objective
+from ecocapture.inference.optimum import SAME_OPTIMUM, find_optimum
+from ecocapture.inference.starts import scatter, search
+from ecocapture.likelihood.histories.impossible import refuse_impossible
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.unique_histories import UniqueHistories
+
+# A probability this near 0 or 1 has stopped responding to its predictor.
+_SATURATED = 1e-6
+# One round is needed for each order of magnitude among the huge values of a covariate.
+_MOST_RESCALINGS, _STEPS_TO_RESCALE = 4, 60
+
+
+def fit_model(
+    structure: HistoryDesign, rows: UniqueHistories, backend: Backend, rng: np.random.Generator
+) -> Fit:
+    """Find the best optimum, and work out which values the data determine."""
+    for name, design in structure.designs.items():
+        if design.form.random:
+            raise ValueError(f'{name} has a random effect, which needs method="nuts".')
+    likelihood, objective, generic_point, probe = prepare(structure, rows, backend)
+    model, penalty = structure.model, Penalty(structure, rows, whole=False)
+    objective = penalty.apply(objective)
+
+    def fitted(max_iter: int) -> Fit:
+        optimum = search(objective, model.n_starts, max_iter, rng, local_optima(structure))
+        redundant = np.zeros((len(generic_point), 0))
+        if len(generic_point) and (structure.extension or not optimum.is_regular):
+            redundant = redundancy(likelihood, generic_point, probe, penalty)
+        fit = Fit(structure, rows, optimum, generic_point, redundant, penalty, backend=backend)
+        found = unsupported_directions(likelihood, optimum, generic_point, redundant, penalty)
+        if found is None:
+            return fit
+        return replace(fit, unsupported=found, warnings=(no_recaptures_warning(rows),))
+
+    # On an outlier's scale the search would crawl, so it first goes just far enough to rescale.
+    hasty = any(design.basis.has_outlier for design in structure.designs.values())
+    first = fit = fitted(min(model.max_iter, _STEPS_TO_RESCALE) if hasty else model.max_iter)
+    for _ in range(_MOST_RESCALINGS):
+        if (rescaled := _refit_rescaled(fit, likelihood)) is None:
+            break
+        fit, likelihood, objective = rescaled
+    if hasty and fit is first and not fit.optimum.starts.converged.all():
+        fit = fitted(model.max_iter)
+    return examine_classes(examine_flat_directions(fit, objective))
+
+
+def prepare(
+    structure: HistoryDesign, rows: UniqueHistories, backend: Backend
+) -> tuple[HistoryLikelihood, Objective, np.ndarray, np.random.Generator]:
+    """Learn the designs and check the data. Also gives a random point, and its stream."""
+    structure.scheme.check_fit(rows)
+    likelihood = HistoryLikelihood(structure, rows, backend, learn=True)
+    objective = likelihood.objective()
+    # Its own stream: what counts as a parameter must not depend on random_state.
+    probe = np.random.default_rng(0)
+    generic_point = scatter(objective, 1, 0.4, probe)[0]
+    _check_curves(likelihood, objective.centre)
+    logliks = likelihood.row_logliks(np.array([objective.centre, generic_point]))
+    refuse_impossible(structure, rows, ~np.isfinite(logliks).any(axis=0))
+    return likelihood, objective, generic_point, probe
+
+
+def _check_curves(likelihood: HistoryLikelihood, centre: np.ndarray) -> None:
+    structure = likelihood.structure
+    for name, design in structure.in_histories.items():
+        for block in likelihood.on_host.blocks if design.form.curve else ():
+            with np.errstate(all="ignore"):
+                found = block.parameters[name].predictors(
+                    Traced(np, centre[None, structure.slices[name]])
+                )
+            if not all(np.isfinite(cell.value).all() for cell in found):
+                raise ValueError(f"The curve of {name} is not finite at its start. Give it start=.")
+
+
+def _refit_rescaled(
+    fit: Fit, likelihood: HistoryLikelihood
+) -> tuple[Fit, HistoryLikelihood, Objective] | None:
+    """Continue a fit in better coordinates, where a huge covariate value made a slope look flat.
+
+    Returns None, and leaves the designs as they were, if that gains nothing.
+    """
+    structure, optimum = fit.structure, fit.optimum
+    if optimum.converged and optimum.is_regular:
+        return None
+    bases = {name: design.basis for name, design in structure.designs.items()}
+    to_new = _rescale_designs(likelihood, fit.point)
+    if to_new is None:
+        return None
+    likelihood = HistoryLikelihood(structure, fit.rows, likelihood.backend)
+    penalty = Penalty(structure, fit.rows, whole=False)
+    objective, ends = penalty.apply(likelihood.objective()), optimum.starts.points @ to_new.T
+    # Begin a little downhill, clear of the cliff where the huge value's probability turns over.
+    slopes = np.nan_to_num(objective.function(ends, np.arange(len(ends)))[1])
+    starts = ends - 0.05 * slopes / np.abs(slopes).max(axis=1, keepdims=True, initial=1e-300)
+    found = find_optimum(objective, starts, structure.model.max_iter, pull=False)
+    clear = np.abs(found.point - to_new @ fit.point).max() > 1e-3
+    if not (clear and found.converged and found.value < optimum.value + SAME_OPTIMUM):
+        for name, basis in bases.items():
+            structure.designs[name].basis = basis
+        return None
+    fit = replace(
+        fit,
+        optimum=replace(found, n_iter=optimum.n_iter + found.n_iter),
+        generic_point=to_new @ fit.generic_point,
+        redundant=np.linalg.qr(to_new @ fit.redundant)[0],
+        unsupported=None if fit.unsupported is None else np.linalg.qr(to_new @ fit.unsupported)[0],
+        penalty=penalty,
+    )
+    return fit, likelihood, objective
+
+
+def _rescale_designs(likelihood: HistoryLikelihood, point: np.ndarray) -> np.ndarray | None:
+    """Scale each design to its entries that are not saturated; return the map to new points."""
+    structure, maps, changed = likelihood.structure, [], False
+    for name, design in structure.designs.items():
+        own, cells = Traced(np, point[None, structure.slices[name]]), []
+        lowest, highest = design.kind.bounds
+        for bound in likelihood.bound(name) if design.form.curve is None else ():
+            with np.errstate(all="ignore"):
+                values = bound.per_interval(bound.values(own))
+            for cell, value in zip(bound.cells, values, strict=True):
+                responds = np.minimum(value.value - lowest, highest - value.value) > _SATURATED
+                cells += [(cell.parts, (cell.estimated & responds)[:, 0])] * bool(cell.parts)
+        if found := rescale_basis(design.basis, cells, design.unit):
+            design.basis, changed = found[0], True
+        maps.append(found[1] if found else np.eye(design.n_coordinates))
+    return linalg.block_diag(*maps, np.eye(len(point[structure.own]))) if changed else None

@@ -1,0 +1,94 @@
+"""Models with hidden classes: they have local optima, and a mixture can collapse."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ecocapture.design.kinds import Multinomial
+from ecocapture.fitting.fit import Fit
+from ecocapture.inference.objective import half_difference, half_stencil
+from ecocapture.inference.starts import LocalOptima
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.superpopulation import NOT_ENTERED
+
+# Classes whose rates differ by less are equal, and one with a smaller share is empty.
+_NEGLIGIBLE = 1e-3
+
+
+def local_optima(structure: HistoryDesign) -> LocalOptima:
+    """Return how prone a model is to local optima, from the states that it declares."""
+    if _class_axis(structure):
+        return LocalOptima.USUAL
+    if structure.extension is not None:
+        return LocalOptima.RARE
+    declaration = structure.declaration
+    moves = np.zeros((len(declaration.states),) * 2, bool)
+    moves[tuple(np.transpose(list(declaration.trial.transition)))] = True
+    seen = [state for state, event in declaration.trial.events if event]
+    # An animal is in a living state if it can be seen again, once it has entered.
+    living = {declaration.states[k] for k in np.flatnonzero(moves[:, seen].any(axis=1))}
+    return LocalOptima.COMMON if len(living - {NOT_ENTERED}) > 1 else LocalOptima.RARE
+
+
+def _class_axis(structure: HistoryDesign) -> str | None:
+    kinds = structure.declaration.parameters.values()
+    return next((kind.class_axis for kind in kinds if kind.class_axis), None)
+
+
+def examine_classes(fit: Fit) -> Fit:
+    """Return the fit, with a warning if two classes of a mixture are equal or one is empty.
+
+    Equal classes fit as well as one class and an empty one with any rates. So the differences
+    between them become ridges, and each class's own rates are marked confounded.
+    """
+    axis = _class_axis(fit.structure)
+    if axis is None or not fit.optimum.converged:
+        return fit
+    rates, shares = _by_class(fit, axis)
+    if not rates:
+        return fit
+    found, contrasts = [], []
+    for a, b in itertools.combinations(rates, 2):
+        difference = rates[a] - rates[b]
+        slopes = half_difference(difference)
+        if slopes.any() and np.abs(difference[0]).max() < _NEGLIGIBLE:
+            found.append(f"classes {a} and {b} have equal rates")
+            contrasts.append(slopes)
+    found += [f"class {k} is empty" for k, share in shares.items() if share[0].max() < _NEGLIGIBLE]
+    if not found:
+        return fit
+    optimum = fit.optimum
+    if contrasts:
+        apart = linalg.orth(optimum.root @ (np.vstack(contrasts) @ optimum.root).T, 1e-6)
+        ridges = [] if optimum.ridges is None else [optimum.ridges]
+        optimum = replace(optimum, flat=np.hstack([optimum.flat, apart]))
+        optimum = replace(optimum, ridges=np.hstack([*ridges, apart]))
+    warning = (
+        f"The mixture has collapsed: {', and '.join(found)}. These data show no sign of so many "
+        "classes, and the rates of each mean nothing. Use fewer classes or none; or raise "
+        "n_starts, in case a better optimum was missed."
+    )
+    return fit.changed(optimum=optimum, warnings=(*fit.warnings, warning))
+
+
+def _by_class(fit: Fit, axis: str) -> tuple[dict[object, np.ndarray], dict[object, np.ndarray]]:
+    """Return each class's rates, and its shares, as ``(point, row)`` on a half stencil."""
+    estimands = fit.estimands
+    around = fit.extended(half_stencil(fit.point))
+    rates: dict[object, list[np.ndarray]] = {}
+    shares: dict[object, np.ndarray] = {}
+    for name, at in estimands.parameters.items():
+        if axis not in (labels := estimands.labels[name]).columns:
+            continue
+        with np.errstate(all="ignore"):
+            values = estimands.quantity(name, around).values
+        for level in pd.unique(labels[axis]).tolist():
+            own = values[:, (labels[axis] == level).to_numpy()]
+            if isinstance(kind := at.design.kind, Multinomial) and axis in kind.shared_axes:
+                shares[level] = own
+            else:
+                rates.setdefault(level, []).append(own)
+    return {level: np.hstack(parts) for level, parts in rates.items()}, shares

@@ -1,1 +1,0 @@
-"""scikit-learn transformers, from field tables to histories and between histories."""

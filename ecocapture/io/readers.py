@@ -1,0 +1,224 @@
+"""Reading a file, whose format is told from its content."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ecocapture.histories.labels import as_names, find_column
+from ecocapture.histories.parsing import parse_histories
+from ecocapture.io.comments import ids_of, with_ids
+from ecocapture.io.delimited import split_text
+from ecocapture.io.inp import read_inp
+from ecocapture.io.inp_statements import looks_like_inp
+from ecocapture.io.pao import looks_like_pao, read_pao
+from ecocapture.io.reading import Reading
+from ecocapture.io.sheet import Sheet, by_name
+from ecocapture.io.tabular import is_nest_table, read_sheet
+from ecocapture.io.text import decode, note_code_page, read_bytes
+from ecocapture.io.values import typed
+from ecocapture.io.workbook import is_workbook, read_sheets
+
+ReadSheet = Callable[[Sheet, Reading], pd.DataFrame]
+
+
+def read_histories(
+    path: str | os.PathLike[str],
+    *,
+    groups: Mapping[str, Sequence[Any]] | None = None,
+    covariates: Sequence[str] | None = None,
+    encoding: str | None = None,
+    n_occasions: int | None = None,
+    history: str | None = None,
+    blanks: str | None = None,
+    species: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    match_case: bool = False,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read histories from MARK, RMark, E-SURGE, PRESENCE, unmarked, CSV or Excel files.
+
+    The format is told from the content. Every argument settles something that a file can leave
+    open, and an error or a warning says when one is needed. Nothing in the file is evaluated.
+
+    Parameters
+    ----------
+    path : str or path
+    groups : dict, optional
+        For ``.inp``: a column name, and its label for each frequency column or block in turn.
+        Several names, each with a label for every column, describe crossed groups.
+    covariates : list of str, optional
+        The names of the columns after an ``.inp`` file's frequencies, or after the history in a
+        file without a header. There, "freq" names the counts.
+    encoding : str, optional
+        The code page, if the file is not Unicode.
+    n_occasions : int, optional
+        The length of a history, to restore leading zeros that a spreadsheet dropped.
+    history : str, optional
+        The column of histories, or the stem of a run of columns such as ``fox1 ... fox5``.
+    blanks : {"unseen", "unsurveyed"}, optional
+        What an empty cell means in the columns of the occasions.
+    species : str, optional
+        Which to read from a survey log that has several.
+    decimal : {".", ","}, optional
+    day_first : bool, optional
+        Whether 03/04/2021 is in April.
+    match_case : bool, default False
+        Whether codes and labels that differ only in case are different.
+    sheet : str, optional
+        The sheet of a workbook.
+
+    Returns
+    -------
+    DataFrame
+        An X. An ``.inp`` record gives one row for each group in which its frequency is not 0,
+        and a comment on its line becomes ``id``. Nests give a table for `NestSurvival`.
+
+    References
+    ----------
+    White, G. C. and Burnham, K. P. (1999). Program MARK: survival estimation from populations
+    of marked animals. Bird Study 46, S120-S139.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "birds.inp")
+    ...     _ = path.write_text("/* males, females */ 0110 3 2;  1010 0 -1;")
+    ...     read_histories(path, groups={"sex": ["Male", "Female"]})
+         ch  freq     sex
+    0  0110     3    Male
+    1  0110     2  Female
+    2  1010    -1  Female
+    """
+    reading = Reading(
+        groups=groups,
+        covariates=covariates,
+        encoding=encoding,
+        n_occasions=n_occasions,
+        history=history,
+        blanks=blanks,
+        species=species,
+        decimal=decimal,
+        day_first=day_first,
+        match_case=match_case,
+        sheet=sheet,
+    )
+    with reading.of(path):
+        return _read(path, reading, lambda rows, how: _checked(read_sheet(rows, how)), _read_text)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] | None = None,
+    text: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    match_case: bool = False,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read any other table from text or Excel: captures, surveys, counts, broods or nests.
+
+    It takes the same care as `read_histories`, and keeps the columns as they are named.
+
+    Parameters
+    ----------
+    path : str or path
+    columns : list of str, optional
+        The names, for a file without a header.
+    text : str or list of str, optional
+        Columns to keep as text, such as ids. Those with leading zeros stay text anyway.
+    encoding, decimal, day_first, match_case, sheet
+        As in `read_histories`.
+
+    Returns
+    -------
+    DataFrame
+        Each column is numbers, dates or labels. Dates lose their time of day.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "counts.csv")
+    ...     _ = path.write_text("Pairs counted\\n\\nyear;count;rain\\n2001;31;0,5\\n2002;-;1,25\\n")
+    ...     read_table(path)
+       year  count  rain
+    0  2001   31.0  0.50
+    1  2002    NaN  1.25
+    """
+    reading = Reading(
+        encoding=encoding, decimal=decimal, day_first=day_first, match_case=match_case, sheet=sheet
+    )
+
+    def read(rows: Sheet, how: Reading) -> pd.DataFrame:
+        names = as_names(columns)
+        if columns is None:
+            if (header := rows.header()) is None:
+                raise ValueError(
+                    f"line {rows.lines[0]} has numbers or dates where the header should be. Add "
+                    "one, or pass the names as columns=."
+                )
+            names, rows = rows.below(header)
+        cells = by_name(rows.columns(names))
+        if None in (kept := [find_column(cells, name) for name in as_names(text)]):
+            raise ValueError(f"text={text!r} must name some of the columns {list(cells)[:12]}.")
+        table = pd.DataFrame(typed(cells, rows.separator, how, kept, with_dates=True))
+        return with_ids(table, ids_of(rows.comments, rows.lines))
+
+    with reading.of(path):
+        return _read(path, reading, read, lambda whole, how: read(split_text(whole), how))
+
+
+def _read(
+    path: str | os.PathLike[str],
+    reading: Reading,
+    of_sheet: ReadSheet,
+    of_text: Callable[[str, Reading], pd.DataFrame],
+) -> pd.DataFrame:
+    if is_workbook(data := read_bytes(path)):
+        table = _from_workbook(read_sheets(data, reading.sheet), reading, of_sheet)
+    elif reading.sheet is not None:
+        raise ValueError("the file is text, and has no sheets. Leave sheet= out.")
+    else:
+        text, code_page = decode(data, reading)
+        note_code_page(table := of_text(text, reading), code_page, reading)
+    return table.reset_index(drop=True).infer_objects()
+
+
+def _from_workbook(sheets: dict[str, Sheet], reading: Reading, read: ReadSheet) -> pd.DataFrame:
+    """The only sheet, or the only one that holds such data."""
+    if len(sheets) == 1:
+        return read(next(iter(sheets.values())), reading)
+    found = {}
+    for name, sheet in sheets.items():
+        try:
+            table = read(sheet, own := replace(reading, notes=[]))
+        except ValueError:
+            continue
+        if table.shape[1] > 1 or "ch" in table:
+            found[name] = table, own.notes
+    if len(found) != 1:
+        raise ValueError(f"the workbook has the sheets {list(sheets)}. Name one in sheet=.")
+    ((name, (table, notes)),) = found.items()
+    reading.notes += [*notes, f'of the sheets {list(sheets)}, only "{name}" was read.']
+    return table
+
+
+def _read_text(text: str, reading: Reading) -> pd.DataFrame:
+    if looks_like_inp(text):
+        return _checked(read_inp(text, reading))
+    if looks_like_pao(text) and reading.groups is None and reading.covariates is None:
+        return _checked(read_pao(text, reading))
+    return _checked(read_sheet(split_text(text), reading))
+
+
+def _checked(table: pd.DataFrame) -> pd.DataFrame:
+    if not is_nest_table(table):
+        parse_histories(table.set_axis([f"on line {line}" for line in table.index]))
+    return table

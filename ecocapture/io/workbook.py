@@ -1,0 +1,108 @@
+"""Excel workbooks (.xlsx)."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+from ecocapture.histories.labels import find_column
+from ecocapture.histories.limits import MOST_BYTES, MOST_WORKBOOK_CELLS
+from ecocapture.histories.messages import suggest
+from ecocapture.io.sheet import Sheet
+
+_EXCEL_ROWS, _EXACT_BELOW = 1_048_576, 1e15
+
+
+class _Refused(ValueError):
+    """Our own refusals, which pass through what the library raises."""
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04")
+
+
+def read_sheets(data: bytes, wanted: str | None) -> dict[str, Sheet]:
+    """The sheet that is wanted, or else all that are not empty."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked > MOST_BYTES:
+            raise _Refused(
+                f"the workbook unpacks to {unpacked // 10**6:,} MB, and the limit is "
+                f"{MOST_BYTES // 10**6} MB. Save the sheet as CSV."
+            )
+        # openpyxl warns of styles and extensions that it leaves out, none of which is data.
+        with warnings.catch_warnings(action="ignore"):
+            sheets = dict(_sheets(data, wanted))
+    except _Refused:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"the file is a zip archive, but is damaged or is not an .xlsx workbook ({error}). "
+            "Save it again as .xlsx or CSV."
+        ) from None
+    if not sheets:
+        raise ValueError("the workbook has no data." if wanted is None else "that sheet is empty.")
+    return sheets
+
+
+def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
+    from openpyxl import load_workbook
+
+    book, values = (load_workbook(io.BytesIO(data), True, data_only=only) for only in (False, True))
+    names = [sheet.title for sheet in book.worksheets]
+    if wanted is not None:
+        if (name := find_column(names, wanted)) is None:
+            raise _Refused(f"sheet={wanted!r} is not one of {names}.{suggest(wanted, names)}")
+        names = [name]
+    for name in names:
+        cells = list(_rows(book[name]))
+        formulas = {(c.row, c.column) for _, row in cells for c in row if c.data_type == "f"}
+        rows, lines = [], []
+        for line, row in _rows(values[name]) if formulas else cells:
+            for k, cell in enumerate(row, 1) if formulas else ():
+                if cell.value is None and cell.data_type == "n" and (line, k) in formulas:
+                    raise _Refused(
+                        f"cell {cell.coordinate} has a formula but no stored value. Open the "
+                        "workbook in a spreadsheet program, and save it."
+                    )
+            if "".join(texts := [_text(cell) for cell in row]).strip():
+                rows.append(texts)
+                lines.append(line)
+        if rows:
+            yield name, Sheet(rows, lines, "")
+
+
+def _rows(sheet: Any) -> Iterator[tuple[int, Any]]:
+    # The size that a sheet declares can be wrong in either direction.
+    sheet.reset_dimensions()
+    n_cells = 0
+    for line, row in enumerate(sheet.iter_rows(), 1):
+        if line > _EXCEL_ROWS or (n_cells := n_cells + len(row)) > MOST_WORKBOOK_CELLS:
+            raise _Refused(
+                f'the sheet "{sheet.title}" passes the limit of {MOST_WORKBOOK_CELLS:,} cells or '
+                f"{_EXCEL_ROWS:,} rows. Save it as CSV."
+            )
+        if row:
+            yield line, row
+
+
+def _text(cell: Any) -> str:
+    """A cell as a CSV file would have it."""
+    value = cell.value
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ", "seconds").removesuffix(" 00:00:00")
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return (
+            "" if value is None else str(value).upper() if isinstance(value, bool) else str(value)
+        )
+    if abs(value) >= _EXACT_BELOW:
+        return f"{value:.14E}"
+    if value != int(value):
+        # A fourth decimal keeps 1.234 from passing for a thousand and more.
+        return repr(value) + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(value)))
+    padded = re.fullmatch("0+", cell.number_format or "")
+    return str(int(value)).zfill(len(padded[0]) if padded else 0)

@@ -1,0 +1,1 @@
+"""The likelihood: a sum of terms, one for each source of data."""

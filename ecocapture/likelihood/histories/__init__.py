@@ -1,0 +1,1 @@
+"""The term of encounter histories, which runs on the hidden Markov kernel."""

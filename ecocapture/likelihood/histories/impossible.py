@@ -1,0 +1,44 @@
+"""Saying why a history has probability zero."""
+
+import numpy as np
+
+from ecocapture.likelihood.histories.masks import possible_states
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.unique_histories import UniqueHistories
+
+
+def refuse_out_of_order(
+    structure: HistoryDesign, rows: UniqueHistories, suspect: np.ndarray
+) -> None:
+    """Refuse those of the ``suspect`` rows that no values of the parameters could give."""
+    if not len(which := np.flatnonzero(suspect)) or structure.occasions.surveys is not None:
+        return
+    histories, at_capture = rows.histories, structure.scheme.starts_at_capture
+    possible = possible_states(structure.declaration, rows, which, at_capture, so_far=True)
+    stuck = np.zeros(histories.codes.shape, bool)
+    stuck[which] = ~possible.any(axis=0).T
+    stuck &= np.arange(histories.n_occasions) >= rows.start[:, None]
+
+    def problem(row: int) -> str:
+        t, symbols = (
+            stuck[row].argmax(),
+            [histories.alphabet[code] for code in histories.codes[row]],
+        )
+        said = f'has "{symbols[t]}" on occasion {t + 1}, which is impossible'
+        if not len(earlier := np.flatnonzero(histories.seen[row, :t])):
+            return f"{said} as a first event"
+        return f'{said} after "{symbols[earlier[-1]]}" on occasion {earlier[-1] + 1}'
+
+    cure = f"{structure.model._rules} Correct these histories, or remove them."
+    histories.refuse(np.any(stuck, axis=1), problem, cure.strip())
+
+
+def refuse_impossible(
+    structure: HistoryDesign, rows: UniqueHistories, impossible: np.ndarray
+) -> None:
+    refuse_out_of_order(structure, rows, impossible)
+    rows.histories.refuse(
+        impossible,
+        "has a history that is impossible under this model's values",
+        "Correct it, or free the values fixed at 0 or 1 that rule it out.",
+    )

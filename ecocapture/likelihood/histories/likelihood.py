@@ -1,0 +1,187 @@
+"""The log-likelihood of a set of rows and its gradient, block by block on one backend."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ecocapture.design.bound import BoundParameter
+from ecocapture.design.predictor import Window
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.backend import Array, Backend, to_host
+from ecocapture.hmm.blocks import block_length, plan_blocks
+from ecocapture.inference.objective import Objective
+from ecocapture.likelihood.extension import BoundExtension
+from ecocapture.likelihood.histories.block import Block
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.unique_histories import UniqueHistories
+
+# A call on a block costs about as much as this many rows do.
+_CALL_OVERHEAD = 2000
+_CALLS_IN_EXTENSION = 10
+
+
+class HistoryLikelihood:
+    """With ``learn``, the structure's designs first learn their columns from these rows."""
+
+    def __init__(
+        self, structure: HistoryDesign, rows: UniqueHistories, backend: Backend, learn: bool = False
+    ) -> None:
+        self.structure, self.rows, self.backend = structure, rows, backend
+        backend.warm_allocator()
+        n_occasions = structure.occasions.n_columns
+        self._length = block_length(backend.vector_length, n_occasions, len(rows))
+        # Every block spans an interval, so that no parameter's array is empty.
+        # Where seasons and surveys are two time axes, no block skips ahead.
+        latest = max(n_occasions - 2, 0) if structure.occasions.surveys is None else 0
+        windows = [
+            Window(which, min(int(rows.start[which].min()), latest))
+            for which in plan_blocks(self._strata(), self._length)
+        ]
+        bound = {}
+        learned = structure.extension.learn(structure) if learn and structure.extension else []
+        for name, design in structure.in_histories.items():
+            grid = structure.grid(name, rows.histories, rows.start)
+            bind = design.learn if learn and name not in learned else design.bind
+            bound[name] = bind(grid, windows)
+        self.blocks = [
+            Block(structure, rows, window, {name: b[k] for name, b in bound.items()}, backend)
+            for k, window in enumerate(windows)
+        ]
+
+    def _strata(self) -> np.ndarray:
+        """Rows in one stratum share their start and their ages, so more of their cells do too."""
+        rows = self.rows
+        stratum = np.where(rows.never_seen, rows.histories.n_occasions, rows.start)
+        if "age" in rows.histories.covariates.columns:
+            ages, levels = rows.histories.covariates["age"].factorize()
+            stratum = stratum * (len(levels) + 1) + ages
+        return stratum
+
+    def batches(self, block: Block, n_points: int) -> Iterator[slice]:
+        """Slices of a batch, each small enough to run on ``block`` at once."""
+        size = max(1, self._length // len(block.window.rows))
+        size = -(-n_points // -(-n_points // size))
+        return (slice(k, min(k + size, n_points)) for k in range(0, n_points, size))
+
+    def _over_blocks(self, method: Callable[[Block], Any], points: np.ndarray) -> list[Array]:
+        """For each block, one of its functions at all the points."""
+        backend, sent = self.backend, self.backend.asarray(points)
+        parts = [list(self.batches(block, len(points))) for block in self.blocks]
+        tasks = [
+            (method(b), part) for b, own in zip(self.blocks, parts, strict=True) for part in own
+        ]
+        size = len(self.rows) * len(points) / len(tasks)
+        found = iter(backend.map(lambda task: task[0](sent[task[1], :]), tasks, size))
+        pieces = ([next(found) for _ in own] for own in parts)
+        return [own[0] if len(own) == 1 else backend.xp.concat(own, axis=0) for own in pieces]
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and its gradient at each of a batch of points."""
+        with self.backend.scope():
+            first, *others = self._over_blocks(lambda block: block.loglik_and_gradient, points)
+            total = to_host(sum(others, first)).copy()
+            values, gradients = self.with_own_term(total, self.rows.group_weight, points)
+        if self.extension is None:
+            return values, gradients
+        more, slopes = self.extension(points)
+        return values + more, gradients + slopes
+
+    @cached_property
+    def extension(self) -> BoundExtension | None:
+        extension = self.structure.extension
+        return extension.on_device(self.structure, self.backend) if extension else None
+
+    def with_own_term(
+        self, total: np.ndarray, seen: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and its gradient, from the sum over the blocks."""
+        own = self.structure.own
+        value, slope = self.structure.scheme.own_term(seen, points[:, own])
+        total[:, 1:][:, own] += slope
+        return total[:, 0] + value, total[:, 1:]
+
+    def row_logliks(self, points: np.ndarray) -> np.ndarray:
+        """``(point, row)`` log-probabilities, straight from the kernel."""
+        logliks = np.empty((len(points), len(self.rows)))
+        with self.backend.scope():
+            found = self._over_blocks(lambda block: block.row_logliks, points)
+            for block, part in zip(self.blocks, found, strict=True):
+                logliks[:, block.window.rows] = to_host(part)
+        return logliks
+
+    def conditional_logliks(self, points: np.ndarray) -> np.ndarray:
+        """The observed rows' log-probabilities under the sampling scheme."""
+        with np.errstate(all="ignore"):
+            return self.structure.scheme.conditional(self.rows, self.row_logliks(points))
+
+    @cached_property
+    def on_host(self) -> "HistoryLikelihood":
+        return (
+            self
+            if self.backend.xp is np
+            else HistoryLikelihood(self.structure, self.rows, Backend())
+        )
+
+    def bound(self, name: str) -> list[BoundParameter]:
+        """Return a parameter on the host, bound to each set of rows that uses it."""
+        host = self.on_host
+        users = [*host.blocks, *[host.extension] * (host.extension is not None)]
+        return [user.parameters[name] for user in users if user and name in user.parameters]
+
+    def margins(self, points: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """See `ecocapture.inference.objective.Margins`."""
+        with np.errstate(all="ignore"):
+            found = [block.margins(points) for block in self.on_host.blocks]
+        flat = [m.value.swapaxes(0, 1).reshape(len(points), -1) for ms, _ in found for m in ms]
+        flat.append(np.ones((len(points), 1)))
+        return np.concatenate(flat, axis=1), partial(self._margin_gradient, points, found)
+
+    def _margin_gradient(
+        self,
+        points: np.ndarray,
+        found: list[tuple[list[Traced], dict[str, Traced]]],
+        weights: np.ndarray,
+    ) -> np.ndarray:
+        gradient, offset = np.zeros_like(points), 0
+        for margins, inputs in found:
+            for margin in margins:
+                n_times, _, n_rows = margin.value.shape
+                part = weights[:, offset : (offset := offset + n_times * n_rows)]
+                assert margin.node
+                margin.node.seed(part.reshape(-1, n_times, n_rows).swapaxes(0, 1))
+            for name, traced in inputs.items():
+                traced.backward(np.zeros_like(traced.value))
+                gradient[:, self.structure.slices[name]] += traced.gradient
+        return gradient
+
+    def objective(self) -> Objective:
+        """The negative log-likelihood, with what the optimiser should know about it."""
+        structure, designs = self.structure, self.structure.designs.values()
+        intervals = structure.occasions.intervals
+        centre = np.concatenate(
+            [d.start(intervals.mean() if len(intervals) else 1) for d in designs]
+        )
+        if n_own := len(structure.scheme.own_names(self.rows)):
+            logliks = self.row_logliks(centre[None])
+            centre = np.append(centre, structure.scheme.own_start(self.rows, logliks))
+        size = float(structure.extension.size if structure.extension else self.rows.weight.sum())
+        spread = np.concatenate([*(design.basis.spread for design in designs), np.ones(n_own)])
+
+        work = len(self.rows) * structure.occasions.n_columns / len(structure.occasions)
+        n_calls = len(self.blocks) + _CALLS_IN_EXTENSION * (structure.extension is not None)
+        limited = structure.declaration.limited or any(d.can_leave_bounds for d in designs)
+
+        def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, gradients = self(points)
+            return -values, -gradients
+
+        return Objective(
+            function,
+            centre,
+            size,
+            curvature=0.25 * size * spread**2,
+            batch_cost=work / (work + _CALL_OVERHEAD * n_calls),
+            margins=self.margins if limited else None,
+        )

@@ -1,0 +1,204 @@
+"""A block's observations, arranged so that a model's cells turn them into a chain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.predictor import Window, squeeze
+from ecocapture.histories.core import UNSURVEYED
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.backend import Array, Backend
+from ecocapture.hmm.blocks import reachable
+from ecocapture.hmm.operations import (
+    TracedChain,
+    at_interval_end,
+    multiply_within_seasons,
+    on_first_occasion,
+    select,
+)
+from ecocapture.model.declaration import Cells, Declaration
+from ecocapture.model.unique_histories import UniqueHistories
+
+# Histories longer than this have their dead ends cut out; see `reachable`.
+_LONG = 60
+# Added to the evidence of never-seen rows, whose probability is exactly 0 if p is 1. It keeps
+# their logarithm finite, and is far too small to change 1 - P(never seen) in any digit.
+_NEVER_QUITE_ZERO = 1e-150
+
+
+def informative_codes(
+    rows: UniqueHistories, which: np.ndarray, starts_at_capture: bool
+) -> np.ndarray:
+    """``(occasion, row)`` codes, `UNSURVEYED` wherever the event cells have nothing to explain."""
+    histories = rows.histories
+    t = np.arange(histories.n_occasions)[:, None]
+    inside = (t >= rows.start[which] + starts_at_capture) & (t <= histories.end[which])
+    return np.where(inside, histories.codes[which].T, UNSURVEYED)
+
+
+def possible_states(
+    declaration: Declaration,
+    rows: UniqueHistories,
+    which: np.ndarray,
+    starts_at_capture: bool,
+    so_far: bool = False,
+) -> np.ndarray:
+    """``(state, occasion, row)``: the states that each history allows, whatever the parameters."""
+    trial, codes = declaration.trial, informative_codes(rows, which, starts_at_capture)
+    emits = np.tile(codes == UNSURVEYED, (len(declaration.states), 1, 1))
+    for state, event in trial.events:
+        emits[state] |= codes == event
+    begins = np.arange(len(codes))[:, None] == rows.start[which]
+    first_event = rows.histories.codes[which, rows.start[which]]
+    starts: dict[int, np.ndarray] = {}
+    for state, code in trial.initial:
+        allowed = begins if code is None else begins & (first_event == code)
+        starts[state] = starts.get(state, False) | allowed
+    return reachable(starts, trial.transition, emits, so_far)
+
+
+# The events whose cells depend on parameters and, as ``(occasion, event, row)``, where each was
+# observed. A last event None holds the rest: constant cells and missing surveys.
+Observed = tuple[list[int | None], Array]
+
+
+@dataclass(frozen=True)
+class ObservationMasks:
+    """A block's masks.
+
+    Attributes
+    ----------
+    opening, later
+        For each state, what was observed on the first occasion (unless that is a capture,
+        which the initial cells describe) and on the others.
+    released
+        For each first event, the occasions and rows that start with it.
+    seasons
+        Where several surveys share a state, the indices for `multiply_within_seasons`. All the
+        surveys are then in ``later``.
+    """
+
+    backend: Backend
+    n_intervals: int
+    opening: list[Observed] | None
+    later: list[Observed]
+    released: dict[int | None, Array]
+    waiting: Array | None
+    seasons: tuple[Array, Array] | None
+
+    @classmethod
+    def build(
+        cls,
+        declaration: Declaration,
+        rows: UniqueHistories,
+        window: Window,
+        starts_at_capture: bool,
+        occasions: Occasions,
+        backend: Backend,
+    ) -> "ObservationMasks":
+        which, trial = window.rows, declaration.trial
+        codes = informative_codes(rows, which, starts_at_capture)[window.start :]
+        allowed = np.ones((len(declaration.states), 1, 1), bool)
+        if len(codes) > _LONG and occasions.surveys is None:
+            allowed = possible_states(declaration, rows, which, starts_at_capture)
+            allowed = allowed[:, window.start :]
+        masks = [
+            _masks(trial, state, codes, allowed[state], rows.never_seen[which])
+            for state in range(len(declaration.states))
+        ]
+
+        def observed(span: slice) -> list[Observed]:
+            found = []
+            for by_event in masks:
+                used = {e: m[span] for e, m in by_event.items() if m[span].any()}
+                used = used or {None: by_event[None][:1] * 0}
+                found.append((list(used), backend.asarray(squeeze(np.stack([*used.values()], 1)))))
+            return found
+
+        def send(mask: np.ndarray) -> Array:
+            return backend.asarray(squeeze(mask)[:, None])
+
+        t = np.arange(window.start, len(occasions))[:, None]
+        start = occasions.season[rows.start[which]]
+        late = (start > window.start).any()
+        begins, first_event = t[: None if late else 1] == start, rows.histories.codes[which, start]
+        waiting = send(t < start) if late else None
+        events = {event for _, event in trial.initial}
+        released = {e: send(begins if e is None else begins & (first_event == e)) for e in events}
+        if occasions.surveys is not None:
+            members = np.full((len(occasions), occasions.surveys.max()), len(codes))
+            members[occasions.season, occasions.survey - 1] = np.arange(len(codes))
+            seasons = backend.asarray(occasions.season), backend.asarray(members)
+            later = observed(slice(None))
+            return cls(backend, len(occasions) - 1, None, later, released, waiting, seasons)
+        opening = None if starts_at_capture else observed(slice(1))
+        return cls(
+            backend, len(codes) - 1, opening, observed(slice(1, None)), released, waiting, None
+        )
+
+    def map(
+        self, by_event: Callable[[Array], Array], plain: Callable[[Array], Array]
+    ) -> "ObservationMasks":
+        """The same, with a function applied to the `Observed` masks and another to the rest."""
+
+        def each(states: list[Observed]) -> list[Observed]:
+            return [(events, by_event(masks)) for events, masks in states]
+
+        return replace(
+            self,
+            opening=None if self.opening is None else each(self.opening),
+            later=each(self.later),
+            released={event: plain(mask) for event, mask in self.released.items()},
+            waiting=None if self.waiting is None else plain(self.waiting),
+        )
+
+    def chain(self, cells: Cells) -> TracedChain:
+        xp = self.backend.xp
+
+        def numbers(mask: Array) -> Array:
+            # Masks are stored as bytes, and widened only while their block is being worked on.
+            return xp.astype(mask, xp.float64, copy=False)
+
+        def evidence(state: int, observed: Observed, when: Callable[[Traced], Traced]) -> Traced:
+            found = [1 if e is None else cells.events[state, e] for e in observed[0]]
+            found = [when(cell) if isinstance(cell, Traced) else cell for cell in found]
+            return select(found, numbers(observed[1]), xp)
+
+        opening, offset = None, None
+        if self.seasons is not None:
+            surveys = [evidence(s, seen, lambda cell: cell) for s, seen in enumerate(self.later)]
+            whole, offset = multiply_within_seasons(surveys, *self.seasons)
+            opening = list(map(on_first_occasion, whole)) if self.waiting is None else whole
+            later = list(map(at_interval_end, whole))
+        else:
+            later = [evidence(s, seen, at_interval_end) for s, seen in enumerate(self.later)]
+        initial: dict[int, Traced] = {}
+        for (state, code), cell in cells.initial.items():
+            if self.waiting is None and isinstance(cell, Traced):
+                cell = on_first_occasion(cell)
+            mass = Traced(xp, numbers(self.released[code])) * cell
+            if opening is not None:
+                mass = mass * opening[state]
+            elif self.opening is not None:
+                mass = mass * evidence(state, self.opening[state], on_first_occasion)
+            initial[state] = initial[state] + mass if state in initial else mass
+        waiting = None if self.waiting is None else numbers(self.waiting)
+        return TracedChain(self.n_intervals, initial, cells.transition, later, waiting, offset)
+
+
+def _masks(
+    trial: Cells, state: int, codes: np.ndarray, allowed: np.ndarray, never_seen: np.ndarray
+) -> dict[int | None, np.ndarray]:
+    masks: dict[int | None, np.ndarray] = {}
+    settled = codes == UNSURVEYED
+    for (source, event), cell in trial.events.items():
+        if source == state and isinstance(cell, int | float):
+            settled = settled + (codes == event) * (True if cell == 1 else cell)
+        elif source == state:
+            masks[event] = (codes == event) & allowed
+    settled = settled * allowed
+    if masks and never_seen.any():
+        settled = settled + _NEVER_QUITE_ZERO * never_seen
+    return {**masks, None: settled}

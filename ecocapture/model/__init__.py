@@ -1,0 +1,1 @@
+"""What a model declares, joined to a user's settings."""

@@ -1,0 +1,195 @@
+"""A model's declaration, run once on trial values to find its states and events and check it."""
+
+import inspect
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, dataclass_transform
+
+import numpy as np
+
+from ecocapture.design.kinds import Multinomial, Probability
+from ecocapture.histories.core import UNSEEN
+from ecocapture.histories.limits import MOST_PARAMETER_CELLS, check_hidden_states, check_limit
+from ecocapture.hmm.autodiff import Operand, Traced, value_of
+from ecocapture.model.inputs import MARKED, OCCASIONS_LEFT
+from ecocapture.model.shared_docs import fill_docstring
+
+Values = Mapping[str, Any]
+Declared = dict[Any, Operand]
+_TRIAL_OCCASIONS = 5
+KEYWORDS = "**"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The non-zero cells of a model, keyed by state and event numbers.
+
+    ``initial`` is keyed by ``(state, event)``; the event is None unless the chain starts with
+    a capture.
+    """
+
+    initial: dict[tuple[int, int | None], Operand]
+    transition: dict[tuple[int, int], Operand]
+    events: dict[tuple[int, int], Operand]
+
+    def map(self, function: Callable[[Operand], Any]) -> "Cells":
+        return Cells(
+            {key: function(cell) for key, cell in self.initial.items()},
+            {key: function(cell) for key, cell in self.transition.items()},
+            {key: function(cell) for key, cell in self.events.items()},
+        )
+
+
+@dataclass_transform(eq_default=False)
+class Declarative:
+    """A subclass's annotated attributes become its constructor's arguments."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        doc = cls.__doc__
+        dataclass(cls, repr=False, eq=False, match_args=False)
+        cls.__doc__ = doc and fill_docstring(doc)
+        super().__init_subclass__(**kwargs)
+
+
+class Hooks:
+    """Calls a model's methods with the parameters that their arguments name."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self._arguments: dict[str, list[str]] = {}
+
+    def arguments(self, method: str) -> list[str]:
+        if method not in self._arguments:
+            if not hasattr(self.model, method):
+                raise TypeError(f"{type(self.model).__name__} must define the method {method}.")
+            signature = inspect.signature(getattr(self.model, method)).parameters.values()
+            self._arguments[method] = [
+                KEYWORDS if a.kind is a.VAR_KEYWORD else a.name for a in signature
+            ]
+        return self._arguments[method]
+
+    def __call__(self, method: str, values: Values) -> Any:
+        """An argument that names nothing in ``values`` keeps its default; ``**`` takes all."""
+        given = {name: values[name] for name in self.arguments(method) if name in values}
+        if KEYWORDS in self.arguments(method):
+            given = dict(values)
+        return getattr(self.model, method)(**given)
+
+
+class Declaration:
+    """``compose`` turns the hooks into initial, transition and event cells keyed by labels."""
+
+    def __init__(
+        self,
+        model: Any,
+        parameters: Mapping[str, Probability],
+        compose: Callable[[Hooks, Values], tuple[Declared, Declared, Declared]],
+    ) -> None:
+        self.hooks, self.parameters, self._compose = model._make_hooks(), dict(parameters), compose
+        self.name = type(model).__name__
+        built_in = [*model._inputs, *[MARKED] * model._uses_marked]
+        self.inputs = {**model._columns, **dict.fromkeys(built_in, 1)}
+        for name, kind in parameters.items():
+            n_cells = math.prod(len(levels) for levels in kind.axes.values())
+            what = f"combinations of {' and '.join(kind.axes)} in {name}"
+            check_limit(n_cells, MOST_PARAMETER_CELLS, what, "Use fewer states or classes.")
+        trial = self._trial_values()
+        try:
+            initial, transition, events = compose(self.hooks, trial)
+        except ValueError as error:
+            if "broadcast" not in str(error):
+                raise
+            raise ValueError(f"{self.name} mixes occasions and intervals. {_TIMING}") from error
+        labels = [state for pair in transition for state in pair]
+        labels += [state for state, _ in [*initial, *events]]
+        self.states: list[Hashable] = list(dict.fromkeys(labels))
+        check_hidden_states(len(self.states))
+        codes = [str(event) for _, event in [*events, *initial] if event is not None]
+        self.alphabet = tuple(dict.fromkeys([UNSEEN, *codes]))
+        self._state = {label: k for k, label in enumerate(self.states)}
+        self._event = {code: k for k, code in enumerate(self.alphabet)}
+        self.trial = self.cells(trial)
+        self._check_rows("transition", self.trial.transition, _TRIAL_OCCASIONS - 1)
+        self._check_rows("event", self.trial.events, _TRIAL_OCCASIONS)
+        self.given_first_event = self._check_initial()
+        self.limited = list(self.limits(trial))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Traced values refer to their array module, which does not pickle.
+        return {**self.__dict__, "trial": self.trial.map(value_of)}
+
+    def by_cell(self, name: str, values: list[Traced]) -> Any:
+        """A parameter's values as the hooks receive them: one array, or a dict over its axes."""
+        kind = self.parameters[name]
+        if not kind.axes:
+            return values[0]
+        keys = [cell[0] for cell in kind.cells] if len(kind.axes) == 1 else kind.cells
+        return dict(zip(keys, values, strict=True))
+
+    def cells(self, values: Values) -> Cells:
+        initial, transition, events = self._compose(self.hooks, values)
+        state, event = self._state, self._event
+        return Cells(
+            {(state[s], None if e is None else event[str(e)]): v for (s, e), v in initial.items()},
+            {(state[a], state[b]): value for (a, b), value in transition.items()},
+            {(state[s], event[str(e)]): value for (s, e), value in events.items()},
+        )
+
+    def limits(self, values: Values) -> dict[str, list[Traced]]:
+        """For each parameter whose range depends on others, what must not go negative."""
+        return self.hooks("_limits", values)
+
+    def _trial_values(self) -> Values:
+        rng, values = np.random.default_rng(0), {}
+        for name, kind in self.parameters.items():
+            n_times = 1 if kind.over == "start" else _TRIAL_OCCASIONS - (kind.over == "intervals")
+            numbers = rng.uniform(0.3, 0.7, (len(kind.cells), n_times, 1, 1))
+            if isinstance(kind, Multinomial):
+                axes = (0, 1) if "time" in kind.shared_axes else 0
+                for members in kind.sets:
+                    numbers[members] /= numbers[members].sum(axis=axes, keepdims=True)
+            values[name] = self.by_cell(name, [Traced(np, cell) for cell in numbers])
+        ones = np.ones((1, 1, 1))
+        inputs = {name: usual * ones for name, usual in self.inputs.items()}
+        inputs[OCCASIONS_LEFT] = np.arange(_TRIAL_OCCASIONS)[::-1, None, None] * ones
+        return values | {name: Traced(np, array) for name, array in inputs.items()}
+
+    def _check_rows(
+        self, what: str, cells: Mapping[tuple[int, int], Operand], n_times: int
+    ) -> None:
+        for (state, _), cell in cells.items():
+            if np.size(value_of(cell)) not in (1, n_times):
+                raise ValueError(
+                    f"{self.name}: a {what} cell of state {self.states[state]!r} has the wrong "
+                    f"timing. {_TIMING}"
+                )
+        for number, label in enumerate(self.states):
+            if not _sums_to_one([cell for (s, _), cell in cells.items() if s == number]):
+                raise ValueError(
+                    f"{self.name}: the {what} probabilities of state {label!r} do not sum to 1. "
+                    "Declare every non-zero cell, those of dead states too."
+                )
+
+    def _check_initial(self) -> bool:
+        """Whether the initial cells are conditional on the first event, and not joint with it."""
+        cells = self.trial.initial
+        events = {event for _, event in cells}
+        if all(_sums_to_one([v for (_, e), v in cells.items() if e == event]) for event in events):
+            return True
+        if not _sums_to_one(list(cells.values())):
+            raise ValueError(
+                f"{self.name}: the initial probabilities do not sum to 1, either in all or for "
+                "each first event."
+            )
+        return False
+
+
+_TIMING = (
+    'Transitions use parameters declared over="intervals", and events those over occasions; '
+    "at_interval_end, at_interval_start and from_interval_before convert between the two."
+)
+
+
+def _sums_to_one(cells: list[Operand]) -> bool:
+    return bool(np.allclose(sum(value_of(cell) for cell in cells), 1, rtol=0, atol=1e-9))

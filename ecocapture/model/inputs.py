@@ -1,0 +1,63 @@
+"""What a model's hooks may take besides its parameters and columns, by argument name."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.predictor import Window
+from ecocapture.histories.core import UNSURVEYED
+from ecocapture.model.unique_histories import UniqueHistories
+
+if TYPE_CHECKING:
+    from ecocapture.model.history_design import HistoryDesign
+
+# The lengths of the intervals, unless all are 1.
+INTERVALS = "interval_lengths"
+# How many occasions follow each. It is never constant, so it also spans them.
+OCCASIONS_LEFT = "occasions_left"
+# 1 after an animal's first capture or, where there are seasons, its first in the season.
+MARKED = "marked"
+# 1 on the occasions that are not "." in the row's history.
+SURVEYED = "surveyed"
+# The share of each occasion's captures, in the row's group, that were released. First captures and
+# recaptures are pooled, since both kinds of loss leave the same population.
+RELEASED = "released"
+
+
+class ReleaseRates:
+    """As in the fitted data. A group that they lack takes the rates of all together."""
+
+    def __init__(self, rows: UniqueHistories) -> None:
+        caught, lost = rows.loss_rates()
+        caught[-1], lost[-1] = caught.sum(axis=0), lost.sum(axis=0)
+        self.rates = 1 - lost / np.where(lost > 0, caught, 1)
+        self.position = {tuple(labels): k for k, labels in enumerate(rows.group_labels.to_numpy())}
+
+    def of(self, rows: UniqueHistories, which: np.ndarray) -> np.ndarray:
+        known = [self.position.get(tuple(labels), -1) for labels in rows.group_labels.to_numpy()]
+        return self.rates[np.array([*known, -1])[rows.group[which]]].T
+
+
+def occasions_left(occasions: Occasions) -> np.ndarray:
+    return np.arange(len(occasions), dtype=float)[::-1, None]
+
+
+def block_inputs(
+    structure: "HistoryDesign", rows: UniqueHistories, window: Window
+) -> dict[str, np.ndarray]:
+    """Each as ``(time, row)``."""
+    histories, occasions, which = rows.histories, structure.occasions, window.rows
+    found = {OCCASIONS_LEFT: occasions_left(occasions)}
+    if (occasions.intervals != 1).any():
+        found[INTERVALS] = occasions.intervals[:, None]
+    for name in structure.declaration.inputs:
+        if name == MARKED:
+            found[name] = 1.0 * occasions.earlier_in_season(histories.seen[which]).T
+        elif name == SURVEYED:
+            found[name] = 1.0 * (histories.codes[which] != UNSURVEYED).T
+        elif name == RELEASED:
+            found[name] = structure.release_rates.of(rows, which)
+        else:
+            found[name] = histories.covariates[name].to_numpy(float)[None, which]
+    return {name: x[window.start :] if len(x) > 1 else x for name, x in found.items()}

@@ -1,0 +1,175 @@
+"""Sampling schemes: what a likelihood conditions on, and all that follows from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.histories.core import UNSURVEYED, Histories, distinct_rows, pack
+from ecocapture.hmm.backend import Array
+from ecocapture.model.declaration import Declared, Hooks, Values
+from ecocapture.model.losses import LossPattern, informative, loss_groups
+from ecocapture.model.missing_surveys import followed, numbers_alike, with_all_surveys
+from ecocapture.model.unique_histories import UniqueHistories
+
+
+class SamplingScheme:
+    """The likelihood is conditional on each animal's first capture. Subclasses change that."""
+
+    description = "conditional on first capture"
+    unit = "animals"
+    starts_at_capture = True
+    # Whether a row without a detection is in the data.
+    keeps_unseen = False
+    # Whether rows start on different occasions.
+    has_cohorts = True
+
+    def on(self, occasions: Occasions) -> "SamplingScheme":
+        """The scheme for one study."""
+        return self
+
+    def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
+        """The initial, transition and event cells, keyed by labels."""
+        return hooks("_release", values), hooks("_transition", values), hooks("_events", values)
+
+    def check_histories(self, histories: Histories) -> None:
+        if histories.n_occasions < 2:
+            raise ValueError(
+                "The histories have 1 occasion, and this model needs at least 2. Give one code "
+                "for each occasion."
+            )
+        histories.refuse(
+            ~histories.ever_seen,
+            "has no capture",
+            "Remove such rows: animals that were never seen are not part of the data.",
+        )
+
+    def check_design(
+        self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]
+    ) -> None:
+        """Refuse variables that this likelihood cannot use."""
+
+    def check_fit(self, rows: UniqueHistories) -> None:
+        """Refuse, or warn of, data that can be scored but not fitted as they are."""
+
+    def notes(self, histories: Histories) -> list[str]:
+        """What the summary must say of these data."""
+        return []
+
+    def stateless(self, histories: Histories, occasions: Occasions) -> np.ndarray | None:
+        """The rows and occasions, if any, for which the model has no state to report."""
+        return None
+
+    def start(self, histories: Histories) -> np.ndarray:
+        """The occasion on which each row's chain starts."""
+        return histories.first
+
+    def rows(self, histories: Histories, groups: Sequence[str]) -> UniqueHistories:
+        return UniqueHistories(histories, self.start(histories), groups)
+
+    def row_arrays(self, rows: UniqueHistories, which: np.ndarray) -> dict[str, np.ndarray]:
+        """What `block_term` needs to know of a block's rows. Weights are ``(1, sample, row)``."""
+        return {"weight": rows.weight[..., which].reshape(1, -1, len(which))}
+
+    def block_term(
+        self, xp: Any, loglik: Array, arrays: Mapping[str, Array], own: Array
+    ) -> tuple[Array, Array, Array]:
+        """Each row's part of the log-likelihood, and the derivatives for ``loglik`` and ``own``.
+
+        ``own`` are the scheme's own coordinates.
+        """
+        return loglik * arrays["weight"], arrays["weight"], xp.zeros_like(own)
+
+    def own_names(self, rows: UniqueHistories) -> list[tuple[str, str]]:
+        """The labels of the coefficients that belong to no declared parameter."""
+        return []
+
+    def own_start(self, rows: UniqueHistories, logliks: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def own_term(self, seen: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the log-likelihood that needs no kernel, and its gradient.
+
+        ``seen`` is the number of animals seen in each group.
+        """
+        return np.zeros(len(own)), np.zeros_like(own)
+
+    def own_summary(
+        self, rows: UniqueHistories, logliks: np.ndarray, own: np.ndarray
+    ) -> np.ndarray:
+        """What the data determine beyond the probabilities of histories."""
+        return own
+
+    def conditional(self, rows: UniqueHistories, logliks: np.ndarray) -> np.ndarray:
+        """The observed rows' log-probabilities, given what the likelihood conditions on."""
+        return logliks
+
+    def sample_size(self, histories: Histories) -> float:
+        """The effective sample size for AICc: releases before the last occasion."""
+        before_last = np.arange(histories.n_occasions) < histories.end[:, None]
+        return float((histories.seen & before_last).sum(axis=1) @ histories.weight)
+
+    def saturated(self, rows: UniqueHistories, strata: list[np.ndarray]) -> float:
+        """The log-likelihood with one probability for each history in each cohort and group.
+
+        ``strata`` are whatever else the model takes as given. The first of them is each row's
+        first event, or 0 where that is not given.
+        """
+        histories, group = rows.observed, rows.group[: rows.n_observed]
+        missing, losses = unsurveyed(histories, group), 0.0
+        if histories.lost.any():
+            given = strata[0] > 0
+            counted, lost = informative(histories, given)
+            histories = replace(histories, weight=histories.weight * counted, lost=lost)
+            # The fitted likelihood has no terms for losses on capture, so this one must not either.
+            losses = LossPattern.of(histories, loss_groups(group, given)).loglik
+        cohort = distinct_rows([group, rows.start[: rows.n_observed], *strata])[1]
+        stratum, sizes = self.strata(histories, missing, cohort)
+        cell = distinct_rows([stratum, *pack(np.maximum(histories.codes, 0)), histories.lost])[1]
+        counts = np.bincount(cell, histories.weight)
+        return float(xlogy(counts, counts).sum() - xlogy(histories.weight, sizes).sum() - losses)
+
+    def strata(
+        self, histories: Histories, missing: np.ndarray, cohort: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Split each ``cohort`` by its missing surveys.
+
+        Returns each row's stratum, and the number of animals that could have had its history.
+        That is the stratum's size, unless some left the study before their surveys were known.
+        """
+        if self.has_cohorts and missing.any() and not followed(histories).all():
+            sizes, missing = numbers_alike(histories, missing, cohort)
+            return distinct_rows([cohort, *pack(missing)])[1], sizes
+        stratum = distinct_rows([cohort, *pack(missing)])[1] if missing.any() else cohort
+        return stratum, np.bincount(stratum, histories.weight)[stratum]
+
+    def population(
+        self, rows: UniqueHistories, logliks: np.ndarray | None, own: np.ndarray
+    ) -> Histories:
+        """The animals whose histories a simulation of this design draws."""
+        histories, missing = rows.histories, unsurveyed(rows.histories, rows.group)
+        if missing.any():
+            cohort = distinct_rows([rows.group, rows.start])[1]
+            histories, missing = with_all_surveys(histories, missing, cohort)
+        first = np.arange(histories.n_occasions) == histories.first[:, None]
+        blank = np.where(missing, UNSURVEYED, 0)
+        codes = np.where(first, histories.codes, blank).astype(histories.codes.dtype)
+        return replace(histories, codes=codes, lost=np.zeros(len(histories), bool))
+
+
+def unsurveyed(histories: Histories, group: np.ndarray) -> np.ndarray:
+    """Return which occasions had no survey for each row.
+
+    What stands after an animal is lost or found dead says nothing, so its group decides there.
+    """
+    missing = histories.codes == UNSURVEYED
+    if not missing.any() or (present := followed(histories)).all():
+        return missing
+    surveyed = np.zeros((group.max() + 2, histories.n_occasions), bool)
+    np.logical_or.at(surveyed, group, present & ~missing)
+    return np.where(present, missing, ~surveyed[group])

@@ -1,0 +1,251 @@
+"""The Jolly-Seber schemes: animals enter from a superpopulation, and some are never seen."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.histories.core import UNSEEN, UNSURVEYED, Histories, distinct_rows, pack
+from ecocapture.hmm.autodiff import Traced, where
+from ecocapture.hmm.backend import Array
+from ecocapture.hmm.operations import at_interval_end, on_first_occasion, sum_from_here
+from ecocapture.model.declaration import Declared, Hooks, Values
+from ecocapture.model.schemes import SamplingScheme, unsurveyed
+from ecocapture.model.unique_histories import UniqueHistories
+
+NOT_ENTERED = "not entered"
+_MOST_UNSEEN = 1e15
+
+
+def chance_seen(logliks: np.ndarray) -> np.ndarray:
+    """From the log-probability of never being seen."""
+    return -np.expm1(logliks)
+
+
+def blank_kinds(
+    histories: Histories, start: np.ndarray, missing: np.ndarray
+) -> tuple[Histories, np.ndarray, np.ndarray]:
+    """A history without captures for each start, set of surveys and covariates.
+
+    Also gives their starts, and the kind of each row.
+    """
+    covariates = (histories.covariates[name] for name in histories.covariates)
+    examples, kind = distinct_rows([start, *pack(missing), *covariates])
+    blank = replace(
+        histories.take(examples),
+        codes=np.where(missing[examples], UNSURVEYED, 0).astype(histories.codes.dtype),
+        weight=np.zeros(len(examples)),
+        lost=np.zeros(len(examples), bool),
+    )
+    return blank, start[examples], kind
+
+
+def with_never_seen(
+    histories: Histories, start: np.ndarray, missing: np.ndarray, groups: Sequence[str]
+) -> UniqueHistories:
+    never_seen, starts, unit = blank_kinds(histories, start, missing)
+    return UniqueHistories(histories.append(never_seen), np.append(start, starts), groups, unit)
+
+
+class SeenAtLeastOnce(SamplingScheme):
+    """Each history's probability is divided by the chance of being seen at all.
+
+    In a ``closed`` population, everyone enters on the first occasion.
+    """
+
+    description = "conditional on being seen at least once"
+    starts_at_capture = has_cohorts = closed = False
+
+    def __init__(self, closed: bool = False) -> None:
+        self.closed = closed
+
+    def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
+        entry: dict[Any, Traced] = hooks("_entry", values)
+        if self.closed:
+            present: Declared = {(state, None): share for state, share in entry.items()}
+            return present, hooks("_transition", values), hooks("_events", values)
+        first, *others = entry.values()
+        outside = sum_from_here(sum(others, first))
+        # Once nobody is left outside, the chance of entering can be anything. A search that
+        # steps past a limit can make it negative, and needs the likelihood to stay smooth there.
+        outside = where(outside.value != 0, outside, 1.0)
+        enters = {state: share / outside for state, share in entry.items()}
+        enters[NOT_ENTERED] = 1 - sum(enters.values(), Traced(first.xp, 0 * first.value))
+        initial: Declared = {(s, None): on_first_occasion(chance) for s, chance in enters.items()}
+        moves = {(NOT_ENTERED, s): at_interval_end(chance) for s, chance in enters.items()}
+        events = {(NOT_ENTERED, UNSEEN): 1} | hooks("_events", values)
+        return initial, moves | hooks("_transition", values), events
+
+    def check_design(
+        self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]
+    ) -> None:
+        for name in design.variables:
+            since_capture = name in ("age", "Age", "cohort")
+            since_capture |= name == "seen_last" and design.kind.over != "occasions"
+            varies = grid.columns_behind(name) not in ([], [name])
+            if since_capture or (varies and not self.closed):
+                raise ValueError(
+                    f'{design.name} uses "{name}", which is not known before an animal\'s first '
+                    "capture, nor for animals never seen, and this model must account for both. "
+                    "Use a covariate that is fixed for life, or CormackJollySeber."
+                )
+
+    def check_fit(self, rows: UniqueHistories) -> None:
+        if len(self._odd_surveys(rows)):
+            warnings.warn(
+                'Histories of one group have "." on different occasions. Abundance now assumes '
+                "that each pattern is a stratum, surveyed on its own occasions. If the dots "
+                "stand for something else, write 0; mark removed animals with a negative freq.",
+                stacklevel=7,
+            )
+
+    @staticmethod
+    def _odd_surveys(rows: UniqueHistories) -> np.ndarray:
+        """The never-seen rows whose surveys differ from those of their group's first."""
+        codes, group = rows.histories.codes[rows.n_observed :], rows.group[rows.n_observed :]
+        examples, which = distinct_rows([group])
+        return np.flatnonzero((codes != codes[examples[which]]).any(axis=1))
+
+    def start(self, histories: Histories) -> np.ndarray:
+        return np.zeros(len(histories), int)
+
+    def rows(self, histories: Histories, groups: Sequence[str]) -> UniqueHistories:
+        missing = unsurveyed(histories, UniqueHistories(histories, histories.first, groups).group)
+        return with_never_seen(histories, self.start(histories), missing, groups)
+
+    def row_arrays(self, rows: UniqueHistories, which: np.ndarray) -> dict[str, np.ndarray]:
+        arrays = super().row_arrays(rows, which)
+        if rows.never_seen[which].any():
+            arrays["seen_like"] = rows.unit_weight[..., which].reshape(1, -1, len(which))
+        return arrays
+
+    def block_term(
+        self, xp: Any, loglik: Array, arrays: Mapping[str, Array], own: Array
+    ) -> tuple[Array, Array, Array]:
+        terms, slope, own_slope = super().block_term(xp, loglik, arrays, own)
+        if "seen_like" in arrays:
+            count = arrays["seen_like"]
+            missed = xp.where(count > 0, loglik, -1.0)
+            terms = terms - count * xp.log(-xp.expm1(missed))
+            slope = slope + count / xp.expm1(-missed)
+        return terms, slope, own_slope
+
+    def conditional(self, rows: UniqueHistories, logliks: np.ndarray) -> np.ndarray:
+        seen = chance_seen(logliks[:, rows.n_observed :])
+        return logliks[:, : rows.n_observed] - np.log(seen)[:, rows.unit]
+
+    def sample_size(self, histories: Histories) -> float:
+        """All captures, less losses on capture."""
+        return float((histories.seen.sum(axis=1) - histories.lost) @ histories.weight)
+
+    def unit_sizes(self, seen: np.ndarray, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """How many animals ever entered, of each kind of which ``seen`` were seen."""
+        return seen / chance_seen(logliks)
+
+    def draw_unseen(
+        self, seen: np.ndarray, logliks: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The numbers never seen: negative binomial, under the prior 1/N on each kind's size."""
+        mean = rng.gamma(seen, 1 / np.expm1(-logliks))
+        if not (mean < _MOST_UNSEEN).all():
+            raise ValueError(
+                "In some draws an animal has almost no chance of being seen, so abundance has no "
+                "upper limit. Give p, or its heterogeneity, a prior that rules this out."
+            )
+        return rng.poisson(mean)
+
+    def size_variance(self, seen: np.ndarray, logliks: np.ndarray) -> np.ndarray:
+        """The variance of `unit_sizes` that comes from which animals happened to be seen."""
+        return seen * np.exp(logliks) / chance_seen(logliks) ** 2
+
+    def population(
+        self, rows: UniqueHistories, logliks: np.ndarray | None, own: np.ndarray
+    ) -> Histories:
+        assert logliks is not None
+        units = np.flatnonzero(rows.never_seen)
+        own = own[:, rows.group[units]] if own.size else own
+        sizes = self.unit_sizes(rows.unit_weight[units], logliks[:, units], own)[0]
+        return replace(rows.histories.take(units), weight=sizes)
+
+
+class FullLikelihood(SeenAtLeastOnce):
+    """The log of the number never seen, f0, is a coefficient for each group."""
+
+    description = "full, with the number never seen estimated"
+
+    def check_design(
+        self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]
+    ) -> None:
+        super().check_design(design, grid, groups)
+        if others := [column for column in design.x_columns if column not in groups]:
+            raise ValueError(
+                f'{design.name} uses "{others[0]}", which is unknown for animals never seen. '
+                'Use likelihood="conditional"; or, if it has only a few values, name it in '
+                "groups= to estimate an abundance for each."
+            )
+
+    def check_fit(self, rows: UniqueHistories) -> None:
+        assert rows.unit is not None
+        odd = np.isin(rows.unit, self._odd_surveys(rows))
+        rows.histories.refuse(
+            np.append(odd, np.zeros(len(rows) - len(odd), bool)),
+            'has "." on other occasions than the first row of its group',
+            'likelihood="full" needs one set of surveys for each group: name the column that '
+            'tells them apart in groups=, or use likelihood="conditional".',
+        )
+
+    def row_arrays(self, rows: UniqueHistories, which: np.ndarray) -> dict[str, np.ndarray]:
+        arrays = SamplingScheme.row_arrays(self, rows, which)
+        if rows.never_seen[which].any():
+            groups = np.arange(len(rows.group_labels))[:, None]
+            arrays["member"] = 1.0 * ((rows.group[which] == groups) & rows.never_seen[which])
+        return arrays
+
+    def block_term(
+        self, xp: Any, loglik: Array, arrays: Mapping[str, Array], own: Array
+    ) -> tuple[Array, Array, Array]:
+        if "member" not in arrays:
+            return SamplingScheme.block_term(self, xp, loglik, arrays, own)
+        missed = (xp.exp(own) @ arrays["member"])[None, ...]
+        weight = arrays["weight"] + missed
+        return loglik * weight, weight, (loglik * missed)[0, ...] @ arrays["member"].T
+
+    def own_names(self, rows: UniqueHistories) -> list[tuple[str, str]]:
+        labels = rows.group_labels.to_dict("records") or [{}]
+        names = (":".join(f"{name}[{level}]" for name, level in row.items()) for row in labels)
+        return [("f0", name or "Intercept") for name in names]
+
+    def own_start(self, rows: UniqueHistories, logliks: np.ndarray) -> np.ndarray:
+        units = np.flatnonzero(rows.never_seen)
+        odds = 1 / np.expm1(-logliks[0, units[np.argsort(rows.group[units])]])
+        return np.log(rows.group_weight * odds + 1)
+
+    def own_term(self, seen: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log(N! / f0!)."""
+        missed = np.exp(own)
+        value = special.gammaln(seen) - special.betaln(missed + 1, seen)
+        slope = missed * (special.digamma(missed + seen + 1) - special.digamma(missed + 1))
+        return value.sum(axis=1), slope
+
+    def own_summary(
+        self, rows: UniqueHistories, logliks: np.ndarray, own: np.ndarray
+    ) -> np.ndarray:
+        """The log of the number expected to be seen."""
+        units = np.flatnonzero(rows.never_seen)
+        sizes = self.unit_sizes(rows.unit_weight[units], logliks, own[:, rows.group[units]])
+        return np.log(sizes * chance_seen(logliks[:, units]))
+
+    def saturated(self, rows: UniqueHistories, strata: list[np.ndarray]) -> float:
+        factorials = special.gammaln(rows.group_weight + 1).sum()
+        return super().saturated(rows, strata) + float(factorials)
+
+    def unit_sizes(self, seen: np.ndarray, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return seen + np.exp(own) if own.size else super().unit_sizes(seen, logliks, own)
+
+    def size_variance(self, seen: np.ndarray, logliks: np.ndarray) -> np.ndarray:
+        return np.zeros_like(logliks)

@@ -1,0 +1,95 @@
+"""The rows that go through the kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.grid import EVERYWHERE
+from ecocapture.design.variables import Source, Variable, combine
+from ecocapture.histories.core import Histories
+from ecocapture.model.losses import LossPattern
+
+
+@dataclass(frozen=True)
+class UniqueHistories:
+    """The distinct histories, then any never-seen histories that the likelihood needs.
+
+    Attributes
+    ----------
+    start
+        The occasion on which each row's chain starts.
+    unit
+        For each observed row, which of the never-seen rows shares its covariates and surveys.
+    stacked
+        ``(sample, row)`` weights, where the rows hold several samples at once. The other weights
+        then have that leading axis too.
+    """
+
+    histories: Histories
+    start: np.ndarray
+    groups: Sequence[str]
+    unit: np.ndarray | None = None
+    stacked: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.histories)
+
+    @property
+    def n_observed(self) -> int:
+        return len(self if self.unit is None else self.unit)
+
+    @cached_property
+    def observed(self) -> Histories:
+        return (
+            self.histories if self.unit is None else self.histories.take(np.arange(self.n_observed))
+        )
+
+    @cached_property
+    def never_seen(self) -> np.ndarray:
+        return np.arange(len(self)) >= self.n_observed
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.histories.weight if self.stacked is None else self.stacked
+
+    @cached_property
+    def unit_weight(self) -> np.ndarray:
+        """On each never-seen row, the number of animals seen that are like it; else 0."""
+        if self.unit is None:
+            return np.zeros_like(self.weight)
+        return _sum_by(self.unit + self.n_observed, self.weight[..., : self.n_observed], len(self))
+
+    @cached_property
+    def _grouping(self) -> tuple[pd.DataFrame, np.ndarray]:
+        columns = self.histories.covariates
+        variables = {g: Variable.of(columns[g], (1, 1, -1), Source.INDIVIDUAL) for g in self.groups}
+        labels, position = combine(variables, EVERYWHERE)
+        return labels, np.broadcast_to(position[0, 0], len(self))
+
+    @property
+    def group_labels(self) -> pd.DataFrame:
+        return self._grouping[0]
+
+    @property
+    def group(self) -> np.ndarray:
+        """Each row's position in `group_labels`; -1 if its group is missing."""
+        return self._grouping[1]
+
+    @cached_property
+    def group_weight(self) -> np.ndarray:
+        """The number of animals seen in each group."""
+        return _sum_by(self.group + 1, self.weight, len(self.group_labels) + 1)[..., 1:]
+
+    def loss_rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return all captures and losses, by group and occasion. The last group is "missing"."""
+        pattern = LossPattern.of(self.histories, self.group)
+        return pattern.caught.sum(axis=(2, 3)), pattern.lost.sum(axis=(2, 3))
+
+
+def _sum_by(index: np.ndarray, weights: np.ndarray, length: int) -> np.ndarray:
+    if weights.ndim == 1:
+        return np.bincount(index, weights, length)
+    return np.array([np.bincount(index, row, length) for row in weights])

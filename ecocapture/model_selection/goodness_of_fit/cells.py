@@ -1,0 +1,222 @@
+"""Observed and expected counts of histories, and the statistics that compare them."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.fitting.fit import Fit
+from ecocapture.histories.core import UNSURVEYED, distinct_rows, pack
+from ecocapture.histories.messages import check_choice
+from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.histories.batched import BatchedLikelihood
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.likelihood.histories.samples import HistorySamples
+from ecocapture.model.losses import LossPattern, informative, loss_groups
+from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.model_selection.fits import fitted_to
+
+# For each animal, from its cell's ratio of observed to expected.
+_TERMS = {
+    "pearson": lambda ratio: ratio - 1,
+    "deviance": lambda ratio: 2 * np.log(ratio),
+    "freeman_tukey": lambda ratio: 2 - 2 / np.sqrt(ratio),
+}
+_PAIRS_AT_ONCE = 200_000
+
+
+class CellCounts:
+    """A stratum is a multinomial: one sample's animals that share all that is taken as given.
+
+    That is their group, first release and missing surveys. A cell is one history in a stratum.
+    Individual covariates are summed over, as in MacKenzie and Bailey (2004).
+
+    Attributes
+    ----------
+    strata, cells
+        An example row of each.
+    cohort, stratum, cell
+        Each row's. A cohort joins the strata that differ only in their missing surveys.
+    trials
+        For each row, the number of animals that could have had its history.
+    """
+
+    def __init__(self, samples: HistorySamples) -> None:
+        self.samples, structure, histories = samples, samples.structure, samples.histories
+        rows = samples.together
+        first = histories.code_at(histories.first) * structure.given_first_event(histories)
+        keys = [samples.owner, rows.group, rows.start, first]
+        keys += [histories.covariates[column] for column in structure.model._columns]
+        self.cohort = distinct_rows(keys)[1]
+        stratum, self.trials = structure.scheme.strata(histories, samples.missing, self.cohort)
+        self.strata, self.stratum = distinct_rows([stratum])
+        events = np.maximum(histories.codes, 0)
+        self.codes = np.where(samples.missing, UNSURVEYED, events)
+        self.cells, self.cell = distinct_rows([self.stratum, *pack(events), histories.lost])
+        self.sizes = np.bincount(self.stratum, histories.weight)
+        self.observed = np.bincount(self.cell, histories.weight)
+
+    @cached_property
+    def loss_group(self) -> np.ndarray:
+        """Each row's group in `losses`: every sample has its own rates."""
+        samples = self.samples
+        given = samples.structure.given_first_event(samples.histories)
+        return distinct_rows([samples.owner, loss_groups(samples.together.group, given)])[1]
+
+    @cached_property
+    def losses(self) -> LossPattern:
+        return LossPattern.of(self.samples.histories, self.loss_group)
+
+    def _chance_of_releases(self) -> np.ndarray | float:
+        """The factor that the likelihood leaves out: each capture was released, or was not."""
+        histories = self.samples.histories
+        if not histories.lost.any():
+            return 1.0
+        return self.losses.chances(histories, self.loss_group)[self.cells]
+
+    def expected(self, points: np.ndarray, stack: BatchedLikelihood | None = None) -> np.ndarray:
+        """Each cell's expected count, with each sample at its own point."""
+        if self.samples.structure.has_individual_covariates:
+            chances = np.zeros(len(self.cells))
+            for sample, point in enumerate(points):
+                chances += self._summed_over_covariates(sample, point)
+            chances /= self.sizes[self.stratum[self.cells]]
+        else:
+            logliks = (stack or BatchedLikelihood(self.samples, Backend())).conditional_logliks(
+                points
+            )
+            chances = np.exp(logliks[self.cells])
+        return self.trials[self.cells] * chances * self._chance_of_releases()
+
+    def _summed_over_covariates(self, sample: int, point: np.ndarray) -> np.ndarray:
+        samples, structure, histories = self.samples, self.samples.structure, self.samples.histories
+        counts, own = np.zeros(len(self.cells)), np.flatnonzero(samples.owner == sample)
+        if not (len(own) and np.isfinite(point).all()):
+            return counts
+        examples, kind = distinct_rows([self.stratum[own], samples.profile[own]])
+        animals = pd.DataFrame({"stratum": self.stratum[own[examples]], "row": own[examples]})
+        animals["n"] = np.bincount(kind, histories.weight[own])
+        mine = np.flatnonzero(samples.owner[self.cells] == sample)
+        cells = pd.DataFrame({"stratum": self.stratum[self.cells[mine]], "cell": mine})
+        n_pairs = cells["stratum"].map(animals["stratum"].value_counts()).cumsum()
+        for _, some in cells.groupby(n_pairs // _PAIRS_AT_ONCE):
+            pairs = some.merge(animals)
+            shown = self.cells[pairs["cell"]]
+            crossed = replace(
+                histories.take(pairs["row"].to_numpy()),
+                codes=self.codes[shown],
+                lost=histories.lost[shown],
+            )
+            rows = structure.scheme.rows(crossed, structure.groups)
+            logliks = HistoryLikelihood(structure, rows, Backend()).conditional_logliks(
+                point[None]
+            )[0]
+            counts += np.bincount(pairs["cell"], np.exp(logliks) * pairs["n"], len(counts))
+        return counts
+
+    def statistic(self, name: str, expected: np.ndarray) -> np.ndarray:
+        """Return each sample's statistic, over every possible history.
+
+        A history that was never observed needs no term. "fletcher" is Pearson's statistic over an
+        estimate of the number of free counts, which grows when a rare history happens to be seen
+        just as Pearson's statistic does (Fletcher 2012).
+        """
+        with np.errstate(all="ignore"):
+            ratio = self.observed / expected
+            if name != "fletcher":
+                return self._by_sample(self.observed * _TERMS[name](ratio))
+            n_strata = np.bincount(self.samples.owner[self.strata], minlength=self.samples.n)
+            # The estimate nears 0 if only the likeliest history was seen, but one count is free.
+            n_free = np.maximum(self._by_sample(ratio) - n_strata, 1)
+            return self.statistic("pearson", expected) / n_free
+
+    def sparse_share(self, expected: np.ndarray) -> np.ndarray:
+        """Estimate, for each sample, the share of possible histories expected less than once.
+
+        Observed over expected has a mean of 1 for any history, so its sums count histories. With
+        overdispersion c, "once" is c animals, since they carry the information of one.
+        """
+        once = np.maximum(self.statistic("fletcher", expected), 1)[self.samples.owner[self.cells]]
+        with np.errstate(all="ignore"):
+            ratio = self.observed / expected
+            return self._by_sample(ratio * (expected < once)) / self._by_sample(ratio)
+
+    def _by_sample(self, terms: np.ndarray) -> np.ndarray:
+        return np.bincount(self.samples.owner[self.cells], terms, self.samples.n)
+
+
+def informative_rows(fit: Fit) -> UniqueHistories:
+    """Return the data of a fit, less the rows and losses that add nothing to its likelihood."""
+    structure, histories = fit.structure, fit.rows.observed
+    kept, lost = informative(histories, structure.given_first_event(histories))
+    # Refits need every group, even one that has no other rows.
+    group = fit.rows.group[: len(histories)]
+    kept |= ~np.isin(group, group[kept])
+    histories = replace(histories, lost=lost).take(np.flatnonzero(kept))
+    return structure.scheme.rows(histories, structure.groups)
+
+
+def check_statistic(statistic: str) -> None:
+    check_choice("statistic", statistic, ["fletcher", *_TERMS])
+
+
+def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
+    """How often each history was observed, and how often the fit expects it.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Fitted, or else it is fitted to X.
+    X : DataFrame, optional
+        By default, the data of the fit.
+
+    Returns
+    -------
+    DataFrame
+        The groups; ``stratum``, which numbers the sets of animals with one group, first release
+        and pattern of missing surveys; ``ch``; ``lost`` (on capture), if any were; ``observed``;
+        ``expected``; and the Pearson ``residual``. In each stratum, a last row "others" holds
+        the histories that were never observed. Patterns of surveys share a stratum where animals
+        were lost or found dead before theirs was known.
+
+    References
+    ----------
+    MacKenzie, D. I. and Bailey, L. L. (2004). Assessing the fit of site-occupancy models.
+    Journal of Agricultural, Biological, and Environmental Statistics 9, 300-318.
+
+    Examples
+    --------
+    >>> from ecocapture import CormackJollySeber
+    >>> X = pd.DataFrame({"ch": ["111", "110", "100"], "freq": [20, 30, 50]})
+    >>> expected_counts(CormackJollySeber(phi=0.8, p=0.5), X).round(1)
+       stratum      ch  observed  expected  residual
+    0        1     100      50.0      44.0       0.9
+    1        1     110      30.0      24.0       1.2
+    2        1     111      20.0      16.0       1.0
+    3        1  others       0.0      16.0      -4.0
+    """
+    fit = fitted_to(estimator, X).fit_
+    histories = fit.rows.observed
+    counts = CellCounts(HistorySamples.of(fit.structure, histories))
+    expected = counts.expected(fit.point[None])
+    # Strata are shown as one if they share animals that left before their surveys were known.
+    shared = ~np.isclose(counts.trials, counts.sizes[counts.stratum])
+    joined = np.isin(counts.cohort, counts.cohort[shared])
+    strata, stratum = distinct_rows([counts.cohort, np.where(joined, -1, counts.stratum)])
+    sizes = np.bincount(stratum, histories.weight)
+    rest = sizes - np.bincount(stratum[counts.cells], expected)
+    some = np.flatnonzero(rest > 1e-9 * sizes)
+    shown, nothing = np.append(counts.cells, strata[some]), np.zeros(len(some))
+    order = np.lexsort([key[strata] for key in (fit.rows.start, fit.rows.group)])
+    table = histories.covariates[fit.structure.groups].iloc[shown].reset_index(drop=True)
+    table["stratum"] = np.argsort(order)[stratum[shown]] + 1
+    table["ch"] = [*histories.text(counts.cells), *["others"] * len(some)]
+    if histories.lost.any():
+        table["lost"] = np.append(histories.lost[counts.cells], nothing > 0)
+    table["observed"] = np.append(counts.observed, nothing)
+    table["expected"] = np.append(expected, rest[some])
+    table["residual"] = (table["observed"] - table["expected"]) / np.sqrt(table["expected"])
+    by_row = np.lexsort([table["ch"].to_numpy(str), table["observed"] == 0, table["stratum"]])
+    return table.iloc[by_row].reset_index(drop=True)

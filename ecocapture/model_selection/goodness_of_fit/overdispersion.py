@@ -1,0 +1,226 @@
+"""Estimates of ĉ other than the bootstrap's."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from ecocapture.base.estimator import generator
+from ecocapture.fitting.fit import Fit
+from ecocapture.histories.core import UNSURVEYED
+from ecocapture.histories.messages import check_count
+from ecocapture.likelihood.histories.simulation import HistorySimulator
+from ecocapture.model.missing_surveys import followed
+from ecocapture.model_selection.fits import converged_fit
+from ecocapture.model_selection.goodness_of_fit.bootstrap import (
+    count_failures,
+    observed_counts,
+    observed_statistic,
+    simulated_statistics,
+)
+from ecocapture.model_selection.goodness_of_fit.cells import (
+    CellCounts,
+    check_statistic,
+    informative_rows,
+)
+from ecocapture.model_selection.goodness_of_fit.recaptures import logliks_so_far
+from ecocapture.model_selection.running import pieces, run
+
+# With this many possible histories for each parameter, their exact number moves ĉ by under 0.01%.
+_PLENTY = 10_000
+_GRID_POINTS, _HIGHEST_C, _TRIAL_RUNS = 10, 32, 20
+
+
+def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
+    """Pearson's statistic over its degrees of freedom, corrected for sparse counts.
+
+    It needs no simulation, and varies much less than the uncorrected ratio.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Fitted, or else it is fitted to X.
+    X : DataFrame, optional
+        By default, the data of the fit.
+
+    Returns
+    -------
+    float
+
+    References
+    ----------
+    Fletcher, D. J. (2012). Estimating overdispersion when fitting a generalized linear model to
+    sparse data. Biometrika 99, 230-237.
+
+    Examples
+    --------
+    >>> from ecocapture import CormackJollySeber
+    >>> X = CormackJollySeber(phi=0.8, p=0.5).simulate(n=5000, n_occasions=8, random_state=0)
+    >>> round(fletcher_c_hat(CormackJollySeber(), X))
+    1
+    """
+    fit = converged_fit(estimator, X)
+    counts, expected = observed_counts(fit)
+    n_params = fit.n_params + counts.losses.n_params
+    n_params -= len(fit.point[fit.structure.own])  # The number seen is taken as given here.
+    n_strata = len(counts.strata)
+    free = _count_possible(fit, counts, n_strata + _PLENTY * n_params) - n_strata
+    if free <= n_params:
+        raise ValueError(
+            f"The model has {n_params} parameters for {free} free counts, so nothing is left to "
+            "estimate c-hat from. Use a simpler model."
+        )
+    return float(counts.statistic("fletcher", expected)[0] * free / (free - n_params))
+
+
+def _count_possible(fit: Fit, counts: CellCounts, enough: int) -> int:
+    """The histories that the model allows, grown an occasion at a time until there are enough."""
+    histories, start = counts.samples.histories, counts.samples.together.start
+    scheme = fit.structure.scheme
+    given, missing = fit.structure.given_first_event(histories), counts.samples.missing
+    at = np.array([fit.point, fit.generic_point])
+    # The row that was followed longest shows most of its stratum's surveys.
+    row = pd.Series(followed(histories).sum(axis=1)).groupby(counts.stratum).idxmax().to_numpy()
+    n_ended = 0
+    codes = np.full((len(row), histories.n_occasions), UNSURVEYED, histories.codes.dtype)
+    for t in range(histories.n_occasions):
+        growing = (start[row] <= t) & ~missing[row, t]
+        parent, code = np.nonzero(np.outer(growing, np.ones(len(histories.alphabet))))
+        origin = row[parent]
+        marking = scheme.starts_at_capture & (start[origin] == t)
+        wanted = ~marking | np.where(given[origin], code == histories.codes[origin, t], code > 0)
+        origin, longer = origin[wanted], codes[parent[wanted]]
+        longer[:, t] = code[wanted]
+        if len(origin):
+            grown = replace(histories.take(origin), codes=longer, lost=np.zeros(len(origin), bool))
+            possible = np.isfinite(logliks_so_far(fit, grown, start[origin], at)).any(axis=0)
+            loss = counts.losses.risks(grown, counts.loss_group[origin])[:, t]
+            n_ended += int(np.count_nonzero(possible & (loss > 0)))
+            origin, longer = origin[possible & (loss < 1)], longer[possible & (loss < 1)]
+        row, codes = np.append(row[~growing], origin), np.concatenate([codes[~growing], longer])
+        if len(row) > enough + len(counts.strata):
+            return n_ended + len(row)
+    whole = replace(histories.take(row), codes=codes)
+    in_data = (whole.ever_seen | scheme.keeps_unseen) & (scheme.start(whole) == start[row])
+    return n_ended + int(np.count_nonzero(in_data))
+
+
+@dataclass(frozen=True, repr=False)
+class MedianCHat:
+    """The result of `median_c_hat`.
+
+    Attributes
+    ----------
+    c_hat : float
+        It is 1 if the data fit no worse than the median replicate without overdispersion.
+    se : float
+        Its Monte Carlo error, which more replicates reduce. It is NaN where ``c_hat`` is 1.
+    table : DataFrame
+        For each true ``c``, the replicates refitted (``n``) and those that fit ``worse``.
+    n_failed : int
+    """
+
+    c_hat: float
+    se: float
+    table: pd.DataFrame
+    n_failed: int
+
+    def __repr__(self) -> str:
+        return f"median c_hat {self.c_hat:.3f} (Monte Carlo error {self.se:.3f})"
+
+
+def median_c_hat(
+    estimator: Any,
+    X: Any = None,
+    *,
+    n_replicates: int = 1000,
+    statistic: str = "deviance",
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    progress: bool = True,
+) -> MedianCHat:
+    """The overdispersion at which half of the simulated data sets fit worse than the data.
+
+    Overdispersion is simulated by animals that move in clusters and share one history.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Fitted, or else it is fitted to X. It may have groups, but no individual covariates.
+    X : DataFrame, optional
+        By default, the data of the fit.
+    n_replicates : int, default 1000
+        They are shared among 10 values of c, whose range is found by a few trial runs.
+    statistic : {"deviance", "fletcher", "pearson", "freeman_tukey"}, default "deviance"
+    n_jobs, random_state, progress
+        As in `bootstrap_gof`.
+
+    Returns
+    -------
+    MedianCHat
+
+    References
+    ----------
+    Cooch, E. G. and White, G. C. (eds). Program MARK: a gentle introduction, chapter 5.
+
+    Examples
+    --------
+    >>> from ecocapture import CormackJollySeber
+    >>> X = CormackJollySeber(phi=0.8, p=0.5).simulate(n=500, n_occasions=7, random_state=0)
+    >>> twins = X.assign(freq=2)
+    >>> round(median_c_hat(CormackJollySeber(), twins, n_replicates=200, random_state=0).c_hat)
+    2
+    """
+    check_statistic(statistic)
+    each = -(-check_count("n_replicates", n_replicates, 10 * _GRID_POINTS) // _GRID_POINTS)
+    fit, rng = converged_fit(estimator, X), generator(random_state)
+    if fit.structure.has_individual_covariates:
+        raise ValueError(
+            "Animals with their own covariates cannot share a history, so median c-hat does not "
+            "apply. Use the model without those covariates, or bootstrap_gof."
+        )
+    source = HistorySimulator.like(fit.structure, informative_rows(fit), fit.point)
+    observed = observed_statistic(fit, statistic)
+
+    def simulate(grid: Any, n: int) -> np.ndarray:
+        tasks = [
+            (size, partial(simulated_statistics, fit, source, [statistic], size, stream, c))
+            for c in grid
+            for size, stream in pieces(source, n, rng)
+        ]
+        return np.hstack(run(tasks, "replicate", n_jobs, progress)).reshape(-1, n)
+
+    highest = 1.5
+    while np.mean(simulate([highest], _TRIAL_RUNS) > observed) < 0.8:
+        if (highest := highest * 1.5) > _HIGHEST_C:
+            raise ValueError(
+                f"No c up to {_HIGHEST_C} fits as badly as the data. Either the model lacks "
+                "something (see expected_counts and cjs_tests), or the data are too few."
+            )
+    grid = np.linspace(1, highest, _GRID_POINTS)
+    found = simulate(grid, each)
+    n_failed, usable = count_failures(np.isnan(found).ravel()), ~np.isnan(found)
+    table = pd.DataFrame({"c": grid, "n": usable.sum(axis=1), "worse": (found > observed).sum(1)})
+    if table["worse"][0] >= table["n"][0] / 2:
+        return MedianCHat(1.0, np.nan, table, n_failed)
+    return MedianCHat(*_halfway(table), table, n_failed)
+
+
+def _halfway(table: pd.DataFrame) -> tuple[float, float]:
+    """Where a logistic regression on log c crosses one half, and the standard error of that."""
+    x, n, worse = np.log(table["c"].to_numpy()), table["n"].to_numpy(), table["worse"].to_numpy()
+
+    def loss(line: np.ndarray) -> float:
+        logit = line[0] + line[1] * x
+        # A slight penalty keeps the slope finite where the outcomes do not overlap.
+        return float(n @ np.logaddexp(0, logit) - worse @ logit + 5e-5 * line[1] ** 2)
+
+    intercept, slope = optimize.minimize(loss, np.zeros(2), jac="3-point").x
+    middle = -intercept / slope
+    chance = special.expit(slope * (x - middle))
+    slopes = np.array([np.full(len(x), -slope), x - middle])
+    variance = np.linalg.pinv((slopes * n * chance * (1 - chance)) @ slopes.T)[0, 0]
+    return max(float(np.exp(middle)), 1.0), float(np.exp(middle) * np.sqrt(variance))

@@ -1,0 +1,1 @@
+"""Ranking models by information criteria, and averaging them."""

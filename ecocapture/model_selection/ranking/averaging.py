@@ -1,0 +1,156 @@
+"""Averaging a result table over models: which rows it has, and each model's values for them."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.grid import HISTORY_NAMES
+from ecocapture.design.kinds import Multinomial
+from ecocapture.fitting.fit import Fit
+from ecocapture.histories.containers import as_frame
+from ecocapture.histories.core import distinct_rows
+from ecocapture.inference.intervals import Quantity, label_columns
+from ecocapture.model_selection.fits import Model
+from ecocapture.model_selection.ranking.joint_rows import GIVEN_ROW, join, joint_rows, kind_of
+from ecocapture.model_selection.ranking.pooling import Estimates, pool
+from ecocapture.model_selection.ranking.regrouping import with_shared_groups
+from ecocapture.results.prediction import predicted_values
+
+
+def average_table(
+    models: Mapping[str, Model], weights: np.ndarray, name: str, newdata: Any, level: float
+) -> pd.DataFrame:
+    """See `ModelSet.average`."""
+    for label, model in models.items():
+        if name not in model.estimates_:
+            raise ValueError(f'"{label}" has no table "{name}", only {list(model.estimates_)}.')
+    if newdata is None and any(model.fit_.estimands.needs_rows(name) for model in models.values()):
+        rows, aligned = _totals(models, name)
+    else:
+        rows, aligned = _rates(list(models.values()), name, newdata)
+    # The column of the models' weights must not overwrite a covariate, such as body weight.
+    return rows.rename(columns={"weight": "weight_covariate"}).join(pool(aligned, weights, level))
+
+
+def _totals(models: Mapping[str, Model], name: str) -> tuple[pd.DataFrame, list[Estimates]]:
+    """Align sums or means over animals or sites. Such a row is never repeated over groups."""
+    if any(_is_by_group(model, name) for model in models.values()):
+        models = with_shared_groups(models, name)
+    each = [_fitted(model, name) for model in models.values()]
+    labels = [_labels(estimates) for estimates in each]
+    if len({frozenset(table.columns) for table in labels}) > 1:
+        by = {
+            n: list(table.columns.drop(GIVEN_ROW)) for n, table in zip(models, labels, strict=True)
+        }
+        raise ValueError(
+            f'The models split "{name}" in different ways, so their rows count different things: '
+            f'{by}. Average a table that they split alike, such as one ending in "_total".'
+        )
+    rows = reduce(join, labels)
+    return rows.drop(columns=GIVEN_ROW), [e.take(_positions(rows, _labels(e))) for e in each]
+
+
+def _is_by_group(model: Model, name: str) -> bool:
+    structure = model.fit_.structure
+    return structure.extension is None and any(
+        g in model.estimates_[name] for g in structure.groups
+    )
+
+
+def _rates(
+    models: Sequence[Model], name: str, newdata: Any
+) -> tuple[pd.DataFrame, list[Estimates]]:
+    """Align parameters, or functions of them. A row is repeated over labels that it lacks."""
+    if newdata is None:
+        given, each = pd.DataFrame(index=[0]), [_fitted(model, name) for model in models]
+    else:
+        given = as_frame(newdata, "newdata").reset_index(drop=True)
+        each = [_predicted(model, name, given) for model in models]
+        given = given[label_columns(given)]
+    labels = [_labels(e).drop(columns=given.columns, errors="ignore") for e in each]
+    fits = [model.fit_ for model in models]
+    rows = joint_rows(fits, name, labels, given.assign(**{GIVEN_ROW: given.index}))
+    aligned = []
+    for model, estimates, own in zip(models, each, labels, strict=True):
+        if (
+            newdata is None
+            and (wanted := _other_covariates(model.fit_, name, rows, own)) is not None
+        ):
+            estimates = _predicted(model, name, wanted)
+            own = _labels(estimates).assign(**{GIVEN_ROW: 0})
+        aligned.append(_at_rows(estimates, own, rows, model.fit_, name))
+    return rows.drop(columns=GIVEN_ROW), aligned
+
+
+def _other_covariates(
+    fit: Fit, name: str, rows: pd.DataFrame, own: pd.DataFrame
+) -> pd.DataFrame | None:
+    """Return the covariates of X in ``rows``, if a model's table has other values of them.
+
+    It may hold at its mean a covariate that another model takes as categories.
+    """
+    if name not in (*fit.structure.ties, *fit.estimands.functions):
+        return None
+    others = {GIVEN_ROW, *kind_of(fit, name).axes, *fit.structure.occasions.names}
+    others |= {*HISTORY_NAMES} if name in fit.structure.ties else set()
+    columns = [column for column in own.columns if column not in others]
+    if not columns or (_positions(rows, own[columns]) >= 0).all():
+        return None
+    return rows[columns].drop_duplicates(ignore_index=True)
+
+
+def _at_rows(
+    estimates: Estimates, own: pd.DataFrame, rows: pd.DataFrame, fit: Fit, name: str
+) -> Estimates:
+    positions = _positions(rows, own)
+    found = estimates.take(positions)
+    if (positions < 0).any() and isinstance(kind := kind_of(fit, name), Multinomial):
+        # A move between a model's own states that it has no cell for is one that it rules out.
+        axes = [axis for axis in kind.axes if axis in rows]
+        within = np.all([rows[axis].isin(list(kind.axes[axis])) for axis in axes], axis=0)
+        no_cell = _positions(rows, own[own.columns.intersection(axes)]) < 0
+        return found.with_zeros(within & no_cell)
+    return found
+
+
+def _fitted(model: Model, name: str) -> Estimates:
+    fit, table = model.fit_, model.estimates_[name].assign(**{GIVEN_ROW: 0})
+    draws = fit.posterior.tables.get(name) if fit.posterior else None
+    if name not in fit.estimands.labels:
+        # These are rates of loss on capture, or the posteriors of random effects' spreads.
+        return Estimates.of(table, Quantity(table["estimate"].to_numpy()[None], 0.0, 1.0), draws)
+    with np.errstate(all="ignore"):
+        return Estimates.of(
+            table, fit.estimands.quantity(name, fit.extended(fit.point)[None]), draws
+        )
+
+
+def _predicted(model: Model, name: str, newdata: pd.DataFrame) -> Estimates:
+    table = model.predict_parameter(name, newdata)
+    table = table.assign(**{GIVEN_ROW: table.index})
+    return Estimates.of(table, *predicted_values(model.fit_, name, newdata))
+
+
+def _labels(estimates: Estimates) -> pd.DataFrame:
+    return estimates.table[label_columns(estimates.table)]
+
+
+def _positions(rows: pd.DataFrame, own: pd.DataFrame) -> np.ndarray:
+    """Return the row of ``own`` that each of ``rows`` matches on its columns, or -1."""
+    # Two models' means of one covariate can differ in the last digit.
+    keys = [c for c in own.columns if c == GIVEN_ROW or not _same_constant(rows[c], own[c])]
+    if not keys:
+        return np.zeros(len(rows), int)
+    both = (pd.concat([own[key], rows[key]]) for key in keys)
+    first, kind = distinct_rows(both)
+    positions = first[kind[len(own) :]]
+    return np.where(positions < len(own), positions, -1)
+
+
+def _same_constant(first: pd.Series, second: pd.Series) -> bool:
+    if not first.dtype.kind == second.dtype.kind == "f":
+        return False
+    return bool(np.allclose(np.append(first, second), first.iloc[0], rtol=1e-12, atol=1e-12))

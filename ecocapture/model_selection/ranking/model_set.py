@@ -1,0 +1,322 @@
+"""Ranking and averaging a set of models."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import pandas as pd
+from scipy import stats
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.exceptions import FitFailedWarning
+from sklearn.utils.validation import check_is_fitted
+
+from ecocapture.base import MultieventModel
+from ecocapture.fitting.convergence import judge
+from ecocapture.histories.messages import check_choice
+from ecocapture.histories.parsing import parse_histories
+from ecocapture.inference.criteria import check_c_hat
+from ecocapture.inference.intervals import normal_quantile
+from ecocapture.inference.optimum import SAME_OPTIMUM
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model_selection.fits import Model, final_step
+from ecocapture.model_selection.ranking.averaging import average_table
+from ecocapture.model_selection.ranking.coefficients import average_coefficients
+from ecocapture.model_selection.ranking.comparable import check_comparable, check_same_occasions
+from ecocapture.model_selection.ranking.naming import named
+from ecocapture.model_selection.ranking.weights import choose_criterion, describe_fit, weighed
+from ecocapture.model_selection.running import run
+from ecocapture.quantities.estimands import COEFFICIENTS
+from ecocapture.results.tables import check_name
+
+# A fit, or None; what went wrong, if anything; and the warnings that fitting gave.
+_Outcome = tuple[Model | None, str, list[Warning]]
+
+
+class ModelSet(MetaEstimatorMixin, BaseEstimator):
+    """Fit several models to one data set, rank them by an information criterion, and average them.
+
+    Parameters
+    ----------
+    estimator : estimator, list of estimators, or dict of them by name
+    param_grid : dict or list of dict, optional
+        As in ``GridSearchCV``. Every estimator is fitted with every combination.
+    criterion : str, default "auto"
+        What ranks and weights the models. For ``method="ml"``: "AICc" (the default), "AIC",
+        "QAICc", "QAIC" or "BIC". With ``c_hat`` above 1, AIC and AICc become QAIC and QAICc, and
+        BIC divides -2 log L by it too. For "nuts": "LOO" (the default), "WAIC", "DIC", "PPL"
+        (posterior predictive loss) or "probability" (posterior model probabilities).
+    c_hat : float, default 1
+        Overdispersion, which also multiplies every variance. It and ``criterion`` can be
+        changed after `fit`, with no refit.
+    model_prior : dict, optional
+        For "probability": each model's prior weight, by name. By default all are equal.
+    n_jobs : int, optional
+    progress : bool, default True
+
+    Attributes
+    ----------
+    table_ : DataFrame
+        By model, best first: ``n_params``, the criteria, ``delta`` and ``weight``.
+        A model that failed comes last, with its ``problem``.
+    estimators_ : dict
+        The fits that succeeded, by name, best first.
+    best_estimator_ : estimator
+    criterion_ : str
+        The column that ranks the table.
+
+    References
+    ----------
+    Burnham, K. P. and Anderson, D. R. (2002). Model selection and multimodel inference, 2nd ed.
+
+    Examples
+    --------
+    >>> from ecocapture import CormackJollySeber, datasets
+    >>> ranked = ModelSet(CormackJollySeber(), {"p": ["~ 1", "~ time"]})
+    >>> ranked.fit(datasets.load_walleye()).table_[["n_params", "weight"]].round(2)
+             n_params  weight
+    model
+    p(time)         6     1.0
+    p(.)            2     0.0
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        param_grid: Any = None,
+        *,
+        criterion: str = "auto",
+        c_hat: float = 1.0,
+        model_prior: Mapping[str, float] | None = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.estimator = estimator
+        self.param_grid = param_grid
+        self.criterion = criterion
+        self.c_hat = c_hat
+        self.model_prior = model_prior
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fits")
+
+    @classmethod
+    def from_fitted(cls, estimators: Any, **options: Any) -> Self:
+        """Rank models that are already fitted.
+
+        Parameters
+        ----------
+        estimators : list of estimators, or dict of them by name
+        **options
+            As for the constructor. ``c_hat`` is by default the models' own, which must then agree.
+
+        Returns
+        -------
+        ModelSet
+        """
+        models = named(estimators, None)
+        for model in models.values():
+            check_is_fitted(model)
+        if "c_hat" not in options:
+            options["c_hat"] = _shared_c_hat(models)
+        ranked = cls(estimators, **options)
+        return ranked._keep({name: (model, "", []) for name, model in models.items()})
+
+    def fit(self, X: Any = None, y: Any = None, sample_weight: Any = None, **tables: Any) -> Self:
+        """Fit every model, each with the union of their groups.
+
+        Parameters
+        ----------
+        X, y, sample_weight, **tables
+            As for an estimator.
+
+        Returns
+        -------
+        self
+        """
+        given_models = named(self.estimator, None).items()
+        inflated = {n: m.c_hat_ for n, m in given_models if getattr(m, "c_hat_", 1) != 1}
+        if inflated and self.c_hat == 1:
+            warnings.warn(
+                f"These models have a c-hat that fitting them again does not keep: {inflated}. "
+                "Give it to the ModelSet as c_hat=, or use ModelSet.from_fitted.",
+                stacklevel=2,
+            )
+        models = {name: clone(m) for name, m in named(self.estimator, self.param_grid).items()}
+        sampled = any(model.method == "nuts" for model in models.values())
+        choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
+        of_histories = [model for model in models.values() if isinstance(model, MultieventModel)]
+        for model in models.values() if sampled else ():
+            final_step(model)  # The criteria of posteriors are taken over histories.
+        if of_histories:
+            _share_groups(of_histories, X, sample_weight)
+        given = _arguments(sample_weight, tables)
+        tasks = [(1, partial(_fit_one, model, X, given)) for model in models.values()]
+        outcomes = run(tasks, "model", self.n_jobs, self.progress)
+        return self._keep(dict(zip(models, outcomes, strict=True)))
+
+    def _keep(self, outcomes: Mapping[str, _Outcome]) -> Self:
+        fits, problems = {}, {}
+        for name, (model, problem, caught) in outcomes.items():
+            if model is None or not model.converged_:
+                problems[name] = problem or " ".join(judge(model)[1] if model else ())
+                continue
+            fits[name] = model
+            for warning in caught:
+                warnings.warn(f"{name}: {warning}", type(warning), stacklevel=3)
+        said = "\n".join(f"{name}: {problem}" for name, problem in problems.items())
+        if not fits:
+            raise ValueError(f"Every model failed.\n{said}")
+        check_comparable(fits)
+        if problems:
+            warnings.warn(f"These models have no weight.\n{said}", FitFailedWarning, stacklevel=3)
+        self._fits, self._problems = fits, problems
+        self._known: dict[str, dict[str, pd.Series]] = {name: {} for name in fits}
+        return self
+
+    @property
+    def criterion_(self) -> str:
+        check_is_fitted(self)
+        sampled = any(model.fit_.posterior for model in self._fits.values())
+        return choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
+
+    @property
+    def table_(self) -> pd.DataFrame:
+        criterion, fits = self.criterion_, self._fits
+        groups = {frozenset(model.fit_.structure.groups) for model in fits.values()}
+        if criterion == "PPL" and len(groups) > 1:
+            raise ValueError("PPL counts by group. Give every model the same groups=.")
+        rows = {n: describe_fit(m, criterion, self.c_hat, self._known[n]) for n, m in fits.items()}
+        table = weighed(pd.DataFrame.from_dict(rows, orient="index"), criterion, self.model_prior)
+        table = table.reindex([*table.index, *self._problems]).rename_axis("model")
+        table["problem"] = [self._problems.get(name, "") for name in table.index]
+        return table.astype({"n_params": "Int64"})
+
+    @property
+    def estimators_(self) -> dict[str, Model]:
+        return {name: self._inflated(name) for name in self.table_.index if name in self._fits}
+
+    @property
+    def best_estimator_(self) -> Model:
+        return self._inflated(self.table_.index[0])
+
+    def _inflated(self, name: str) -> Model:
+        if self._fits[name].c_hat_ != self.c_hat:
+            self._fits[name] = self._fits[name].with_c_hat(self.c_hat)
+        return self._fits[name]
+
+    def score(
+        self, X: Any = None, y: Any = None, sample_weight: Any = None, **tables: Any
+    ) -> float:
+        """The best model's ``score``."""
+        return self.best_estimator_.score(X, **_arguments(sample_weight, tables))
+
+    def average(
+        self, name: str, newdata: Any = None, *, level: float = 0.95, absent: str = "zero"
+    ) -> pd.DataFrame:
+        """Average a table over the models, with standard errors that include their disagreement.
+
+        Parameters
+        ----------
+        name : str
+            A key of every model's ``estimates_``, or "coef" for the coefficients.
+        newdata : DataFrame or dict, optional
+            Covariate values, as in ``predict_parameter``.
+        level : float, default 0.95
+        absent : {"zero", "skip"}, default "zero"
+            For "coef": whether a model that lacks a term counts as estimating it to be 0, or is
+            left out of that term's average.
+
+        Returns
+        -------
+        DataFrame
+            As in ``estimates_``, and ``weight``: that of the models which can estimate the row.
+            A row is "confounded" if that is under half, and "boundary" if most of it is on one.
+            For "coef" it is as ``coef_table_``, with a ``note`` on each coefficient whose meaning
+            differs between the models.
+        """
+        if self.criterion_ == "PPL":
+            raise ValueError('PPL gives no weights to average with. Use criterion="LOO".')
+        normal_quantile(level)
+        check_choice("absent", absent, ("zero", "skip"))
+        models = self.estimators_
+        weights = self.table_["weight"][list(models)].to_numpy()
+        check_same_occasions(models)
+        if name == COEFFICIENTS:
+            if newdata is not None:
+                raise ValueError("Coefficients do not depend on newdata. Leave it out.")
+            return average_coefficients(models, weights, absent, level)
+        if absent != "zero":
+            raise ValueError(f'absent={absent!r} applies only to "coef". Leave it out.')
+        return average_table(models, weights, name, newdata, level)
+
+    def likelihood_ratio_test(self, reduced: str, general: str) -> pd.Series:
+        """Test a model against one that contains it. It is for you to know that it does.
+
+        Parameters
+        ----------
+        reduced, general : str
+            Names in ``table_``.
+
+        Returns
+        -------
+        Series
+            ``statistic``, divided by ``c_hat``; ``df``; and the chi-squared ``p_value``.
+        """
+        check_is_fitted(self)
+        for name in (reduced, general):
+            check_name(name, list(self._fits))
+        small, large = self._fits[reduced], self._fits[general]
+        if small.fit_.penalty.terms or large.fit_.penalty.terms:
+            raise ValueError('This test needs fits by method="ml" without priors.')
+        gain, df = large.loglik_ - small.loglik_, large.n_params_ - small.n_params_
+        if df < 1 or gain < -SAME_OPTIMUM:
+            raise ValueError(
+                f'"{reduced}" is not nested in "{general}", which would then have more parameters '
+                "and no lower a likelihood. Give the simpler model first, or raise n_starts."
+            )
+        statistic = 2 * max(gain, 0) / check_c_hat(self.c_hat)
+        return pd.Series(
+            {"statistic": statistic, "df": df, "p_value": stats.chi2.sf(statistic, df)}
+        )
+
+
+def _shared_c_hat(models: Mapping[str, Model]) -> float:
+    found = {name: model.c_hat_ for name, model in models.items()}
+    if len(set(found.values())) > 1:
+        raise ValueError(
+            f"The models' c-hats differ: {found}. One value must serve them all, usually that of "
+            "the most general model. State it with c_hat=."
+        )
+    return next(iter(found.values()))
+
+
+def _arguments(sample_weight: Any, tables: dict[str, Any]) -> dict[str, Any]:
+    """Only those given, since a model takes either weights or tables."""
+    return tables if sample_weight is None else {"sample_weight": sample_weight, **tables}
+
+
+def _fit_one(model: Model, X: Any, given: Mapping[str, Any]) -> _Outcome:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            model.fit(X, **given)
+        except (ValueError, ArithmeticError) as error:
+            return None, str(error), []
+    return model, "", [w.message for w in caught if isinstance(w.message, Warning)]
+
+
+def _share_groups(models: Sequence[MultieventModel], X: Any, sample_weight: Any) -> None:
+    written, groups = parse_histories(X, sample_weight), dict[str, None]()
+    for model in models:
+        try:
+            groups |= dict.fromkeys(
+                HistoryDesign(clone(model), model._notation.read(written)).groups
+            )
+        except ValueError:
+            continue  # Its fit gives the same error, which the table then shows.
+    for model in models:
+        stated = [model.groups] if isinstance(model.groups, str) else model.groups or []
+        model.set_params(groups=list(groups | dict.fromkeys(stated)) or model.groups)

@@ -1,0 +1,91 @@
+"""Criteria for choosing among Bayesian fits. Each is on the deviance scale: lower is better."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ecocapture.base.estimator import generator
+from ecocapture.fitting.bayes.sampling import draw
+from ecocapture.fitting.bayes.target import Target
+from ecocapture.fitting.fit import Fit
+from ecocapture.inference.bridge import log_constant
+from ecocapture.model_selection.fits import posterior_fit
+from ecocapture.results.inference_data import import_arviz, pointwise_logliks
+
+_TRUSTED_K = 0.7
+
+
+def information_criteria(estimator: Any, X: Any = None) -> pd.Series:
+    """LOO, WAIC and DIC, with hidden states summed out. Each animal or site is one observation.
+
+    Parameters
+    ----------
+    estimator : estimator
+        With ``method="nuts"``. If it is not fitted, it is fitted to X.
+    X : DataFrame, optional
+        By default, the data of the fit.
+
+    Returns
+    -------
+    Series
+        ``LOO`` and its standard error ``LOO_se``, ``WAIC`` and ``DIC``; the effective numbers of
+        parameters ``p_LOO``, ``p_WAIC`` and ``p_DIC``; and ``n_unreliable``, the animals whose
+        Pareto k is over 0.7.
+
+    References
+    ----------
+    Vehtari, A., Gelman, A. and Gabry, J. (2017). Practical Bayesian model evaluation using
+    leave-one-out cross-validation and WAIC. Statistics and Computing 27, 1413-1432.
+
+    Examples
+    --------
+    >>> from ecocapture import KnownFate
+    >>> model = KnownFate(method="nuts").fit(["1010"] * 60 + ["1011"] * 15 + ["1100"] * 25)
+    >>> round(information_criteria(model)["LOO"], -1).item()
+    190.0
+    """
+    fit = posterior_fit(estimator, X)
+    logliks, freq = pointwise_logliks(fit), fit.rows.observed.weight
+    logliks = logliks.reshape(-1, len(freq)).T
+    # An animal whose history is certain has nothing to smooth.
+    varies, log_n = np.ptp(logliks, axis=1) > 1e-9, np.log(logliks.shape[1])
+    weights, shape = np.full(logliks.shape, -log_n), np.zeros(len(freq))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        weights[varies], shape[varies] = import_arviz().psislw(-logliks[varies])
+    left_out = special.logsumexp(weights + logliks, axis=1)
+    within = freq @ (special.logsumexp(logliks, axis=1) - log_n)
+    p_waic, mean_deviance = freq @ logliks.var(axis=1), -2 * freq @ logliks.mean(axis=1)
+    p_dic = mean_deviance + 2 * fit.loglik
+    return pd.Series(
+        {
+            "LOO": -2 * freq @ left_out,
+            "LOO_se": 2 * np.sqrt(freq @ (left_out - np.average(left_out, weights=freq)) ** 2),
+            "p_LOO": within - freq @ left_out,
+            "n_unreliable": freq[shape > _TRUSTED_K].sum(),
+            "WAIC": -2 * (within - p_waic),
+            "p_WAIC": p_waic,
+            "DIC": mean_deviance + p_dic,
+            "p_DIC": p_dic,
+        }
+    )
+
+
+def prior_samples(fit: Fit, rng: np.random.Generator) -> tuple[Target, np.ndarray]:
+    """The sampler run on the priors alone."""
+    target = Target(fit.structure, fit.rows, fit.penalty)
+    return target, draw(target, rng, with_data=False)[0]
+
+
+def log_evidence(fit: Fit) -> pd.Series:
+    """The log marginal likelihood. The priors' own constant is found in the same way."""
+    assert fit.posterior is not None
+    rng = generator(fit.structure.model.random_state)
+    target, samples = prior_samples(fit, rng)
+    whole, whole_error = log_constant(target.log_density, fit.posterior.samples, rng)
+    prior, prior_error = log_constant(lambda x: target.log_density(x, False), samples, rng)
+    error = np.hypot(whole_error, prior_error)
+    return pd.Series({"log_evidence": whole - prior, "log_evidence_se": error})

@@ -1,0 +1,78 @@
+"""Information criteria for scikit-learn's searches."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from ecocapture.histories.containers import as_frame, as_pandas
+from ecocapture.histories.messages import check_choice
+from ecocapture.inference.criteria import CRITERIA, check_c_hat, criteria
+from ecocapture.model_selection.fits import fitted_to
+
+
+@dataclass(frozen=True)
+class AICScorer:
+    """Minus an information criterion, for ``GridSearchCV(..., cv=NoSplit())``.
+
+    A scorer sees one model at a time, so it cannot check that the likelihoods compare, as
+    `ModelSet` does. It refuses a full Jolly-Seber likelihood whose ``groups`` are not stated.
+
+    Parameters
+    ----------
+    criterion : {"AICc", "AIC", "QAICc", "QAIC", "BIC"}, default "AICc"
+    c_hat : float, default 1
+        As in `ModelSet`.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from ecocapture import CormackJollySeber, datasets
+    >>> grid = {"p": ["~ 1", "~ time"]}
+    >>> search = GridSearchCV(CormackJollySeber(), grid, scoring=AICScorer(), cv=NoSplit())
+    >>> search.fit(datasets.load_walleye()).best_params_
+    {'p': '~ time'}
+    """
+
+    criterion: str = "AICc"
+    c_hat: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_c_hat(self.c_hat)
+        check_choice("criterion", self.criterion, CRITERIA)
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+        try:
+            model = fitted_to(estimator, X)
+        except ValueError as error:
+            raise ValueError(f"AIC is for the data of the fit: use cv=NoSplit(). {error}") from None
+        fit = model.fit_
+        if len(fit.point[fit.structure.own]) > 1 and model.groups is None:
+            raise ValueError("Full likelihoods compare only with the same groups. State groups=.")
+        found = criteria(model.loglik_, model.n_params_, model.effective_sample_size_, self.c_hat)
+        name = "Q" * self.criterion.startswith("AIC") + self.criterion
+        return -found[name] if model.converged_ else np.nan
+
+
+class NoSplit(BaseCrossValidator):
+    """One "fold" that fits and scores on all the data, for `AICScorer`.
+
+    Examples
+    --------
+    >>> next(NoSplit().split(["11", "10"]))
+    (array([0, 1]), array([0, 1]))
+    """
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Always 1."""
+        return 1
+
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """All the rows, twice."""
+        X = as_pandas(X, "X")
+        n_rows = len(as_frame(X, "X") if isinstance(X, Mapping) else X)
+        yield np.arange(n_rows), np.arange(n_rows)

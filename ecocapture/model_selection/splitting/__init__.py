@@ -1,0 +1,1 @@
+"""Splitting data for cross-validation."""

@@ -1,0 +1,71 @@
+"""The occupancy scheme: sites are chosen beforehand, so an empty history is data too."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.histories.core import UNSURVEYED, Histories
+from ecocapture.model.declaration import Declared, Hooks, Values
+from ecocapture.model.schemes import SamplingScheme
+from ecocapture.model.unique_histories import UniqueHistories
+
+
+class Sites(SamplingScheme):
+    """With ``temporary`` sites, a row is in a season's sample only if it was surveyed then."""
+
+    description = "of all sites, whether or not anything was detected"
+    unit = "sites"
+    starts_at_capture = has_cohorts = False
+    keeps_unseen = True
+
+    def __init__(self, temporary: bool) -> None:
+        self.temporary = temporary
+
+    def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
+        initial = {(state, None): share for state, share in hooks("_initial", values).items()}
+        return initial, hooks("_transition", values), hooks("_events", values)
+
+    def check_histories(self, histories: Histories) -> None:
+        histories.refuse(histories.lost, "has a negative freq", "Give the number of sites.")
+
+    def check_design(
+        self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]
+    ) -> None:
+        for name in design.variables:
+            if name in ("age", "Age", "cohort") or (name == "seen_last" and not grid.by_survey):
+                raise ValueError(
+                    f'{design.name} uses "{name}", which is built in for marked animals and has '
+                    "no meaning for it. If that is a column of yours, rename it."
+                )
+
+    def check_fit(self, rows: UniqueHistories) -> None:
+        if not self.sample_size(rows.histories):
+            raise ValueError("No site was surveyed. Give at least one survey.")
+
+    def notes(self, histories: Histories) -> list[str]:
+        idle = histories.weight.sum() - self.sample_size(histories)
+        return [f"{idle:g} sites have no survey, and add nothing to the fit."] * bool(idle > 0)
+
+    def start(self, histories: Histories) -> np.ndarray:
+        return np.zeros(len(histories), int)
+
+    def sample_size(self, histories: Histories) -> float:
+        """The sites surveyed at least once."""
+        return float(histories.weight[(histories.codes != UNSURVEYED).any(axis=1)].sum())
+
+    def in_sample(self, histories: Histories, occasions: Occasions) -> np.ndarray:
+        """``(row, season)``: the sites that a season's state shares are taken over."""
+        surveyed = occasions.any_by_season(histories.codes != UNSURVEYED)
+        return surveyed if self.temporary else surveyed | surveyed.any(axis=1, keepdims=True)
+
+    def stateless(self, histories: Histories, occasions: Occasions) -> np.ndarray | None:
+        return ~self.in_sample(histories, occasions) if self.temporary else None
+
+    def population(
+        self, rows: UniqueHistories, logliks: np.ndarray | None, own: np.ndarray
+    ) -> Histories:
+        return replace(rows.histories, codes=np.minimum(rows.histories.codes, 0))

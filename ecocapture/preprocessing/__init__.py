@@ -1,0 +1,21 @@
+"""Transformers that turn field records into histories, or reshape histories."""
+
+from ecocapture.preprocessing.captures import CaptureHistories
+from ecocapture.preprocessing.pairs import PairHistories
+from ecocapture.preprocessing.reshaping import (
+    AbundanceClasses,
+    CollapseHistories,
+    PoolOccasions,
+    RecodeEvents,
+)
+from ecocapture.preprocessing.surveys import SurveyHistories
+
+__all__ = [
+    "AbundanceClasses",
+    "CaptureHistories",
+    "CollapseHistories",
+    "PairHistories",
+    "PoolOccasions",
+    "RecodeEvents",
+    "SurveyHistories",
+]

@@ -1,0 +1,276 @@
+"""From one row per capture to histories."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from ecocapture.histories.core import SEEN, UNSEEN, UNSURVEYED, Histories
+from ecocapture.histories.labels import as_names
+from ecocapture.histories.limits import check_size
+from ecocapture.histories.messages import check_choice
+from ecocapture.histories.parsing import history_table
+from ecocapture.preprocessing import fates
+from ecocapture.preprocessing.calendar import Calendar
+from ecocapture.preprocessing.records import Records, side_by_side
+
+
+@dataclass(repr=False, eq=False)
+class CaptureHistories(TransformerMixin, BaseEstimator):
+    """Turn a table with one row per capture into one with a history per animal.
+
+    `fit` settles the occasions, from the first record's to the last's, and keeps those on which
+    nothing was caught. Several captures on one occasion count once.
+
+    Parameters
+    ----------
+    id, date : str
+        The columns for the animal, and for the date, year or occasion of the record.
+    occasions : {"year", "season", "month", "week", "day"} or list, default "year"
+        A season is three months. A list gives each occasion's ``(first, last)`` day, both
+        included, or the single value that stands for it.
+    first_month : int, optional
+        When a year starts, 1 by default; or when one of the seasons does, 12 by default.
+    state : str, optional
+        The column whose labels become the codes. Without it, a capture is 1.
+    unknown_state : str, optional
+        The code for a capture whose state is missing, which is otherwise an error.
+    fate : str, optional
+        A column that says "released" (or "alive", or nothing), "removed" (lost on capture) or
+        "dead" (found dead, code 2).
+    fates : dict, optional
+        For your own labels in that column, which of those three each means.
+    ldld : bool, default False
+        Whether to write two codes for each period, as `LiveDead` and `DeadRecovery` need.
+    covariates, at_first, varying : list of str, optional
+        Columns that are fixed for life; that are wanted from the first capture, such as age; and
+        that become a run with a value for each occasion.
+    empty : {"unseen", "unsurveyed"}, optional
+        What an occasion without any capture was. By default unseen, with a warning.
+    outside : {"raise", "drop"}, default "raise"
+        For captures that fall in no occasion.
+    on_conflict : {"raise", "first", "drop"}, default "raise"
+        For an animal whose records disagree: refuse it, believe the earlier record, or leave it
+        out. See `conflicts`.
+    day_first : bool, optional
+        Whether 03/04/2021 is in April, where the dates do not show it.
+    match_case : bool, default False
+        Whether labels that differ only in case are different. Ids always are.
+
+    Attributes
+    ----------
+    occasions_ : DataFrame
+        The ``start`` and ``end`` of each occasion, and its ``captures``.
+
+    References
+    ----------
+    Lebreton, J.-D., Burnham, K. P., Clobert, J. and Anderson, D. R. (1992). Modeling survival
+    and testing biological hypotheses using marked animals. Ecological Monographs 62, 67-118.
+
+    Examples
+    --------
+    >>> captures = pd.DataFrame(
+    ...     {
+    ...         "id": ["a", "b", "a", "b"],
+    ...         "date": ["2019-05-02", "2020-05-11", "2021-04-28", "2021-06-01"],
+    ...         "sex": ["F", None, "F", "M"],
+    ...     }
+    ... )
+    >>> CaptureHistories(covariates=["sex"]).fit_transform(captures)
+      id   ch  freq sex
+    0  a  101     1   F
+    1  b  011     1   M
+    """
+
+    id: str = "id"
+    date: str = "date"
+    _: KW_ONLY
+    occasions: str | Sequence[Any] = "year"
+    first_month: int | None = None
+    state: str | None = None
+    unknown_state: str | None = None
+    fate: str | None = None
+    fates: Mapping[Any, str] | None = None
+    ldld: bool = False
+    covariates: Sequence[str] | None = None
+    at_first: Sequence[str] | None = None
+    varying: Sequence[str] | None = None
+    empty: str | None = None
+    outside: str = "raise"
+    on_conflict: str = "raise"
+    day_first: bool | None = None
+    match_case: bool = False
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Settle the occasions."""
+        return self._fit(*self._read(X))
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """One row for each animal, in the order in which they first appear."""
+        check_is_fitted(self)
+        return self._resolved(*self._read(X))
+
+    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """`fit` and then `transform`, reading the table once."""
+        read = self._read(X)
+        return self._fit(*read)._resolved(*read)
+
+    def conflicts(self, X: Any) -> pd.DataFrame:
+        """Each id whose records disagree, and how: two sexes, say, or a capture after death."""
+        records, moments, fate = self._read(X)
+        self._convert(records, moments, fate, self._learn(moments))
+        return records.conflicts(self.id)
+
+    def _read(self, X: Any) -> tuple[Records, pd.Series, np.ndarray]:
+        check_choice("empty", self.empty, (None, "unseen", "unsurveyed"))
+        check_choice("outside", self.outside, ("raise", "drop"))
+        check_choice("on_conflict", self.on_conflict, ("raise", "first", "drop"))
+        if self.ldld and self.state is not None:
+            raise ValueError("LDLD histories have no states. Leave state= out.")
+        if self.fates is not None and self.fate is None:
+            raise ValueError("fates= explains the labels of a column. Name that column in fate=.")
+        if self.unknown_state is not None and self.state is None:
+            raise ValueError("unknown_state= needs states. Name their column in state=.")
+        records = Records.read(X, self.id, "id", self.match_case)
+        return (
+            records,
+            records.moments(self.date, "date", self.day_first),
+            fates.read(records, self.fate, self.fates),
+        )
+
+    def _learn(self, moments: pd.Series) -> Calendar:
+        return Calendar.learn(moments, self.occasions, self.first_month, self.day_first)
+
+    def _fit(self, records: Records, moments: pd.Series, fate: np.ndarray) -> Self:
+        self._calendar = calendar = self._learn(moments)
+        occasion, during = calendar.place(moments)
+        captures = np.bincount(occasion[during & (fate != fates.DEAD)], minlength=len(calendar))
+        self.occasions_ = calendar.table().assign(captures=captures)
+        if (
+            self.empty is None
+            and not self.ldld
+            and len(none := self.occasions_.query("captures == 0"))
+        ):
+            warnings.warn(
+                f"Nothing was caught on {len(none)} occasion(s), the first of which starts "
+                f"{str(none['start'].iloc[0])[:10]}. They were kept as not seen. Pass "
+                'empty="unseen", or empty="unsurveyed" if there was no fieldwork.',
+                stacklevel=4,
+            )
+        if (times := calendar.uneven_times()) is not None:
+            warnings.warn(
+                "The occasions are unevenly spaced. For survival, give the model their times: "
+                f"times={times} in days, or in the unit of {self.date}.",
+                stacklevel=4,
+            )
+        return self
+
+    def _resolved(self, records: Records, moments: pd.Series, fate: np.ndarray) -> pd.DataFrame:
+        table = self._convert(records, moments, fate, self._calendar)
+        if self.on_conflict == "raise":
+            cure = 'Correct them, or pass on_conflict="first" or on_conflict="drop".'
+            records.refuse_conflicts(self.id, cure)
+        if self.on_conflict == "drop":
+            table = table[~table[self.id].isin(records.conflicts(self.id)[self.id])]
+        return table.reset_index(drop=True)
+
+    def _convert(
+        self, records: Records, moments: pd.Series, fate: np.ndarray, calendar: Calendar
+    ) -> pd.DataFrame:
+        occasion, during = calendar.place(moments)
+        check_size(len(records.ids), len(calendar))
+        found_dead = fate == fates.DEAD
+        if self.outside == "raise":
+            cure = 'That is in no occasion: correct it, change occasions=, or pass outside="drop".'
+            records.refuse(~during & ~(found_dead & (occasion >= 0)), moments, cure)
+        rank = occasion if calendar.ends is None else pd.factorize(moments, sort=True)[0]
+        order = np.argsort(rank * len(fates.FATES) + fate, kind="stable")
+        believed = fates.before_the_end(records, moments, fate, order)
+        caught = order[(believed & during & ~found_dead)[order]]
+        codes, alphabet = self._live_codes(records, occasion, caught, len(calendar))
+        marked = np.any(codes, axis=1)
+        lost = np.zeros(len(codes), bool)
+        lost[records.owner[caught[fate[caught] == fates.REMOVED]]] = True
+        deaths = np.flatnonzero(believed & found_dead & marked[records.owner])
+        if self.empty == "unsurveyed" and hasattr(self, "occasions_"):
+            skipped = (self.occasions_["captures"] == 0).to_numpy() & (codes == 0)
+            codes[skipped] = UNSURVEYED
+        owners, when = records.owner[deaths], occasion[deaths]
+        if self.ldld:
+            codes = fates.as_pairs(codes, owners, when)
+        elif len(deaths):
+            codes, alphabet = fates.with_deaths(codes, alphabet, owners, when, during[deaths])
+
+        nothing = pd.DataFrame(index=range(len(codes)))
+        histories = Histories(codes, alphabet, np.ones(len(codes)), lost, nothing, nothing.index)
+        kept = {
+            n: records.steady(records.labels(n, "covariates"), order)
+            for n in as_names(self.covariates)
+        }
+        slot = np.full(len(order), -1)
+        slot[caught] = occasion[caught]
+        first = np.full(len(codes), -1)
+        first[records.owner[caught[::-1]]] = occasion[caught[::-1]]
+        at_first = caught[occasion[caught] == first[records.owner[caught]]]
+        for name in as_names(self.at_first):
+            kept[name] = records.steady(records.labels(name, "at_first"), at_first, check=False)
+        runs = (
+            records.spread(
+                records.labels(name, "varying"),
+                slot,
+                [f"{name}_{t + 1}" for t in range(len(calendar))],
+            )
+            for name in as_names(self.varying)
+        )
+        parts = (
+            pd.DataFrame({self.id: records.ids}),
+            history_table(histories),
+            pd.DataFrame(kept),
+            *runs,
+        )
+        return side_by_side(*parts)[marked]
+
+    def _live_codes(
+        self, records: Records, occasion: np.ndarray, caught: np.ndarray, n_occasions: int
+    ) -> tuple[np.ndarray, tuple[str, ...]]:
+        """``caught`` lists the live captures in order of time."""
+        codes = np.zeros((len(records.ids), n_occasions), np.int16)
+        cells = records.owner[caught], occasion[caught]
+        if self.state is None:
+            codes[cells] = 1
+            return codes, (UNSEEN, SEEN)
+        which, labels = pd.factorize(values := records.labels(self.state, "state"), sort=True)
+        check_size(1, 1, len(labels))
+        names = [str(label).removesuffix(".0") for label in labels]
+        live = np.zeros(len(which), bool)
+        live[caught] = True
+        if UNSEEN in names:
+            records.refuse(
+                live & (which == names.index(UNSEEN)), values, "0 is not seen: recode it."
+            )
+        known = caught[which[caught] >= 0]
+        cell = records.owner[known], occasion[known]
+        codes[cell[0][::-1], cell[1][::-1]] = which[known][::-1] + 1
+        records.conflict(
+            known[codes[cell] != which[known] + 1],
+            lambda k: (
+                f'{self.state} "{names[codes[records.owner[k], occasion[k]] - 1]}" and '
+                f'"{names[which[k]]}" on occasion {occasion[k] + 1}'
+            ),
+        )
+        unknown = caught[codes[cells] == 0]
+        if self.unknown_state is None:
+            records.refuse(
+                np.bincount(unknown, minlength=len(which)),
+                values,
+                "Fill it in, or give its code as unknown_state=.",
+            )
+        elif len(unknown):
+            names += [self.unknown_state] * (self.unknown_state not in names)
+            codes[records.owner[unknown], occasion[unknown]] = names.index(self.unknown_state) + 1
+        return codes, (UNSEEN, *names)

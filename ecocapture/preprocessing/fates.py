@@ -1,0 +1,89 @@
+"""Deaths and removals among the records of captures."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.histories.core import FOUND_DEAD
+from ecocapture.histories.labels import label_key
+from ecocapture.histories.messages import check_choice
+from ecocapture.preprocessing.records import Records
+
+FATES = ("released", "removed", "dead")
+RELEASED, REMOVED, DEAD = range(3)
+_USUAL = {name: name for name in FATES} | {"alive": "released", "found dead": "dead"}
+
+
+def _key(label: Any) -> str:
+    return label_key(label).removesuffix(".0")
+
+
+def read(records: Records, column: str | None, stated: Mapping[Any, str] | None) -> np.ndarray:
+    """Each record's position in `FATES`."""
+    if column is None:
+        return np.full(len(records.owner), RELEASED)
+    meanings = _USUAL | {_key(label): fate for label, fate in (stated or {}).items()}
+    for fate in meanings.values():
+        check_choice("fates", fate, FATES)
+    which, labels = pd.factorize(values := records.column(column, "fate"))
+    known = [FATES.index(meanings[key]) if key in meanings else -1 for key in map(_key, labels)]
+    found = np.array([*known, RELEASED])[which]
+    records.refuse(found < 0, values, f"Say in fates= which of {FATES} each label means.")
+    return found
+
+
+def before_the_end(
+    records: Records, moments: pd.Series, fate: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """The records up to each animal's death or removal. Any later one is a conflict."""
+    position = np.empty(len(order), int)
+    position[order] = np.arange(len(order))
+    endings = order[fate[order] != RELEASED][::-1]
+    end = np.full(len(records.ids), len(order) - 1)
+    end[records.owner[endings]] = position[endings]
+    late, ending = position > end[records.owner], order[end[records.owner]]
+
+    def said(k: int) -> str:
+        now, then = (str(moments.iloc[j]).removesuffix(" 00:00:00") for j in (k, ending[k]))
+        what = "found dead" if fate[k] == DEAD else "a capture"
+        how = "death" if fate[ending[k]] == DEAD else "removal"
+        return f"{what} on {now}, after its {how} on {then}"
+
+    when = moments.to_numpy()
+    repeated = (fate == fate[ending]) & (when == when[ending])
+    records.conflict(np.flatnonzero(late & ~repeated), said)
+    alive = np.bincount(records.owner, fate != DEAD) > 0
+    records.conflict(np.flatnonzero(~alive[records.owner]), "found dead, but never caught alive")
+    return ~late
+
+
+def as_pairs(codes: np.ndarray, owners: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """LDLD codes, with a death for each of ``owners``."""
+    dead = np.zeros_like(codes)
+    dead[owners, period] = 1
+    return np.stack([codes, dead], axis=2).reshape(len(codes), -1)
+
+
+def with_deaths(
+    codes: np.ndarray,
+    alphabet: tuple[str, ...],
+    owners: np.ndarray,
+    begun: np.ndarray,
+    during: np.ndarray,
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A death goes on the occasion that it falls in, or else on the next that is free."""
+    if FOUND_DEAD in alphabet:
+        raise ValueError(f'"{FOUND_DEAD}" is both a state and the code for found dead. Recode it.')
+    when = begun + (~during | (codes[owners, begun] > 0))
+    if (late := when == codes.shape[1]).any():
+        warnings.warn(
+            f"{late.sum()} animal(s) were found dead too late for the last occasion to record it, "
+            "so their histories end alive. ldld=True keeps such deaths.",
+            stacklevel=6,
+        )
+    codes = codes.copy()
+    codes[owners[~late], when[~late]] = len(alphabet)
+    return codes, (*alphabet, FOUND_DEAD)

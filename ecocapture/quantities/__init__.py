@@ -1,0 +1,1 @@
+"""Everything that a fit estimates, as functions of its coordinates."""

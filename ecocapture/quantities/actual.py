@@ -1,0 +1,80 @@
+"""Quantities that predict an actual number, such as the sites that are really occupied."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ecocapture.inference.intervals import Quantity
+
+if TYPE_CHECKING:
+    from ecocapture.quantities.estimands import Derived
+
+_DRAWS_FOR_MEAN = 50
+
+
+@dataclass(frozen=True)
+class Actual(Quantity):
+    """A prediction of an actual number. Its intervals are cut off at what the data prove.
+
+    Attributes
+    ----------
+    least, most
+        The range that the histories leave for each row, whatever the parameters. Unlike
+        ``lowest`` and ``highest`` they do not shape the interval, which can end exactly on them.
+    in_design
+        Whether a study's design states the number, as it does a closed population's size.
+    expected
+        Rows that are expected numbers after all, as are a Jolly-Seber model's later entries.
+    """
+
+    least: np.ndarray | float = -math.inf
+    most: np.ndarray | float = math.inf
+    in_design: bool = False
+    expected: np.ndarray | bool = False
+
+    def bounded(self, unbounded: np.ndarray) -> np.ndarray:
+        return np.clip(super().bounded(unbounded), *interval_limits(self))
+
+
+def predicts_actual(quantity: Quantity) -> np.ndarray:
+    """Return, for each row, whether it predicts an actual number."""
+    expected = quantity.expected if isinstance(quantity, Actual) else True
+    return ~np.broadcast_to(expected, quantity.values.shape[1])
+
+
+def interval_limits(quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each row, the limits that no interval may pass.
+
+    A number projected from rates that fit badly can itself lie beyond what was seen. The limit is
+    then the estimate, so that the interval still holds it.
+    """
+    estimate = quantity.values[0]
+    lower, upper = (np.broadcast_to(x, estimate.shape) for x in (quantity.lowest, quantity.highest))
+    if isinstance(quantity, Actual):
+        lower = np.maximum(lower, np.fmin(quantity.least, estimate))
+        upper = np.minimum(upper, np.fmax(quantity.most, estimate))
+    return lower, upper
+
+
+def draw_actual(
+    derived: "Derived",
+    names: Sequence[str],
+    point: np.ndarray,
+    rng: np.random.Generator,
+    dispersion: float = 1.0,
+) -> Mapping[str, np.ndarray]:
+    """Draw a simulated sample's actual numbers, given its histories and the true ``point``.
+
+    ``dispersion`` multiplies their variance, for samples whose animals move in clusters.
+    """
+    n_draws = 1 if dispersion == 1 else _DRAWS_FOR_MEAN
+    with np.errstate(all="ignore"):
+        drawn = derived.realised(np.tile(point, (n_draws, 1)), rng)
+    actual = {}
+    for name in names:
+        mean = drawn[name].values.mean(axis=0)
+        actual[name] = mean + np.sqrt(dispersion) * (drawn[name].values[0] - mean)
+    return actual

@@ -1,0 +1,198 @@
+"""Everything that a fit reports, as functions of the coordinates."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.grid import HISTORY_NAMES, PointGrid
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.design.predictor import Window
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.inference.intervals import Quantity
+from ecocapture.likelihood.extension import LATENT
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.quantities.functions import CurveReport, FunctionAt, fitted_profiles
+
+COEFFICIENTS = "coef"
+
+
+class Derived(Protocol):
+    """Tables beyond the parameters' own. See `Abundance` for ``n_noise``."""
+
+    n_noise: int
+
+    def labels(self) -> dict[str, pd.DataFrame]: ...
+
+    def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]: ...
+
+    def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
+        """At each point, a draw of the actual numbers given the data."""
+
+
+class ParameterAt:
+    """A parameter at the rows of a table, as a function of its extended coordinates."""
+
+    def __init__(self, design: ParameterDesign, occasions: Occasions, table: pd.DataFrame) -> None:
+        self.design, self.grid = design, PointGrid(design.name, design.kind, occasions, table)
+        (self.bound,) = design.bind(self.grid, [Window(np.arange(len(table)))], extended=True)
+        self.free = np.isnan(self.grid.pick(design.fixed(self.grid)))
+        compounds = design.kind.compounds and len(occasions) > 1
+        self.power = float(occasions.intervals.mean()) if compounds else 1.0
+
+    def _pick(self, cells: list[Traced], n_points: int) -> np.ndarray:
+        return self.grid.pick_batch([cell.value for cell in cells], n_points)
+
+    def predictors(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the ``(point, row)`` values on the link scale; 0 where a value is fixed."""
+        found = self._pick(self.bound.predictors(Traced(np, coordinates)), len(coordinates))
+        return np.where(self.free, found, 0)
+
+    def __call__(self, coordinates: np.ndarray) -> Quantity:
+        design = self.design
+        values = self._pick(self.bound.values(Traced(np, coordinates)), len(coordinates))
+        quantity = Quantity(values, *design.kind.bounds, power=self.power)
+        if not design.link.monotone or design.can_leave_bounds:
+            return quantity
+        near = Quantity.near * max(1.0, design.kind.start)
+        return replace(
+            quantity, link=design.link, predictor=self.predictors(coordinates), near=near
+        )
+
+
+class Estimands:
+    """Extended coordinates are the fitted ones, then each design's unseen ones, then noise.
+
+    Attributes
+    ----------
+    positions
+        For each design, where its fitted and unseen coordinates lie among the extended ones.
+    held_by
+        For each design, the parts in its own coordinates of the limits that hold it in place.
+    """
+
+    def __init__(
+        self,
+        structure: HistoryDesign,
+        rows: UniqueHistories,
+        point: np.ndarray,
+        normals: np.ndarray,
+    ) -> None:
+        self.structure, self.n_fitted = structure, len(point)
+        self.positions: dict[str, np.ndarray] = {}
+        self.labels: dict[str, pd.DataFrame] = {}
+        self.parameters: dict[str, ParameterAt] = {}
+        end = len(point)
+        for name, design in structure.designs.items():
+            unseen = np.arange(end, end := end + len(design.basis.aliased))
+            self.positions[name] = np.append(np.arange(len(point))[structure.slices[name]], unseen)
+            table = design.labels(structure.grid(name, rows.histories, rows.start))
+            self.labels[name] = table
+            self.parameters[name] = ParameterAt(design, structure.occasions, table)
+        self.labels = {
+            name: self.labels[tie] for name, tie in structure.ties.items() if name != LATENT
+        }
+        self.functions = {
+            name: replace(f, uses=[used for used in f.uses if used in structure.ties])
+            for name, f in structure.model._functions(structure.declaration.hooks).items()
+        }
+        self._functions: dict[str, FunctionAt | CurveReport] = {
+            name: FunctionAt(
+                f, structure, fitted_profiles(f, structure, self.labels), self.positions
+            )
+            for name, f in self.functions.items()
+        }
+        for name, design in structure.designs.items():
+            for what, function in (
+                design.form.curve._reports() if design.form.curve else {}
+            ).items():
+                found = CurveReport(
+                    function, design, structure, self.labels[name], self.positions[name]
+                )
+                self._functions[f"{name}_{what}"] = found
+        for name, found_at in self._functions.items():
+            self.labels[name] = found_at.labels.reset_index(drop=True)
+        self.unseen = slice(len(point), end)
+        if (extension := structure.extension) is None:
+            self._attach(structure.model._population_tables(structure, rows, point), normals)
+        else:
+            self._attach(extension.tables and extension.tables(structure, point), normals)
+        if self.derived:
+            self.labels |= self.derived.labels()
+        self.coefficient_labels, self.coefficient_map = self._coefficients(rows)
+
+    def _attach(self, derived: Derived | None, normals: np.ndarray) -> None:
+        self.derived, end = derived, self.unseen.stop
+        self.noise = slice(end, end + (derived.n_noise if derived else 0))
+        self.held_by = {name: self._own_part(normals, name) for name in self.structure.designs}
+
+    def needs_rows(self, name: str) -> bool:
+        """Whether a table depends on the data other than through the coordinates."""
+        return name not in (COEFFICIENTS, *self.structure.ties, *self._functions)
+
+    def refitted(
+        self, rows: UniqueHistories | None, point: np.ndarray, normals: np.ndarray
+    ) -> "Estimands":
+        """The same tables for another sample; without ``rows``, those that do not need them."""
+        estimands, structure = copy(self), self.structure
+        tables = structure.model._population_tables
+        estimands._attach(None if rows is None else tables(structure, rows, point), normals)
+        return estimands
+
+    def _own_part(self, normals: np.ndarray, name: str) -> np.ndarray:
+        structure, own = self.structure, self.structure.slices[name]
+        parts = np.zeros((len(normals), self.noise.stop))
+        if name in (structure.ties[limited] for limited in structure.declaration.limited):
+            parts[:, own] = normals[:, own]
+        return parts[np.any(np.abs(parts) > 1e-9, axis=1)]
+
+    def _coefficients(self, rows: UniqueHistories) -> tuple[pd.MultiIndex, np.ndarray]:
+        names, blocks = [], []
+        for name, design in self.structure.designs.items():
+            if name == LATENT:
+                continue
+            formula, basis = design.form, design.basis
+            # Built-in variables repeat each other by construction, as age and time do in the
+            # first cohort. That is no fault of the data, so such columns are simply left out.
+            built_in = {*design.kind.axes, "time", "Time", "season", "survey", *HISTORY_NAMES}
+            idle = np.array([formula.column_variables[k] <= built_in for k in basis.aliased], bool)
+            shown = np.setdiff1d(np.arange(len(formula.columns)), basis.aliased[idle])
+            block = np.zeros((len(shown), self.noise.stop))
+            directions = np.hstack([basis.matrix, basis.unseen * ~idle])
+            block[:, self.positions[name]] = formula.stated(directions)[shown]
+            names += [(name, formula.columns[k]) for k in shown]
+            blocks.append(block)
+        own = np.eye(self.noise.stop)[: self.n_fitted][self.structure.own]
+        names += self.structure.scheme.own_names(rows)
+        labels = pd.MultiIndex.from_tuples(names, names=["parameter", "term"])
+        return labels, np.concatenate([*blocks, own])
+
+    def quantity(self, name: str, points: np.ndarray) -> Quantity:
+        if name == COEFFICIENTS:
+            held_by = np.concatenate(list(self.held_by.values()))
+            known = self.coefficient_map[:, : self.unseen.stop]
+            return Quantity(points[:, : self.unseen.stop] @ known.T, near=0, held_by=held_by)
+        if name in self._functions:
+            return self._functions[name](points)
+        if name in self.structure.ties:
+            tie = self.structure.ties[name]
+            found = self.parameters[tie](points[:, self.positions[tie]])
+            return replace(found, held_by=self.held_by[tie])
+        return self._derived(points)[name]
+
+    def _derived(self, points: np.ndarray) -> dict[str, Quantity]:
+        if self.derived is None:
+            return {}
+        return self.derived.quantities(points[:, : self.n_fitted], points[:, self.noise])
+
+    def quantities(self, names: Sequence[str], points: np.ndarray) -> dict[str, Quantity]:
+        derived = self._derived(points) if any(map(self.needs_rows, names)) else {}
+        return {name: derived.get(name) or self.quantity(name, points) for name in names}
+
+    def __call__(self, points: np.ndarray) -> dict[str, Quantity]:
+        return self.quantities([COEFFICIENTS, *self.labels], points)

@@ -1,0 +1,1 @@
+"""From a fit to what users read: tables, summaries, predictions and files."""

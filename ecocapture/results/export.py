@@ -1,0 +1,123 @@
+"""A fit as an xarray Dataset that writes to netCDF, and as one flat table."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture._version import __version__
+from ecocapture.inference.intervals import label_columns
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ecocapture.base.results import Results
+
+FORMAT_VERSION = 1
+
+
+def to_dataset(model: "Results") -> "xr.Dataset":
+    import xarray as xr
+
+    structure, coefficients = model.fit_.structure, model.coef_table_
+    taken = {"coef", "coefficient", "other_coefficient", *model.estimates_}
+    parts = [_table_as_dataset(name, table, taken) for name, table in model.estimates_.items()]
+    dataset = xr.merge(parts, join="outer")
+    for name, variable in list(dataset.data_vars.items()):
+        if variable.dtype.kind == "O":
+            dataset[name] = variable.where(variable.notnull(), "").astype(str)
+    if len(coefficients):
+        terms = [f"{parameter}:{term}" for parameter, term in coefficients.index]
+        dataset = dataset.assign_coords(coefficient=terms, other_coefficient=terms)
+        for column in coefficients.columns:
+            dataset[_variable("coef", column)] = ("coefficient", _plain(coefficients[column]))
+        dataset["coef_cov"] = (("coefficient", "other_coefficient"), model.cov_.to_numpy())
+    dataset.attrs = {
+        "format_version": FORMAT_VERSION,
+        "ecocapture_version": __version__,
+        "model": type(model).__name__,
+        "method": structure.model.method,
+        "likelihood": structure.description,
+        **{f"{name}_setting": str(setting) for name, setting in structure.settings.items()},
+        "loglik": model.loglik_,
+        "n_params": model.n_params_,
+        "aic": model.aic_,
+        "aicc": model.aicc_,
+        "deviance": model.deviance_,
+        "effective_sample_size": model.effective_sample_size_,
+        "c_hat": model.c_hat_,
+        "converged": int(model.converged_),
+        "notes": " ".join(structure.notes),
+    }
+    return dataset
+
+
+def _variable(name: str, column: str) -> str:
+    return name if column == "estimate" else f"{name}_{column}"
+
+
+def _plain(column: Any) -> np.ndarray:
+    """As numbers or fixed-width text, which every netCDF library stores."""
+    values = np.asarray(column)
+    return values if values.dtype.kind in "iuf" else values.astype(str)
+
+
+def spread_over_labels(labels: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+    """A table's dimensions with their levels, and each row's position along them.
+
+    Labels that the others determine are no dimension, or the array would be mostly empty.
+    """
+    dims = list(labels.columns)
+    for column in labels.columns:
+        rest = [other for other in dims if other != column]
+        varies = column != "time" and labels[column].nunique() > 1
+        if varies and rest and not labels.duplicated(rest).any():
+            dims = rest
+    factors = {column: pd.factorize(labels[column]) for column in dims}
+    return {c: _plain(f[1]) for c, f in factors.items()}, [f[0] for f in factors.values()]
+
+
+def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Dataset":
+    import xarray as xr
+
+    dims, positions = spread_over_labels(table[label_columns(table)])
+    coords = {f"{column}_" if column in taken else column: found for column, found in dims.items()}
+    variables = {}
+    for column in table.columns.difference(list(dims), sort=False):
+        values = _plain(table[column])
+        shape = [len(levels) for levels in coords.values()]
+        array = (
+            np.full(shape, "", values.dtype) if values.dtype.kind == "U" else np.full(shape, np.nan)
+        )
+        array[tuple(positions)] = values if dims else values[0]
+        variables[_variable(name, column)] = (list(coords), array)
+    return xr.Dataset(variables, coords)
+
+
+def to_frame(model: "Results") -> pd.DataFrame:
+    """All the estimates in one table, with their names in the column ``quantity``."""
+    tables = [
+        table.astype(dict.fromkeys(label_columns(table), object))
+        for table in model.estimates_.values()
+    ]
+    frame = pd.concat(tables, keys=list(model.estimates_), names=["quantity"])
+    labels = label_columns(frame)
+    return (
+        frame[[*labels, *frame.columns.drop(labels)]].reset_index("quantity").reset_index(drop=True)
+    )
+
+
+def write_csv(model: "Results", path: Path) -> None:
+    """A label that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def as_text(value: Any) -> Any:
+        live = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
+        return f"'{value}" if live else value
+
+    frame = to_frame(model)
+    labels = label_columns(frame)
+    frame[labels] = pd.DataFrame(
+        {c: pd.Series(map(as_text, frame[c]), dtype=object) for c in labels}
+    )
+    frame.rename(columns=as_text).to_csv(path, index=False)

@@ -1,0 +1,77 @@
+"""Profile intervals for the rows of a result table."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.fixing import rows_where
+from ecocapture.fitting.fit import Fit
+from ecocapture.inference.intervals import normal_quantile
+from ecocapture.inference.objective import difference, stencil
+from ecocapture.inference.profile import profile_limits
+
+
+def profile_table(
+    fit: Fit, table: pd.DataFrame, name: str, where: str | None, level: float
+) -> pd.DataFrame:
+    """``table`` with its Wald intervals replaced, on the rows for which ``where`` holds."""
+    z, fit = normal_quantile(level) * np.sqrt(fit.c_hat), replace(fit, c_hat=1.0)
+    estimands, uncertainty = fit.estimands, fit.uncertainty
+    chosen = np.ones(len(table), bool)
+    if where is not None:
+        chosen = rows_where(where, table.reset_index(), name)
+    table = table.copy()
+    if not len(rows := np.flatnonzero(chosen & (table["status"] != "fixed").to_numpy())):
+        return table[chosen]
+
+    fitted, n = fit.objective(), estimands.n_fitted
+    derived = estimands.derived is not None and name in estimands.derived.labels()
+    # Only the coordinates beyond the fitted ones that this quantity can depend on.
+    extra = np.arange(len(uncertainty.point))[estimands.noise if derived else estimands.unseen]
+    weight = float(derived)
+
+    def function(x: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = fitted.function(x[:, :n], problems)
+        noise = weight * x[:, n:]
+        return values + np.vecdot(noise, noise) / 2, np.hstack([gradients, noise])
+
+    def extend(x: np.ndarray) -> np.ndarray:
+        points = np.zeros((len(x), len(uncertainty.point)))
+        points[:, np.append(np.arange(n), extra)] = x
+        return points
+
+    objective = replace(
+        fitted,
+        function=function,
+        centre=np.append(fitted.centre, np.zeros(len(extra))),
+        curvature=np.append(fitted.curvature, np.ones(len(extra))),
+    )
+    # A link that reaches its limits has no unbounded scale there, so the real one is used.
+    design = fit.structure.designs[fit.structure.ties[name]] if name in fit.structure.ties else None
+    as_is = design is not None and (design.can_leave_bounds or design.link.name == "sin")
+
+    def targets(points: np.ndarray) -> np.ndarray:
+        quantity = estimands.quantity(name, points)
+        return (quantity.values if as_is else quantity.unbounded())[:, rows]
+
+    with np.errstate(all="ignore"):
+        best = estimands.quantity(name, uncertainty.point[None])
+        slopes = difference(targets(stencil(uncertainty.point)))
+        errors = np.linalg.norm(slopes @ uncertainty.root, axis=1)
+        saturating = bool(np.isfinite(best.lowest).all()) and not as_is
+        known = (table["status"].to_numpy()[rows] == "estimated") & (
+            (errors < 1) | (not saturating)
+        )
+        limits = np.zeros((2, len(table)))
+        limits[:, rows] = profile_limits(
+            objective,
+            np.append(fit.point, np.zeros(len(extra))),
+            lambda x: targets(extend(x)),
+            np.where(known, errors, 0.05 if as_is else 1.0),
+            z,
+            saturating,
+        )
+        limits = np.clip(limits, best.lowest, best.highest) if as_is else best.bounded(limits)
+    table.iloc[rows, table.columns.get_indexer(["lower", "upper"])] = limits.T[rows]
+    return table[chosen]

@@ -1,0 +1,172 @@
+"""A fit's summary, as text and as notebook HTML."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.fitting.bayes.sampling import complaints, worst_mixing
+from ecocapture.inference.intervals import label_columns
+from ecocapture.results.usual_constraints import usual_constraints
+
+if TYPE_CHECKING:
+    from ecocapture.base.results import Results
+
+_EXPLANATIONS = {
+    "confounded": "confounded: the data cannot tell this value from others, so none is shown. "
+    "Fix or constrain a value that it is confounded with.",
+    "boundary": "boundary: the estimate is at its limit and has no standard error; the other "
+    "standard errors take it as known. profile_interval gives its interval.",
+}
+_FROM_PRIOR = (
+    "confounded: the data cannot tell this value from others, so its posterior reflects the "
+    "default priors and is not shown. Give it, or a value it is confounded with, a prior."
+)
+
+
+class Summary(str):
+    """The summary as text. A notebook shows it as tables."""
+
+    html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def summarise(model: "Results") -> Summary:
+    title, facts, notes = type(model).__name__, _facts(model), _notes(model)
+    purpose = (type(model).__doc__ or "").partition("\n")[0]
+    distinct = {
+        name: table
+        for name, table in model.estimates_.items()
+        if not (name.endswith("_total") and table.equals(model.estimates_.get(name[:-6])))
+    }
+    shown = model.fit_.structure.model._in_summary
+    tables = {name: _formatted(table) for name, table in distinct.items() if shown(name)}
+    if others := [name for name in distinct if name not in tables]:
+        notes.append(f"Also in estimates_: {', '.join(others)}.")
+    tables["Coefficients (link scale)"] = _formatted(model.coef_table_.reset_index())
+    tables = {name: table for name, table in tables.items() if len(table)}
+
+    width = max(map(len, facts))
+    text = [
+        f"{title}: {purpose}" if purpose else title,
+        "\n".join(f"  {name:<{width}}  {value}" for name, value in facts.items()),
+    ]
+    text += [f"{name}\n{_indented(table)}" for name, table in tables.items()]
+    text += [textwrap.fill(note, 96) for note in notes]
+    cures = usual_constraints(model.fit_, model.estimates_)
+    text += [f"{textwrap.fill(advice, 96)}\n    {code}" for advice, code in cures]
+    summary = Summary("\n\n".join(text))
+
+    markup = [f"<h3>{html.escape(title)}</h3>", pd.Series(facts).to_frame().to_html(header=False)]
+    markup += [
+        f"<h4>{html.escape(n)}</h4>{table.to_html(index=False)}" for n, table in tables.items()
+    ]
+    markup += [f"<p>{html.escape(note)}</p>" for note in notes]
+    markup += [f"<p>{html.escape(a)}</p><pre>{html.escape(code)}</pre>" for a, code in cures]
+    summary.html = "\n".join(markup)
+    return summary
+
+
+def _indented(table: pd.DataFrame) -> str:
+    lines = table.to_string(
+        index=False, col_space={"estimate": 10, "se": 9, "lower": 9, "upper": 9}
+    )
+    return "\n".join(f"  {line}".rstrip() for line in lines.splitlines())
+
+
+def _facts(model: "Results") -> dict[str, str]:
+    structure, histories = model.fit_.structure, model.fit_.rows.histories
+    occasions = structure.occasions
+    data = f"{histories.weight.sum():,.10g} {structure.scheme.unit}, "
+    data += f"{len(occasions) - histories.notation.n_added} "
+    data += (
+        "occasions" if occasions.surveys is None else f"season(s), {occasions.n_columns} surveys"
+    )
+    if lost := histories.weight[histories.lost].sum():
+        data += f", {lost:,.10g} {histories.notation.lost_as}"
+    settings = structure.settings
+    facts = {
+        "data": structure.extension.description if structure.extension else data,
+        "likelihood": structure.description,
+        **{name: " ".join(str(setting).split()) for name, setting in settings.items()},
+    }
+    if (posterior := model.fit_.posterior) is not None:
+        r_hat, ess = worst_mixing(model.estimates_)
+        return facts | {
+            "method": "NUTS, {} chains of {:,} draws".format(*posterior.points.shape),
+            "divergences": f"{posterior.stats['diverging'].sum():.0f}"
+            + ", counting stops at a limit" * posterior.has_limits,
+            "largest R-hat": f"{r_hat.max():.3f}",
+            "smallest ESS": f"{ess.min():,.0f}",
+        }
+    if model.fit_.penalty.terms:
+        facts["method"] = "maximum a posteriori (MAP): penalised by the stated priors"
+    facts |= {
+        "-2 log L": f"{-2 * model.loglik_:.3f}",
+        "parameters": str(model.n_params_),
+        "AIC": f"{model.aic_:.3f}",
+        "AICc": f"{model.aicc_:.3f} (n = {model.effective_sample_size_:,.10g})",
+        "deviance": f"{model.deviance_:.3f}",
+        "converged": f"yes, in {model.n_iter_} iterations" if model.converged_ else "NO",
+    }
+    if len(model.starts_) > 1:
+        facts["starts"] = (
+            f"{model.starts_['best'].sum()} of {len(model.starts_)} reached this optimum"
+        )
+    return facts
+
+
+def _notes(model: "Results") -> list[str]:
+    present = {status for table in model.estimates_.values() for status in table["status"]}
+    present |= set(model.coef_table_["status"])
+    notes = ["lower and upper bound 95% intervals.", *model.fit_.structure.notes]
+    if model.c_hat_ != 1:
+        notes.append(
+            f"Standard errors and intervals allow for c-hat = {model.c_hat_:.4g}. AIC and AICc "
+            "above do not; ModelSet gives QAICc."
+        )
+    if (posterior := model.fit_.posterior) is not None:
+        notes[0] = (
+            "estimate and se are the posterior mean and SD; lower and upper bound its middle 95%."
+        )
+        return (
+            notes
+            + complaints(posterior, model.estimates_)
+            + [_FROM_PRIOR] * ("confounded" in present)
+        )
+    if not model.converged_:
+        notes.append("The fit did not converge: do not use these estimates.")
+    if np.isinf(model.aicc_):
+        notes.append("AICc is infinite because n is too small for this many parameters.")
+    notes += model.fit_.warnings
+    return notes + [text for status, text in _EXPLANATIONS.items() if status in present]
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    numbers = table[["estimate", "se", "lower", "upper"]].copy()
+    numbers[table["status"] == "confounded"] = np.nan
+    largest = numbers["estimate"].abs().max()
+    mixed = "parameter" in table.columns
+    style = (
+        "{:.5g}"
+        if mixed
+        else "{:,.0f}"
+        if largest >= 1000
+        else "{:.1f}"
+        if largest > 10
+        else "{:.4f}"
+    )
+    shown = numbers.map(lambda value: "-" if np.isnan(value) else style.format(value))
+    if "r_hat" in table.columns:
+        shown["r_hat"] = table["r_hat"].map("{:.3f}".format).replace("nan", "-")
+        shown["ess"] = table["ess"].map("{:.0f}".format).replace("nan", "-")
+    labels = table[label_columns(table)]
+    labels = labels.map(lambda value: f"{value:.7g}" if isinstance(value, float) else str(value))
+    return pd.concat([labels, shown, table["status"].replace("estimated", "")], axis=1)

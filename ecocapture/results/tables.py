@@ -1,0 +1,82 @@
+"""The labelled tables of a fit."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ecocapture.design.grid import slot_labels
+from ecocapture.design.kinds import Probability
+from ecocapture.fitting.fit import Fit
+from ecocapture.histories.messages import suggest
+from ecocapture.inference.diagnostics import summarise_draws
+from ecocapture.inference.intervals import RESULT_COLUMNS, label_columns, normal_quantile, tabulate
+from ecocapture.quantities.estimands import COEFFICIENTS
+from ecocapture.quantities.functions import cross
+
+
+def labelled(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    if clash := [name for name in labels.columns if name not in label_columns(labels)]:
+        raise ValueError(f'The result tables have their own column "{clash[0]}". Rename yours.')
+    return pd.concat([labels, results.set_axis(labels.index)], axis=1)
+
+
+def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.DataFrame]:
+    """The estimates by name, the table of coefficients, and their covariance."""
+    estimands, results = fit.estimands, tabulate(fit.estimands, fit.uncertainty)
+    every = dict(estimands.labels)
+    if fit.posterior is not None:
+        every |= fit.posterior.extra_labels
+        for name, draws in fit.posterior.tables.items():
+            status = (
+                results[name]["status"] if name in results else pd.Series([""] * draws.shape[2])
+            )
+            results[name] = summarise_draws(draws, status)
+    estimates = {name: labelled(labels, results[name]) for name, labels in every.items()}
+    if fit.rows.unit is not None and fit.rows.histories.lost.any():
+        estimates["loss_rate"] = _loss_rates(fit)
+    labels = estimands.coefficient_labels
+    coefficients = results[COEFFICIENTS].set_axis(labels)
+
+    drifting = (coefficients["status"] == "confounded").to_numpy()
+    coefficients.loc[drifting & _runs_to_a_boundary(fit), "status"] = "boundary"
+    root = estimands.coefficient_map @ fit.uncertainty.root
+    root[(coefficients["status"] != "estimated").to_numpy()] = np.nan
+    return estimates, coefficients, pd.DataFrame(root @ root.T, labels, labels)
+
+
+def _loss_rates(fit: Fit) -> pd.DataFrame:
+    """The share of captures not released. It is binomial, and apart from the likelihood."""
+    caught, lost = (counts[:-1].ravel() for counts in fit.rows.loss_rates())
+    labels = cross(fit.rows.group_labels, slot_labels(Probability(), fit.structure.occasions))
+    labels, rate, caught = (
+        labels[caught > 0],
+        lost[caught > 0] / caught[caught > 0],
+        caught[caught > 0],
+    )
+    inside = (rate > 0) & (rate < 1)
+    se = np.where(inside, np.sqrt(fit.c_hat * np.abs(rate * (1 - rate)) / caught), np.nan)
+    half = normal_quantile(0.95) * fit.c_hat / (caught * se)
+    lower, upper = (special.expit(special.logit(rate) + side * half) for side in (-1, 1))
+    columns = [rate, se, lower, upper, np.where(inside, "estimated", "boundary")]
+    results = pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))
+    if fit.posterior is not None:
+        results = results.assign(r_hat=np.nan, ess=np.nan)
+    return labelled(labels.reset_index(drop=True), results)
+
+
+def _runs_to_a_boundary(fit: Fit) -> np.ndarray:
+    """Return the coefficients that can drift only by taking a value out to its limit."""
+    slopes, optimum = fit.estimands.coefficient_map, fit.optimum
+    ridges = optimum.flat if optimum.ridges is None else optimum.ridges
+    if optimum.alternatives is not None:
+        moves = (optimum.alternatives - fit.point).T
+        ridges = np.hstack([ridges, (moves - optimum.flat @ optimum.flat.T @ moves) / 10])
+    sizes = np.linalg.norm(slopes, axis=1)
+    structural = np.linalg.norm(slopes @ fit.uncertainty.redundant, axis=1) > 1e-5 * sizes
+    on_ridge = np.linalg.norm(slopes[:, : len(ridges)] @ ridges, axis=1) > 1e-3 * sizes
+    return ~(structural | on_ridge)
+
+
+def check_name(name: str, known: list[str]) -> None:
+    if name not in known:
+        raise ValueError(f"{name!r} is not one of {known}.{suggest(name, known)}")
