@@ -98,12 +98,14 @@ def _map_back(
     rng, n_rows = np.random.default_rng(0), _ROWS_PER_COLUMN * n_columns
     invented = pd.DataFrame({name: rng.choice(own, n_rows) for name, own in values.items()})
     invented = invented.assign(**{x: at * rng.uniform(0, 2, n_rows) for x, at in origin.items()})
-    rows = {
-        name: invented[list(table)]
-        if name in moved or {*table} <= values.keys() - origin.keys()
-        else table.iloc[rng.integers(len(table), size=n_rows)]
-        for name, table in tables.items()
-    }
+    rows = {}
+    for name, table in tables.items():
+        # A factor that cannot be evaluated on those rows, such as a spline, is taken as unrelated.
+        usable = {*table} <= values.keys() and not factors[name].categorical
+        if usable and np.isfinite(_columns(factors[name], invented[list(table)], {}, False)).all():
+            rows[name] = invented[list(table)]
+        else:
+            rows[name] = table.iloc[rng.integers(len(table), size=n_rows)]
 
     def model_matrix(at: Mapping[str, float]) -> np.ndarray:
         each = (

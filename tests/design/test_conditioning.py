@@ -74,6 +74,12 @@ def test_a_raw_polynomial_in_time_is_the_orthogonal_one(first, degree):
     np.testing.assert_allclose(found, wanted, rtol=1e-4)
 
 
+def test_a_centred_term_beside_a_raw_one():
+    X = SITES.assign(x=2459000 + 3 * U, u=U)
+    model, expected = (Occupancy(f).fit(X) for f in ("~ center(x) + I(x * x / 7)", "~ poly(u, 2)"))
+    assert model.loglik_ == pytest.approx(expected.loglik_, abs=1e-6)
+
+
 @pytest.mark.parametrize("huge", [999, 1e6, 1e9])
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
 def test_one_huge_value_that_agrees_with_the_slope_changes_nothing(huge, link):
