@@ -54,7 +54,7 @@ class Grid(ABC):
         return None
 
     @abstractmethod
-    def _find(self, name: str) -> Variable: ...
+    def find(self, name: str) -> Variable: ...
 
     @abstractmethod
     def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
@@ -81,7 +81,7 @@ class Grid(ABC):
 
     def variable(self, name: str) -> Variable:
         if name not in self._variables:
-            self._variables[name] = self._find(name)
+            self._variables[name] = self.find(name)
         return self._variables[name]
 
     def combinations(
@@ -123,13 +123,13 @@ class Grid(ABC):
 
         self.refuse(entries.any(axis=(0, 1)), said, cure)
 
-    def _not_by_survey(self, name: str) -> str:
+    def not_by_survey(self, name: str) -> str:
         return (
             f'{self.name} uses "{name}", which varies by survey, but {self.name} applies to whole '
             "seasons. Give it a covariate with one value per site or per season."
         )
 
-    def _along_axes(self, name: str) -> Variable | None:
+    def along_axes(self, name: str) -> Variable | None:
         """A model axis, a time or an occasion covariate; None for any other name."""
         if name in self.kind.axes:
             levels, k = list(self.kind.axes[name]), list(self.kind.axes).index(name)
@@ -148,7 +148,7 @@ class Grid(ABC):
             levels = pd.Index(values[: self.season.max(initial=0) + 1])
             variable = Variable(levels, self.season.reshape(shape), name != "Time", Source.TIME)
         elif not self.by_survey:
-            raise ValueError(self._not_by_survey(name))
+            raise ValueError(self.not_by_survey(name))
         elif name == "survey":
             variable = Variable.of(occasions.survey, shape, Source.SURVEY, categorical=True)
         else:
@@ -217,8 +217,8 @@ class PointGrid(Grid):
             return np.ones((1, 1, len(self.points)), bool)
         return np.arange(len(self.kind.cells)).reshape(-1, 1, 1) == self.picks[0]
 
-    def _find(self, name: str) -> Variable:
-        if (self.spans_time or name in self.kind.axes) and (found := self._along_axes(name)):
+    def find(self, name: str) -> Variable:
+        if (self.spans_time or name in self.kind.axes) and (found := self.along_axes(name)):
             return found
         categorical = True if name in ("time", "season", "survey", "cohort", "age") else None
         return Variable.of(self.points[name], (1, 1, -1), Source.INDIVIDUAL, categorical)

@@ -15,7 +15,6 @@ from ecocapture.design.fixing import Condition, Rule, Stated, fixed_values
 from ecocapture.design.forms import Form
 from ecocapture.design.formula import Formula
 from ecocapture.design.grid import Grid
-from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.kinds import Multinomial
 from ecocapture.design.links import LINKS, Link
 from ecocapture.design.matrices import label_matrix
@@ -23,6 +22,7 @@ from ecocapture.design.param import Param, Setting
 from ecocapture.design.predictor import Window
 from ecocapture.design.prior_density import read_priors
 from ecocapture.design.priors import Prior
+from ecocapture.design.row_grid import RowGrid
 from ecocapture.design.syntax import is_comparison
 from ecocapture.design.variables import (
     MOST_VALUES_LISTED,
@@ -31,14 +31,13 @@ from ecocapture.design.variables import (
     any_like,
     combine,
 )
-from ecocapture.histories.core import UNSURVEYED
 from ecocapture.histories.messages import suggest
 
 
 class ParameterDesign:
     """Made from a user's setting; `learn` then fixes its columns, and `bind` applies them."""
 
-    def __init__(self, setting: Setting | None, grid: HistoryGrid, groups: Sequence[str]) -> None:
+    def __init__(self, setting: Setting | None, grid: RowGrid, groups: Sequence[str]) -> None:
         self.name, self.kind = grid.name, grid.kind
         self.rules: list[Rule] = []
         self.priors: dict[str | None, Prior] = {}
@@ -68,7 +67,7 @@ class ParameterDesign:
         self.variables = list(dict.fromkeys(named))
         self.x_columns = [column for name in named for column in grid.columns_behind(name)]
 
-    def _read(self, param: Param, grid: HistoryGrid, groups: Sequence[str]) -> None:
+    def _read(self, param: Param, grid: RowGrid, groups: Sequence[str]) -> None:
         if param.index is None:
             self.form = Form.parse(
                 param.formula or self.kind.default or "~ 1", self.name, grid.known
@@ -140,26 +139,26 @@ class ParameterDesign:
 
     def fixed(self, grid: Grid, check: bool = False) -> np.ndarray:
         """See `fixed_values`. The first histories given teach the conditions their statistics."""
-        if isinstance(grid, HistoryGrid):
+        if isinstance(grid, RowGrid):
             for rule in [*self.rules, *self.prior_conditions.values()]:
                 if isinstance(rule, Condition):
                     rule.learn(grid)
         return fixed_values(grid, self.rules, self.otherwise, check)
 
-    def check_size(self, grid: HistoryGrid) -> None:
+    def check_size(self, grid: RowGrid) -> None:
         """Refuse a formula that is too large to fit, without learning or building it."""
         estimated = np.isnan(self.fixed(grid)) & ~grid.reference & grid.exists
         for formula in self.form.formulas.values():
             formula.check_size(grid, estimated)
 
-    def lacking(self, grid: HistoryGrid) -> np.ndarray:
+    def lacking(self, grid: RowGrid) -> np.ndarray:
         """Where an estimated value is needed but one of its variables is missing."""
         missing = np.zeros((1, 1, 1), bool)
         for name in self.form.variables:
             missing = missing | (grid.variable(name).index < 0)
         return missing & np.isnan(self.fixed(grid)) & ~grid.reference & grid.needed
 
-    def learn(self, grid: HistoryGrid, windows: list[Window]) -> list[BoundParameter]:
+    def learn(self, grid: RowGrid, windows: list[Window]) -> list[BoundParameter]:
         """Learn levels, transforms and coordinates from the data, and bind to its blocks."""
         self.fixed(grid, check=True)
         if self.kind.detection and {"time", "season"} & {*self.form.variables}:
@@ -176,9 +175,9 @@ class ParameterDesign:
         matrix = self.basis.extended if extended else self.basis.matrix
         return [block.rebased(matrix) for block in self._bind(grid, windows, learn=False)]
 
-    def _fix_unsurveyed(self, grid: HistoryGrid) -> None:
+    def _fix_unsurveyed(self, grid: RowGrid) -> None:
         """An occasion without a survey has no detection probability to estimate."""
-        missed = (grid.histories.codes == UNSURVEYED).any(axis=0)
+        missed = ~grid.surveyed.all(axis=0)
         matters = grid.needed.any(axis=(0, 2)) | ~np.isnan(self.fixed(grid)).all(axis=(0, 2))
         by_season = grid.occasions.any_by_season(np.array([missed, matters]))
         if (skipped := by_season[0] & ~by_season[1]).any():
@@ -190,7 +189,7 @@ class ParameterDesign:
         fixed = self.fixed(grid)
         estimated = np.isnan(fixed) & ~grid.reference & grid.exists
         needed = estimated & grid.needed
-        if isinstance(grid, HistoryGrid):
+        if isinstance(grid, RowGrid):
             for rule in self.rules:
                 for name in rule.variables:
                     grid.refuse_missing(name, grid.needed)
@@ -229,15 +228,15 @@ class ParameterDesign:
                 "use Param(fixed=...) to fix only some."
             )
 
-    def labels(self, grid: HistoryGrid) -> pd.DataFrame:
+    def labels(self, grid: RowGrid) -> pd.DataFrame:
         """The rows of the parameter's result table."""
         return self._rows(grid, lambda variable: _held_at_mean(variable, grid.weight))
 
-    def spanning_rows(self, grid: HistoryGrid) -> pd.DataFrame:
+    def spanning_rows(self, grid: RowGrid) -> pd.DataFrame:
         """As `labels`, but with each measurement rounded to a few values across its range."""
         return self._rows(grid, _rounded)
 
-    def _rows(self, grid: HistoryGrid, simplify: Callable[[Variable], Variable]) -> pd.DataFrame:
+    def _rows(self, grid: RowGrid, simplify: Callable[[Variable], Variable]) -> pd.DataFrame:
         variables = {name: grid.variable(name) for name in self.variables}
         as_categories = {name for f in self.form.factors if f.categorical for name in f.variables}
         for name, variable in variables.items():

@@ -1,9 +1,9 @@
-"""The grid whose rows are histories: covariates of X, cohort, age and trap response."""
+"""The variables that differ between the rows of a data set: covariates, cohort and age."""
 
 import warnings
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,33 @@ from ecocapture.design.grid import EVERYWHERE, HISTORY_NAMES, Grid, slot_labels,
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
 from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable, combine
-from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.labels import find_column
 from ecocapture.histories.messages import suggest
 from ecocapture.histories.runs import find_run, find_seasonal_run, run_columns, run_stems
 
 
-class HistoryGrid(Grid):
-    """``start`` is the occasion on which each row's chain starts.
+class Rows(Protocol):
+    """The rows of a data set: animals, sites, nests or broods."""
 
-    ``first_values`` names the built-in variables for which a column of X gives the value at
-    first capture.
+    @property
+    def covariates(self) -> pd.DataFrame: ...
+
+    @property
+    def weight(self) -> np.ndarray: ...
+
+    def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
+        """Raise a ValueError that names the rows where ``bad`` holds, if any."""
+
+
+class RowGrid(Grid):
+    """A parameter's grid over the rows of a data set.
+
+    Attributes
+    ----------
+    start, end
+        For each row, the first and last column of the histories in which it is in the study.
+    first_values
+        The built-in variables for which a column of X gives the value at first capture.
     """
 
     def __init__(
@@ -31,12 +47,13 @@ class HistoryGrid(Grid):
         name: str,
         kind: Probability,
         occasions: Occasions,
-        histories: Histories,
+        rows: Rows,
         start: np.ndarray,
+        end: np.ndarray,
         first_values: Collection[str] = ("age",),
     ) -> None:
         super().__init__(name, kind, occasions)
-        self.histories, self.start, self.first_values = histories, start, first_values
+        self.rows, self.start, self.end, self.first_values = rows, start, end, first_values
         self.built_in = [
             *kind.axes,
             *occasions.names[: 2 if occasions.surveys is None else 4],
@@ -46,42 +63,45 @@ class HistoryGrid(Grid):
     @cached_property
     def known(self) -> list[str]:
         """Every name that a formula may use."""
-        columns = [str(column) for column in self.histories.covariates.columns]
+        columns = [str(column) for column in self.rows.covariates.columns]
         names = [*self.built_in, *self.occasions.names, *run_stems(columns)]
         return list(dict.fromkeys([*names, *columns]))
 
     @property
     def weight(self) -> np.ndarray:
-        return self.histories.weight
+        return self.rows.weight
+
+    @property
+    def surveyed(self) -> np.ndarray:
+        """The ``(row, column)`` mask of the surveys that were made."""
+        return np.ones((len(self.start), self.occasions.n_columns), bool)
+
+    @property
+    def cohort(self) -> np.ndarray:
+        """The occasion, or the season, on which each row entered the study."""
+        return self.occasions.season[self.start]
 
     @cached_property
     def needed(self) -> np.ndarray:
-        t, start, end = np.arange(self.n_times)[:, None], self.start, self.histories.end
+        t, start, end = np.arange(self.n_times)[:, None], self.start, self.end
         if self.kind.over in ("entries", "start") or self.kind.throughout:
             return np.ones((1, self.n_times, len(start)), bool)
         if self.kind.over == "seasons":
-            return self.occasions.any_by_season(self.histories.codes != UNSURVEYED).T[None]
+            return self.occasions.any_by_season(self.surveyed).T[None]
         season = self.occasions.season
         if self.kind.over == "intervals":
             return ((season[start] <= t) & (t < season[end])) & self.exists
         if self.kind.over == "releases":
             return (start == t)[None]
         begun = start < t if self.kind.over == "recaptures" else start <= t
-        return (begun & (t <= end) & (self.histories.codes.T != UNSURVEYED)) & self.exists
-
-    @property
-    def _cohort(self) -> np.ndarray:
-        """The occasion, or the season, of each row's first capture."""
-        if self.occasions.surveys is None:
-            return self.histories.first
-        return self.occasions.season[self.start]
+        return (begun & (t <= end) & self.surveyed.T) & self.exists
 
     def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
-        self.histories.refuse(bad, problem, cure)
+        self.rows.refuse(bad, problem, cure)
 
     def count(self, names: list[str], mask: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
         """Count every animal for columns of X, so that all parameters learn the same of them."""
-        columns = self.histories.covariates
+        columns = self.rows.covariates
         if any(name in self.built_in or name not in columns for name in names):
             return super().count(names, mask)
         variables = {n: Variable.of(columns[n], (1, 1, -1), Source.INDIVIDUAL) for n in names}
@@ -90,7 +110,7 @@ class HistoryGrid(Grid):
 
     def columns_behind(self, name: str) -> list[str]:
         """The columns of X that a variable is read from. Refuses unknown and clashing names."""
-        columns = self.histories.covariates.columns
+        columns = self.rows.covariates.columns
         in_x = [name] if name in columns else run_columns(columns, name)
         in_occasions = name in [*self.occasions.data.columns, *self.occasions.survey_data.columns]
         if name in self.built_in:
@@ -141,23 +161,20 @@ class HistoryGrid(Grid):
             )
 
         def problem(row: int) -> str:
-            when = f" at {times[missing[:, row].argmax()]}"
-            varies = variable.index.shape[1] > 1
-            return f'has no value (NaN) for "{name}"{when * varies}, which {self.name} needs'
+            when = f" at {times[missing[:, row].argmax()]}" if variable.index.shape[1] > 1 else ""
+            return f'has no value (NaN) for "{name}"{when}, which {self.name} needs'
 
         self.refuse(missing.any(axis=0), problem, f"{cure}; or remove the row.")
 
-    def _find(self, name: str) -> Variable:
+    def find(self, name: str) -> Variable:
         columns = self.columns_behind(name)
-        if found := self._along_axes(name):
+        if found := self.along_axes(name):
             return found
         if name == "cohort":
-            cohorts = self._cohort.reshape(1, 1, -1)
+            cohorts = self.cohort.reshape(1, 1, -1)
             variable = Variable(pd.Index(self.occasions.times), cohorts, True, Source.COHORT)
         elif name in ("age", "Age"):
             variable = self._age(categorical=name == "age")
-        elif name == "seen_last":
-            variable = self._seen_last()
         elif columns == [name]:
             variable = Variable.of(self._checked(name), (1, 1, -1), Source.INDIVIDUAL)
         else:
@@ -166,7 +183,7 @@ class HistoryGrid(Grid):
 
     def _checked(self, column: str) -> pd.Series:
         """A column of X, unless it is a measurement that some text has turned into categories."""
-        values = self.histories.covariates[column]
+        values = self.rows.covariates[column]
         if pd.api.types.is_string_dtype(values.dtype) and values.nunique() > MOST_VALUES_LISTED:
             numeric = pd.to_numeric(values.astype(object), errors="coerce").notna().to_numpy()
             cure = 'make the column numeric; or use .astype("category") if the values are labels.'
@@ -185,9 +202,9 @@ class HistoryGrid(Grid):
 
     def _age(self, categorical: bool) -> Variable:
         times = self.occasions.times
-        offset = -times[self._cohort]
-        if "age" in self.histories.covariates.columns:
-            given = self.histories.covariates["age"]
+        offset = -times[self.cohort]
+        if "age" in self.rows.covariates.columns:
+            given = self.rows.covariates["age"]
             initial = pd.to_numeric(plain(given).astype(object), errors="coerce")
             self.refuse(
                 initial.isna().to_numpy() & given.notna().to_numpy(),
@@ -201,21 +218,13 @@ class HistoryGrid(Grid):
         by_kind = Variable.of(ages.ravel(), (1, *ages.shape), Source.HISTORY, categorical)
         return Variable(by_kind.levels, by_kind.index[..., row_kind], categorical, Source.HISTORY)
 
-    def _seen_last(self) -> Variable:
-        before = self.histories.seen.T[:-1]
-        if self.kind.over != "intervals":
-            before = np.concatenate([np.zeros((1, before.shape[1]), bool), before])
-        if self.by_survey:
-            before = before & (self.occasions.survey > 1)[:, None]
-        return Variable(pd.Index([0, 1]), before[None].astype(np.int8), False, Source.HISTORY)
-
     def _time_varying(self, name: str) -> Variable:
-        columns, per_survey = _place_run(self.histories.covariates.columns, name, self.occasions)
+        columns, per_survey = _place_run(self.rows.covariates.columns, name, self.occasions)
         if per_survey and not self.by_survey:
-            raise ValueError(self._not_by_survey(name))
+            raise ValueError(self.not_by_survey(name))
         slots = np.arange(self.n_times) if per_survey else self.season
         present = [t for t in columns if t in slots]
-        index = np.full((self.occasions.n_columns, len(self.histories)), -1, np.int32)
+        index = np.full((self.occasions.n_columns, len(self.start)), -1, np.int32)
         if not present:
             return Variable(pd.Index([]), index[slots][None], False, Source.INDIVIDUAL)
         run = [self._checked(columns[t]) for t in present]
