@@ -1,8 +1,12 @@
 """scikit-learn's conventions, and the forms that X may take."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import xarray as xr
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -48,10 +52,23 @@ NOT_HISTORIES = dict.fromkeys(
 )
 
 
-def failures(model, expected):
+PAGE = (Path(__file__).parents[2] / "docs" / "validation.md").read_text("utf-8")
+# Another version of scikit-learn has other checks, so the page's counts cannot hold for it.
+IS_COUNTED_VERSION = f"scikit-learn {'.'.join(sklearn.__version__.split('.')[:2])} runs" in PAGE
+
+
+def documented(pattern):
+    """Return the number that the validation page has in place of the pattern's ``#``."""
+    return int(re.search(pattern.replace("#", r"(\d+)"), PAGE)[1])
+
+
+def run_checks(model, expected):
+    """Return the names of the checks that pass and of all, and refuse an unexpected failure."""
     results = check_estimator(model, expected_failed_checks=expected, on_fail=None, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) >= 10
-    return [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"]
+    assert not [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"]
+    passed = [r["check_name"] for r in results if r["status"] == "passed"]
+    return passed, [r["check_name"] for r in results]
 
 
 # They share all that the checks look at, and each takes seconds.
@@ -59,7 +76,12 @@ def failures(model, expected):
     "Model", [pytest.param(m, marks=[pytest.mark.slow] * (k % 4 > 0)) for k, m in enumerate(MODELS)]
 )
 def test_estimator_checks(Model):
-    assert not failures(Model(n_starts=1), OTHER_REASONS | NOT_HISTORIES)
+    passed, checks = run_checks(Model(n_starts=1), OTHER_REASONS | NOT_HISTORIES)
+    if IS_COUNTED_VERSION:
+        assert len(checks) == documented("runs # checks")
+        assert documented("passes from # to") <= len(passed) <= documented("to # checks unmodified")
+        if Model in (CormackJollySeber, JollySeber):
+            assert len(passed) == documented(r"pass unmodified \| #")
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -73,7 +95,14 @@ def test_estimator_checks_once_their_numbers_are_made_histories(Model, monkeypat
         return parse_histories(codes, sample_weight)
 
     monkeypatch.setattr("ecocapture.model.blueprint.parse_histories", parse_as_histories)
-    assert not failures(Model(), OTHER_REASONS | {"check_fit_non_negative": "the test mends X"})
+    expected = OTHER_REASONS | {"check_fit_non_negative": "the test mends X"}
+    passed, checks = run_checks(Model(), expected)
+    if IS_COUNTED_VERSION:
+        # These two models pass check_dtype_object unmodified, although some others do not.
+        gained = [name for name in passed if name in NOT_HISTORIES and name != "check_dtype_object"]
+        assert len(gained) == documented(r"into histories \| #")
+        failing = [name for name in checks if name in OTHER_REASONS and name not in passed]
+        assert len(failing) == documented(r"fail either way \| #")
 
 
 @pytest.fixture(scope="module")
