@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,8 +31,8 @@ class Curve(BaseEstimator):
     >>> def saturating(effort, top, half):
     ...     return top * effort / (half + effort) - 2
     >>> curve = Curve(saturating, {"top": "~ 1", "half": "~ 1"}, start={"top": 3, "half": 20})
-    >>> list(curve._variables())
-    ['effort']
+    >>> list(curve.coefficients)
+    ['top', 'half']
     """
 
     # The link that its predictor is written for, if only one will do.
@@ -69,6 +70,42 @@ class Curve(BaseEstimator):
     def _reports(self) -> Mapping[str, Callable[..., np.ndarray]]:
         """Tables to report, as functions of the coefficients that their arguments name."""
         return {}
+
+
+@dataclass(frozen=True)
+class CurveSpec:
+    """What the rest of the package needs to know about a `Curve`.
+
+    Attributes
+    ----------
+    curve_class
+        The class of the curve, by which two models' curves are compared.
+    link
+        The link that the curve is written for, or None if any will do.
+    formulas
+        The formula of each coefficient.
+    variables
+        The variable that each of the other arguments takes.
+    evaluate
+        Returns the predictor, given the coefficients and variables by keyword.
+    starts
+        Returns each coefficient's starting value and step size, given the variables' means.
+    reports
+        Returns the derived tables, as functions of the coefficients that their arguments name.
+    """
+
+    curve_class: type
+    link: str | None
+    formulas: Mapping[str, str]
+    variables: Mapping[str, str]
+    evaluate: Callable[..., Any]
+    starts: Callable[[Mapping[str, float]], Mapping[str, tuple[float, float]]]
+    reports: Callable[[], Mapping[str, Callable[..., np.ndarray]]]
+
+    @classmethod
+    def of(cls, curve: Curve) -> "CurveSpec":
+        methods = curve._evaluate, curve._starts, curve._reports
+        return cls(type(curve), curve._link, curve._formulas(), curve._variables(), *methods)
 
 
 class DayOfYearCosine(Curve):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from ecocapture.design.basis import Basis, find_basis
-from ecocapture.design.curves import Curve
+from ecocapture.design.curves import Curve, CurveSpec
 from ecocapture.design.factors import Factor
 from ecocapture.design.formula import Encoded, Formula
 from ecocapture.design.grid import Grid
@@ -30,7 +30,7 @@ class Form:
         self,
         formulas: Mapping[str, Formula],
         inputs: Mapping[str, Formula] | None = None,
-        curve: Curve | None = None,
+        curve: CurveSpec | None = None,
     ) -> None:
         self.formulas, self.inputs, self.curve = dict(formulas), dict(inputs or {}), curve
         self._means: dict[str, float] = {}
@@ -40,12 +40,13 @@ class Form:
         if not isinstance(stated, Curve):
             fixed, random = split_random(stated, parameter, known)
             return cls({"": Formula.parse(fixed, parameter, known), **random})
-        inputs = {name: f"~ 0 + `{variable}`" for name, variable in stated._variables().items()}
-        parsed = (
+        curve = CurveSpec.of(stated)
+        inputs = {name: f"~ 0 + `{variable}`" for name, variable in curve.variables.items()}
+        formulas, variables = (
             {name: Formula.parse(text, parameter, known) for name, text in texts.items()}
-            for texts in (stated._formulas(), inputs)
+            for texts in (curve.formulas, inputs)
         )
-        return cls(next(parsed), next(parsed), stated)
+        return cls(formulas, variables, curve)
 
     @property
     def random(self) -> list[RandomEffect]:
@@ -82,7 +83,7 @@ class Form:
         curve = self.curve
         if curve is None:
             return lambda slots: reduce(operator.add, slots.values())
-        return lambda slots: curve._evaluate(**slots)
+        return lambda slots: curve.evaluate(**slots)
 
     def stated(self, coefficients: np.ndarray, inverse: bool = False) -> np.ndarray:
         """Return coefficients of the working columns as those of the stated ones, or the reverse.
@@ -137,7 +138,7 @@ class Form:
         """For a curve, the basis's ``constant`` is the whole start."""
         if not ((self.curve or self.random) and self.columns):
             return find_basis(cells, len(self.columns), unit)
-        starts, bases = self.curve._starts(self._means) if self.curve else {"": (1.0, unit)}, []
+        starts, bases = self.curve.starts(self._means) if self.curve else {"": (1.0, unit)}, []
         for name, span in self._spans().items():
             if isinstance(formula := self.formulas[name], RandomEffect):
                 bases.append(formula.basis(unit))

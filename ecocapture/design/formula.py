@@ -47,7 +47,7 @@ class Formula:
 
     def __init__(self, factors: Sequence[Factor], terms: list[Term]) -> None:
         self.factors = {factor.expression: factor for factor in factors}
-        self._terms = terms
+        self.parsed_terms = terms
         self.terms: list[CodedTerm] = []
         self.columns: list[str] = []
         self.column_variables: list[set[str]] = []
@@ -128,11 +128,13 @@ class Formula:
 
     def _choose_codings(self, parameter: str) -> None:
         # Bounds from below come first, since formulaic is slow to code a very large formula.
-        self._check_columns(parameter, (tuple((e, True) for e in term) for term in self._terms))
-        for crossed in self._terms:
+        self._check_columns(
+            parameter, (tuple((e, True) for e in term) for term in self.parsed_terms)
+        )
+        for crossed in self.parsed_terms:
             self._check_columns(parameter, [tuple((e, False) for e in crossed)])
         expressions = list(self.factors)
-        numbered = tuple(tuple(map(expressions.index, term)) for term in self._terms)
+        numbered = tuple(tuple(map(expressions.index, term)) for term in self.parsed_terms)
         spanning = tuple(factor.spans_intercept for factor in self.factors.values())
         terms = [
             tuple((expressions[k], reduced) for k, reduced in coded)

@@ -20,8 +20,7 @@ from ecocapture.design.links import LINKS, Link
 from ecocapture.design.matrices import label_matrix
 from ecocapture.design.param import Param, Setting
 from ecocapture.design.predictor import Window
-from ecocapture.design.prior_density import read_priors
-from ecocapture.design.priors import Prior
+from ecocapture.design.priors import Prior, read_priors
 from ecocapture.design.row_grid import RowGrid
 from ecocapture.design.syntax import is_comparison
 from ecocapture.design.variables import (
@@ -103,7 +102,7 @@ class ParameterDesign:
             )
 
     def _choose_link(self, name: str | None) -> Link:
-        own = self.form.curve._link if self.form.curve else None
+        own = self.form.curve.link if self.form.curve else None
         if own and name not in (None, own):
             raise ValueError(f"The curve of {self.name} has its own link. Leave link= out.")
         name = own or (self.kind.link if name is None else name)

@@ -6,9 +6,9 @@ rows share coefficients, each density is raised to the power of the row's levera
 the number of coefficients, so the prior is as strong as one statement for each, in any units.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,21 @@ from scipy import linalg
 from ecocapture.design.grid import Grid, PointGrid
 from ecocapture.design.kinds import Multinomial
 from ecocapture.design.links import LINKS, Link
+from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.predictor import Window
-from ecocapture.design.priors import Dirichlet, Normal, Prior, Uniform
+from ecocapture.design.priors import (
+    Dirichlet,
+    Normal,
+    Prior,
+    Uniform,
+    has_hard_limits,
+    log_density,
+    margins,
+    scale_of,
+    support_of,
+)
 from ecocapture.histories.messages import suggest
 from ecocapture.hmm.autodiff import Traced
-
-if TYPE_CHECKING:
-    from ecocapture.design.parameter import ParameterDesign
 
 RANDOM_SD = "sd"
 _POSITIVE_SD, _COORDINATE_SD = 1.5, 2.5
@@ -47,13 +55,13 @@ class Term:
 
     def log_density(self, x: Traced, jacobian: bool) -> Traced:
         eta = _times(x, self.rows.T) - Traced(np, np.asarray(self.offset))
-        density = self.prior._log_density(self.link.inverse(eta))
+        density = log_density(self.prior, self.link.inverse(eta))
         if jacobian:
             density = density + self.link.log_slope(eta)
         return _times(density, self.power[:, None])
 
     def room(self, x: Traced) -> list[Traced]:
-        return self.prior._room(self.link.inverse(_times(x, self.rows.T))) if self.cuts else []
+        return margins(self.prior, self.link.inverse(_times(x, self.rows.T))) if self.cuts else []
 
 
 @dataclass(frozen=True)
@@ -75,20 +83,8 @@ class DirichletTerm:
         return []
 
 
-def read_priors(stated: Any, parameter: str) -> dict[str | None, Prior]:
-    """By condition or coefficient; None for the whole parameter."""
-    priors = dict(stated) if isinstance(stated, Mapping) else {None: stated}
-    for prior in priors.values():
-        if stated is not None and not isinstance(prior, Prior):
-            raise ValueError(
-                f"The prior of {parameter} is {prior!r}. Give one of ecocapture's, such as "
-                'Beta(2, 2), or a dict like {"time == 1": Beta(2, 2)}.'
-            )
-    return {} if stated is None else priors
-
-
 def prior_terms(
-    design: "ParameterDesign", grid: Grid, table: pd.DataFrame, with_defaults: bool
+    design: ParameterDesign, grid: Grid, table: pd.DataFrame, with_defaults: bool
 ) -> tuple[list[Term | DirichletTerm], np.ndarray]:
     """The terms, and the rows of those that the user stated. ``table`` spans the design."""
     n, name = design.n_coordinates, design.name
@@ -141,7 +137,7 @@ def prior_terms(
 
 
 def _value_rows(
-    design: "ParameterDesign", grid: Grid, table: pd.DataFrame
+    design: ParameterDesign, grid: Grid, table: pd.DataFrame
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray | None]:
     """The values that are not fixed, their predictors without random effects, and their sets."""
     n, kind = design.n_coordinates, design.kind
@@ -162,7 +158,7 @@ def _value_rows(
     return table[kept], rows[kept, :n], np.eye(number.max() + 1)[number]
 
 
-def _coefficient_row(design: "ParameterDesign", term: str) -> np.ndarray:
+def _coefficient_row(design: ParameterDesign, term: str) -> np.ndarray:
     columns: Sequence[str] = design.form.columns
     if term not in columns:
         raise ValueError(
@@ -181,29 +177,30 @@ def _on_link(prior: Prior, name: str, term: str) -> Prior:
     return replace(prior, **dict[str, Any](on="link"))
 
 
-def _check_suits(prior: Prior, design: "ParameterDesign") -> None:
+def _check_suits(prior: Prior, design: ParameterDesign) -> None:
     (lowest, highest), multinomial = design.kind.bounds, isinstance(design.kind, Multinomial)
-    if prior._on == "real" and isinstance(prior, Dirichlet) != multinomial:
+    if scale_of(prior) == "real" and isinstance(prior, Dirichlet) != multinomial:
         cure = "Dirichlet, or a Normal on the link scale" if multinomial else "Beta"
         raise ValueError(f"{prior} does not suit {design.name}. Use {cure}.")
-    if lowest < prior._support[0] or highest > prior._support[1]:
+    low, high = support_of(prior)
+    if lowest < low or highest > high:
         raise ValueError(
             f"{design.name} ranges from {lowest:g} to {highest:g}, which {prior} does not cover. "
             "Use another prior, such as Uniform or Normal."
         )
 
 
-def _term(prior: Prior, rows: np.ndarray, power: np.ndarray, design: "ParameterDesign") -> Term:
+def _term(prior: Prior, rows: np.ndarray, power: np.ndarray, design: ParameterDesign) -> Term:
     rows, which = np.unique(rows, axis=0, return_inverse=True)
-    term = Term(prior, rows, np.bincount(which, power), cuts=prior._cuts)
-    if prior._on == "link":
+    term = Term(prior, rows, np.bincount(which, power), cuts=has_hard_limits(prior))
+    if scale_of(prior) == "link":
         return term
     limits = design.kind.bounds
-    cuts = any(room < 0 for limit in limits for room in prior._room(limit))
+    cuts = any(margin < 0 for limit in limits for margin in margins(prior, limit))
     return replace(term, link=design.link, cuts=cuts)
 
 
-def _default(design: "ParameterDesign") -> Prior:
+def _default(design: ParameterDesign) -> Prior:
     if np.isfinite(design.kind.bounds).all():
         return Uniform(*design.kind.bounds)
     return Normal(float(design.link.forward(np.array(design.kind.start))), _POSITIVE_SD)

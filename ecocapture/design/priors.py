@@ -1,7 +1,7 @@
 """Prior distributions. Their log densities leave out constants."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar
@@ -230,3 +230,42 @@ class Dirichlet(Prior):
     concentration: float | Sequence[float] = 1
 
     _positive = ("concentration",)
+
+
+def log_density(prior: Prior, x: Any) -> Any:
+    """Return the log density, up to a constant, at each element of an array or traced array."""
+    return prior._log_density(x)
+
+
+def margins(prior: Prior, x: Any) -> list[Any]:
+    """Return the distance from ``x`` to each hard limit of the prior; negative is outside."""
+    return prior._room(x)
+
+
+def scale_of(prior: Prior) -> str:
+    """Return "real" for a prior on the parameter, or "link" for one on its linear predictor."""
+    return prior._on
+
+
+def support_of(prior: Prior) -> tuple[float, float]:
+    """Return the interval on which the formula of the log density is defined."""
+    return prior._support
+
+
+def has_hard_limits(prior: object) -> bool:
+    """Return whether ``prior`` is a prior with limits that a fit must enforce, as Uniform is."""
+    return isinstance(prior, Prior) and prior._cuts
+
+
+def read_priors(stated: Any, parameter: str) -> dict[str | None, Prior]:
+    """Return a `Param`'s priors by condition or coefficient. The key None means every value."""
+    if stated is None:
+        return {}
+    priors = dict(stated) if isinstance(stated, Mapping) else {None: stated}
+    for prior in priors.values():
+        if not isinstance(prior, Prior):
+            raise ValueError(
+                f"The prior of {parameter} is {prior!r}. Give one of ecocapture's, such as "
+                'Beta(2, 2), or a dict like {"time == 1": Beta(2, 2)}.'
+            )
+    return priors

@@ -39,7 +39,7 @@ class RandomEffect(Formula):
     may_centre = False
 
     def __init__(self, inner: Formula, group: str, correlated: bool) -> None:
-        super().__init__(list(inner.factors.values()), inner._terms)
+        super().__init__(list(inner.factors.values()), inner.parsed_terms)
         self.group, self.correlated = group, correlated
         self.levels = _Levels(group, [group])
         self.factors[f"|{group}"] = self.levels

@@ -109,7 +109,7 @@ class Estimands:
         }
         for name, design in structure.designs.items():
             for what, function in (
-                design.form.curve._reports() if design.form.curve else {}
+                design.form.curve.reports() if design.form.curve else {}
             ).items():
                 found = CurveReport(
                     function, design, structure, self.labels[name], self.positions[name]

@@ -179,7 +179,7 @@ def test_what_depends_on_other_rows_is_refused(text):
     ],
 )
 def test_terms_keep_their_spelling(formula, names):
-    terms = Formula.parse(formula, "phi", [*TABLE, "a b"])._terms
+    terms = Formula.parse(formula, "phi", [*TABLE, "a b"]).parsed_terms
     assert [":".join(term) for term in terms[1:]] == names
 
 

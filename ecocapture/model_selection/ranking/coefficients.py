@@ -79,7 +79,7 @@ def _check_alike(designs: Mapping[str, ParameterDesign], parameter: str) -> None
 def _difference(first: ParameterDesign, second: ParameterDesign) -> str | None:
     if first.link.name != second.link.name:
         return f"links ({first.link.name} and {second.link.name})"
-    curves = [c and (type(c), c._variables()) for c in (first.form.curve, second.form.curve)]
+    curves = [c and (c.curve_class, c.variables) for c in (first.form.curve, second.form.curve)]
     if curves[0] != curves[1]:
         return "curves"
     indices = [getattr(design.setting, "index", None) for design in (first, second)]
