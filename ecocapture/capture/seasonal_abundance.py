@@ -13,15 +13,22 @@ from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.schemes import unsurveyed
 from ecocapture.model.superpopulation import SeenAtLeastOnce, blank_kinds, chance_seen
 from ecocapture.model.unique_histories import UniqueHistories
-from ecocapture.quantities.abundance import at_time, count
-from ecocapture.quantities.actual import Actual
+from ecocapture.quantities.actual import Actual, actual_count
 from ecocapture.quantities.functions import cross
+from ecocapture.quantities.projection import (
+    at_unique_points,
+    block_batches,
+    expected_moves,
+    group_membership,
+)
 
 
 class SeasonalAbundance:
-    """``N`` counts each animal caught in a season as 1 / P(caught) (Horvitz-Thompson).
+    """The robust design's ``N`` and ``B`` by season, as functions of the coefficients.
 
-    ``B`` is ``N`` less those expected from earlier seasons. See `Abundance` for ``n_noise``.
+    ``N`` counts each animal caught in a season as 1 / P(caught) (Horvitz-Thompson). ``B`` is ``N``
+    less those expected from earlier seasons. Animals with the same covariates and surveys are one
+    kind, and share a row. See `Abundance` for ``n_noise``.
     """
 
     def __init__(self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray) -> None:
@@ -39,94 +46,96 @@ class SeasonalAbundance:
             self.caught.T, kind, occasions.any_by_season(observed.seen) * observed.weight[:, None]
         )
         np.add.at(self.removed, (ended, kind), observed.weight * observed.lost)
-        self.member = 1.0 * (self.kinds.group[:, None] == np.arange(len(rows.group_labels)))
+        self.in_group = group_membership(self.kinds)
         with np.errstate(all="ignore"):
             self.roots, self.sampled = self._sampling(point)
         self.n_noise = self.roots[..., 0].size
 
     def _missed(self, block: Block, cells: Cells, n_points: int) -> np.ndarray:
-        """``(season, point, row)``: the log-probability that an animal present is not caught."""
+        """Return the log-probability of missing an animal present, as ``(season, point, row)``."""
         occasions, which = self.structure.occasions, block.window.rows
         surveyed = (self.kinds.histories.codes[which] == 0).T[:, None]
         logs = np.log(value_of(cells.events[self.here, 0])) + np.zeros((1, n_points, 1))
         return np.add.reduceat(np.where(surveyed, logs, 0), np.flatnonzero(occasions.survey == 1))
 
-    def _with_entrants(self, cells: Cells, present: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """``(N or B, season, ...)``, from those present and those of them that were not removed."""
-        counts = np.zeros((len(self.structure.declaration.states), *present.shape[1:]))
-        entrants = present.copy()
-        for t in range(len(present) - 1):
-            counts[self.here] = left[t]
-            before, counts = counts, np.zeros_like(counts)
-            for (source, target), cell in cells.transition.items():
-                counts[target] += before[source] * at_time(cell, t)
-            entrants[t + 1] -= counts[self.here]
-        return np.array([present, entrants])
+    def _with_entrants(self, cells: Cells, present: np.ndarray, released: np.ndarray) -> np.ndarray:
+        """Return ``(N or B, season, point, row)``, from the numbers present and not removed."""
+        moves = expected_moves(
+            cells,
+            np.zeros(present.shape[1:]),
+            len(present),
+            lambda counts, t: counts | {self.here: released[t]},
+        )
+        returning = np.zeros_like(present)
+        for t, _, state, moving in moves:
+            if state == self.here:
+                returning[t] += moving
+        return np.array([present, present - returning])
 
     def _sampling(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each group, a root of the sums' covariance, and the seasons that sampled it."""
-        n_seasons, n_groups = len(self.caught), self.member.shape[1]
+        """Return, by group, a root of the sampling covariance and the seasons that were sampled."""
+        n_seasons, n_groups = len(self.caught), self.in_group.shape[1]
         covariance = np.zeros((n_groups, 2 * n_seasons, 2 * n_seasons))
         sampled = np.zeros((n_groups, n_seasons), bool)
         for block in self.likelihood.blocks:
             which, cells = block.window.rows, block.cells(point[None])
             missed, caught = self._missed(block, cells, 1)[:, 0], self.caught[:, which]
-            sampled |= ((missed < 0) @ self.member[which]).T > 0
-            spread = np.nan_to_num(np.sqrt(self.scheme.size_variance(caught, missed)), posinf=0)
-            shifts = np.eye(n_seasons)[..., None] * spread
+            sampled |= ((missed < 0) @ self.in_group[which]).T > 0
+            size_sd = np.nan_to_num(np.sqrt(self.scheme.size_variance(caught, missed)), posinf=0)
+            shifts = np.eye(n_seasons)[..., None] * size_sd
             effects = self._with_entrants(cells, shifts, shifts)
             for g in np.unique(self.kinds.group[which]):
-                own = effects[..., self.kinds.group[which] == g].reshape(2 * n_seasons, -1)
-                covariance[g] += own @ own.T
+                in_group = effects[..., self.kinds.group[which] == g].reshape(2 * n_seasons, -1)
+                covariance[g] += in_group @ in_group.T
         return covariance_root(covariance), sampled
 
-    def _sums(self, points: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """``(point, group, N or B, season)``; with ``rng``, from draws of the numbers missed."""
-        sums = np.zeros((2, len(self.caught), len(points), self.member.shape[1]))
-        for block in self.likelihood.blocks:
-            which = block.window.rows
+    def _sums(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Return ``(point, group, N or B, season)``. With ``rng``, draw the numbers missed."""
+        sums = np.zeros((2, len(self.caught), len(points), self.in_group.shape[1]))
+        for block, batch in block_batches(self.likelihood, len(points)):
+            which, cells = block.window.rows, block.cells(points[batch])
             caught, removed = self.caught[:, None, which], self.removed[:, None, which]
-            for part in self.likelihood.batches(block, len(points)):
-                cells = block.cells(points[part])
-                missed = np.where(caught > 0, self._missed(block, cells, len(points[part])), -1)
-                if rng is None:
-                    present = caught / chance_seen(missed)
-                else:
-                    present = caught + self.scheme.draw_unseen(caught, missed, rng)
-                found = self._with_entrants(cells, present, present - removed)
-                sums[:, :, part] += found @ self.member[which]
+            missed = np.where(caught > 0, self._missed(block, cells, len(points[batch])), -1)
+            if rng is None:
+                present = caught / chance_seen(missed)
+            else:
+                present = caught + self.scheme.draw_unseen(caught, missed, rng)
+            by_kind = self._with_entrants(cells, present, present - removed)
+            sums[:, :, batch] += by_kind @ self.in_group[which]
         return sums.transpose(2, 3, 0, 1)
 
     def labels(self) -> dict[str, pd.DataFrame]:
+        """Return the label columns of each table."""
         times = pd.DataFrame({"time": self.structure.occasions.times})
         by_group = cross(self.rows.group_labels, times)
         return {"N": by_group, "B": by_group, "N_total": times, "B_total": times}
 
     def _quantities(self, sums: np.ndarray) -> dict[str, Quantity]:
-        caught, found = (self.caught @ self.member).T, dict[str, Quantity]()
-        together = sums.sum(axis=1, keepdims=True), caught.sum(axis=0), self.sampled.all(axis=0)
-        for suffix, (table, least, sampled) in {
-            "": (sums, caught, self.sampled),
-            "_total": together,
-        }.items():
+        """Return the tables, with the limits and statuses that the data give them."""
+        caught = (self.caught @ self.in_group).T
+        by_group = sums, caught, self.sampled
+        total = sums.sum(axis=1, keepdims=True), caught.sum(axis=0), self.sampled.all(axis=0)
+        tables: dict[str, Quantity] = {}
+        for suffix, (table, least, sampled) in (("", by_group), ("_total", total)):
             status = np.select([~sampled, least == 0], ["confounded", "boundary"], "").ravel()
-            found[f"N{suffix}"] = count(table[:, :, 0], least.ravel(), status=status)
+            tables[f"N{suffix}"] = actual_count(table[:, :, 0], least.ravel(), status=status)
             # A season that was not sampled leaves it open when later animals arrived.
             unknown = np.logical_or.accumulate(~sampled, axis=-1).ravel()
-            found[f"B{suffix}"] = Actual(
+            tables[f"B{suffix}"] = Actual(
                 table[:, :, 1].reshape(len(sums), -1),
                 status=np.where(unknown, "confounded", ""),
                 # In the first season the entrants are all those present.
                 least=np.where(np.arange(least.shape[-1]) == 0, least, -np.inf).ravel(),
             )
-        return found
+        return tables
 
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
-        points, which = np.unique(points, axis=0, return_inverse=True)
-        sums = self._sums(points, None)[which]
+        """Return the tables at ``(point, coordinate)`` coefficients and noise."""
+        sums = at_unique_points(self._sums, points)
         shifts = self.roots @ noise.reshape(len(noise), len(self.roots), -1, 1)
         return self._quantities(sums + shifts.reshape(sums.shape))
 
     def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
+        """Draw the numbers missed in each season, and return their tables."""
         with np.errstate(divide="ignore", over="ignore"):
             return self._quantities(self._sums(points, rng))

@@ -3,15 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ecocapture.inference.intervals import Quantity
+from ecocapture.quantities.estimands import Derived
 
-if TYPE_CHECKING:
-    from ecocapture.quantities.estimands import Derived
-
+# A count that the data let drift is on its boundary when it is this near, in animals.
+NEAR_COUNT = 0.01
 _DRAWS_FOR_MEAN = 50
 
 
@@ -39,6 +38,17 @@ class Actual(Quantity):
         return np.clip(super().bounded(unbounded), *interval_limits(self))
 
 
+def actual_count(
+    table: np.ndarray,
+    lowest: np.ndarray | float = 0.0,
+    highest: float = np.inf,
+    status: np.ndarray | None = None,
+) -> Actual:
+    """Return a ``(point, ...)`` table of numbers of animals as a ``(point, row)`` quantity."""
+    near = NEAR_COUNT if np.isinf(highest) else Quantity.near
+    return Actual(table.reshape(len(table), -1), lowest, highest, near=near, status=status)
+
+
 def predicts_actual(quantity: Quantity) -> np.ndarray:
     """Return, for each row, whether it predicts an actual number."""
     expected = quantity.expected if isinstance(quantity, Actual) else True
@@ -60,7 +70,7 @@ def interval_limits(quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
 
 
 def draw_actual(
-    derived: "Derived",
+    derived: Derived,
     names: Sequence[str],
     point: np.ndarray,
     rng: np.random.Generator,

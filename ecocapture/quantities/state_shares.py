@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from ecocapture.hmm.autodiff import value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.hmm.forward_backward import smooth
 from ecocapture.hmm.path_counts import draw_moves
@@ -16,16 +15,24 @@ from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.quantities.actual import Actual
 from ecocapture.quantities.functions import cross
+from ecocapture.quantities.projection import (
+    at_unique_points,
+    block_batches,
+    expected_moves,
+    group_membership,
+)
 
 # Past this many seasons, changes are given only from the season before and from the first.
 _MOST_SEASONS_PAIRED = 50
+_PROJECTED, _SMOOTHED = range(2)
 
 
 class StateShares:
-    """Means over the sites in the sample: projected from the rates, and smoothed by the data.
+    """The share of the sampled sites in each state, as a function of the coefficients.
 
-    A smoothed share predicts the actual share among these sites. So its variance includes that
-    of their hidden states, carried by noise coordinates as in `Abundance`.
+    A projected share follows from the rates alone. A smoothed share also uses each site's history,
+    and predicts the actual share among these sites (finite-sample occupancy). So its variance
+    includes that of their hidden states, carried by noise coordinates as in `Abundance`.
 
     Parameters
     ----------
@@ -47,10 +54,10 @@ class StateShares:
         self.likelihood = HistoryLikelihood(structure, rows, Backend())
         self.states, n_seasons = structure.declaration.states, len(structure.occasions)
         self.shape = (len(rows.group_labels), len(self.states), n_seasons)
-        self.weight = (in_sample * rows.histories.weight[:, None]).T
+        self.weight = np.where(in_sample, rows.histories.weight[:, None], 0.0).T
         self.sizes = sum(self._members(block).sum(axis=1) for block in self.likelihood.blocks)
         with np.errstate(all="ignore"):
-            self.spread, self.ranges = self._hidden_states(point)
+            self.noise_root, self.ranges = self._hidden_states(point)
         # No table joins two seasons' smoothed shares, so the seasons can share their noise.
         self.n_noise = self.shape[0] * self.shape[1]
         start, end = np.triu_indices(n_seasons, 1)
@@ -63,25 +70,20 @@ class StateShares:
         return [f"{name}_smoothed{total}" for name in self.ranges for total in ("", "_total")]
 
     def _members(self, block: Block) -> np.ndarray:
-        """``(season, row, group)`` numbers of sites."""
+        """Return the ``(season, row, group)`` numbers of a block's sites in the sample."""
         which = block.window.rows
-        return self.weight[:, which, None] * (
-            self.rows.group[which, None] == np.arange(self.shape[0])
-        )
+        return self.weight[:, which, None] * group_membership(self.rows, which)
 
     def _probabilities(self, block: Block, points: np.ndarray) -> np.ndarray:
-        """``(projected or smoothed, state, season, point, row)``."""
+        """Return each state's chance, as ``(projected or smoothed, state, season, point, row)``."""
         cells = block.cells(points)
-        found = np.zeros((2, *self.shape[1:], len(points), len(block.window.rows)))
-        for (state, _), cell in cells.initial.items():
-            found[0, state, 0] = np.atleast_3d(value_of(cell))[0]
-        moves = {pair: np.atleast_3d(value_of(cell)) for pair, cell in cells.transition.items()}
-        for t in range(self.shape[2] - 1):
-            for (source, target), move in moves.items():
-                found[0, target, t + 1] += found[0, source, t] * move[min(t, len(move) - 1)]
-        for state, probability in enumerate(smooth(block.evidence.chain(cells).bare)):
-            found[1, state] = probability
-        return found
+        one_site = np.ones((len(points), len(block.window.rows)))
+        chances = np.zeros((2, *self.shape[1:], *one_site.shape))
+        for t, _, state, moving in expected_moves(cells, one_site, self.shape[2]):
+            chances[_PROJECTED, state, t] += moving
+        for state, chance in enumerate(smooth(block.evidence.chain(cells).bare)):
+            chances[_SMOOTHED, state] = chance
+        return chances
 
     def _hidden_states(self, point: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return what the histories leave open about the sites' states.
@@ -96,10 +98,10 @@ class StateShares:
         ranges = {n: np.zeros((2, self.shape[0], len(s), self.shape[2])) for n, s in scores.items()}
         covariance = np.zeros((self.shape[0], self.shape[2], self.shape[1], self.shape[1]))
         for block in self.likelihood.blocks:
-            smoothed, members = self._probabilities(block, points)[1], self._members(block)
+            smoothed, members = self._probabilities(block, points)[_SMOOTHED], self._members(block)
             chance, possible = smoothed[:, :, 0], (smoothed != 0).any(axis=2)
-            each = chance[:, None] * (np.eye(len(chance))[..., None, None] - chance)
-            covariance += np.einsum("abtr,trg->gtab", each, members)
+            by_site = chance[:, None] * (np.eye(len(chance))[..., None, None] - chance)
+            covariance += np.einsum("abtr,trg->gtab", by_site, members)
             for name, values in scores.items():
                 allowed = np.where(possible, values[..., None, None], np.nan)
                 ends = [np.fmin.reduce(allowed, axis=1), np.fmax.reduce(allowed, axis=1)]
@@ -107,18 +109,17 @@ class StateShares:
         return covariance_root(covariance), ranges
 
     def _counts(self, points: np.ndarray) -> np.ndarray:
-        """``(projected or smoothed, point, group, state, season)``."""
-        counts = np.zeros((2, len(points), *self.shape))
-        for block in self.likelihood.blocks:
-            members = self._members(block)
-            for part in self.likelihood.batches(block, len(points)):
-                found = self._probabilities(block, points[part]) @ members
-                counts[:, part] += found.transpose(0, 3, 4, 1, 2)
+        """Return expected sites, as ``(point, projected or smoothed, group, state, season)``."""
+        counts = np.zeros((len(points), 2, *self.shape))
+        for block, batch in block_batches(self.likelihood, len(points)):
+            by_group = self._probabilities(block, points[batch]) @ self._members(block)
+            counts[batch] += by_group.transpose(3, 0, 4, 1, 2)
         return counts
 
     def _tables(self, counts: np.ndarray) -> Iterator[tuple[str, np.ndarray, float, float]]:
-        """Each table's name, values as ``(point, group, ...)``, and limits."""
+        """Yield each table's name, its ``(point, group, ...)`` values, and its two limits."""
         sizes = np.transpose(self.sizes)[:, None]
+        counts = counts.swapaxes(0, 1)
         by_group = counts / sizes
         overall = counts.sum(axis=2, keepdims=True) / sizes.sum(axis=0)
         for total, (projected, smoothed) in (("", by_group), ("_total", overall)):
@@ -133,12 +134,13 @@ class StateShares:
                     yield f"{name}_change{total}", change, -np.inf, np.inf
 
     def labels(self) -> dict[str, pd.DataFrame]:
+        """Return the label columns of each table."""
         times, labels = self.structure.occasions.times, {}
         seasons = pd.DataFrame({"time": times})
         by_state = cross(pd.DataFrame({"state": self.states}), seasons)
         pairs = pd.DataFrame({"time": times[self.pairs[0]], "totime": times[self.pairs[1]]})
         with np.errstate(all="ignore"):
-            for name, table, _, _ in self._tables(np.ones((2, 1, *self.shape))):
+            for name, table, _, _ in self._tables(np.ones((1, 2, *self.shape))):
                 inner = by_state if table.ndim == 4 else pairs if "_change" in name else seasons
                 labels[name] = (
                     inner if name.endswith("_total") else cross(self.rows.group_labels, inner)
@@ -146,34 +148,37 @@ class StateShares:
         return labels
 
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
-        points, which = np.unique(points, axis=0, return_inverse=True)
-        counts = self._counts(points)[:, which]
-        counts[1] += np.einsum("gtsk,pgk->pgst", self.spread, noise.reshape(-1, *self.shape[:2]))
+        """Return the tables at ``(point, coordinate)`` coefficients and noise."""
+        counts = at_unique_points(self._counts, points)
+        noise = noise.reshape(-1, *self.shape[:2])
+        counts[:, _SMOOTHED] += np.einsum("gtsk,pgk->pgst", self.noise_root, noise)
         return self._quantities(counts)
 
     def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
+        """Draw every site's states given its history, and return their tables."""
         counts = self._counts(points)
-        counts[1] = 0
-        for block in self.likelihood.blocks:
+        counts[:, _SMOOTHED] = 0
+        for block, batch in block_batches(self.likelihood, len(points)):
             weight = self.rows.histories.weight[block.window.rows]
             members = self._members(block) / weight[:, None]
-            for part in self.likelihood.batches(block, len(points)):
-                sites = np.tile(weight.astype(np.int64), (len(points[part]), 1))
-                for t, _, state, moving in draw_moves(block.chain(points[part]).bare, sites, rng):
-                    counts[1, part, :, state, t] += moving @ members[t]
+            sites = np.tile(weight.astype(np.int64), (len(points[batch]), 1))
+            for t, _, state, moving in draw_moves(block.chain(points[batch]).bare, sites, rng):
+                counts[batch, _SMOOTHED, :, state, t] += moving @ members[t]
         return self._quantities(counts)
 
     def _quantities(self, counts: np.ndarray) -> dict[str, Quantity]:
-        found = {
-            name: Quantity(table.reshape(counts.shape[1], -1), lowest, highest)
+        """Return the tables, with the smoothed ones limited to what the histories allow."""
+        tables = {
+            name: Quantity(table.reshape(len(counts), -1), lowest, highest)
             for name, table, lowest, highest in self._tables(counts)
         }
         sizes = np.transpose(self.sizes)[:, None]
         for name, sums in self.ranges.items():
             means = {"": sums / sizes, "_total": sums.sum(axis=1) / sizes.sum(axis=0)}
             for total, (least, most) in means.items():
-                smoothed = found[key := f"{name}_smoothed{total}"]
-                found[key] = Actual(
+                key = f"{name}_smoothed{total}"
+                smoothed = tables[key]
+                tables[key] = Actual(
                     smoothed.values, 0, smoothed.highest, least=least.ravel(), most=most.ravel()
                 )
-        return found
+        return tables
