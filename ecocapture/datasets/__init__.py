@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from ecocapture.histories import read_histories
+from ecocapture.io import read_histories
 
 __all__ = ["load_walleye"]
 

@@ -9,21 +9,19 @@ from ecocapture.histories.live_dead import from_recovery_matrix
 from ecocapture.histories.observation_array import from_observation_array
 from ecocapture.histories.reversal import reverse_histories
 
-__all__ = [
-    "describe_histories",
-    "expand_histories",
-    "from_observation_array",
-    "from_recovery_matrix",
-    "reverse_histories",
-]
+# Released programs import these from here too. Their packages depend on this one, so load late.
+_READERS = ["read_histories", "read_table", "write_inp"]
+_TRANSFORMERS = ["AbundanceClasses", "CaptureHistories", "CollapseHistories", "PairHistories"]
+_TRANSFORMERS += ["PoolOccasions", "RecodeEvents", "SurveyHistories"]
+
+__all__ = ["describe_histories", "expand_histories", "reverse_histories"]
+__all__ += ["from_observation_array", "from_recovery_matrix", *_READERS, *_TRANSFORMERS]
 
 
 def __getattr__(name: str) -> Any:
-    """Find the readers and transformers, which programs may import from this package too."""
-    for package in ("io", "preprocessing") if name[0].isupper() or name in _FILES else ():
-        if name in (module := import_module(f"ecocapture.{package}")).__all__:
-            return getattr(module, name)
+    """Return a reader from `ecocapture.io`, or a transformer from `ecocapture.preprocessing`."""
+    if name in _READERS:
+        return getattr(import_module("ecocapture.io"), name)
+    if name in _TRANSFORMERS:
+        return getattr(import_module("ecocapture.preprocessing"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-_FILES = ("read_histories", "read_table", "write_inp")

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from ecocapture.histories.labels import case_note, is_missing
+from ecocapture.histories.labels import is_missing
 from ecocapture.histories.limits import check_size
 from ecocapture.io.reading import Reading
 from ecocapture.io.values import unwrapped
+from ecocapture.preprocessing.spellings import case_note
 
 _WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d+|\d[.,]\d+[eE]\d{2}")

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ecocapture.histories.dates import evenly_spaced, is_date, parse_dates
 from ecocapture.histories.labels import is_missing
 from ecocapture.histories.limits import check_size
 from ecocapture.histories.runs import run_columns
 from ecocapture.io.reading import Reading
+from ecocapture.preprocessing.dates import evenly_spaced, is_date, parse_dates
 
 _NUMBERED = re.compile(r"([^\d]*?)[\s._-]?(\d{1,6})(?:[._](\d{1,4}))?")
 _YEAR = re.compile(r"[xX]?((?:18|19|20)\d\d)(?:\.0)?")

@@ -9,9 +9,9 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from ecocapture.histories.dates import is_date
 from ecocapture.histories.labels import trimmed
 from ecocapture.io.numbers import is_number
+from ecocapture.preprocessing.dates import is_date
 
 _MOST_TITLE_ROWS = 100
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?", re.IGNORECASE)

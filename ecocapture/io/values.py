@@ -6,10 +6,11 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from ecocapture.histories.dates import parse_dates, share_of_dates
-from ecocapture.histories.labels import is_missing, one_spelling, tidied
+from ecocapture.histories.labels import is_missing, tidied
 from ecocapture.io import numbers
 from ecocapture.io.reading import Reading
+from ecocapture.preprocessing.dates import parse_dates, share_of_dates
+from ecocapture.preprocessing.spellings import one_spelling
 
 _IDENTIFIES = re.compile(
     r"(?i)(.*[\s_.-])?(id|ring|band|tag|pit|animal|individual)([\s_.-]?(id|no|nr|number))?"

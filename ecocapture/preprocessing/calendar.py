@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.histories.containers import as_pandas
-from ecocapture.histories.dates import evenly_spaced, parse_dates
 from ecocapture.histories.limits import check_gaps, check_length, check_size
+from ecocapture.preprocessing.dates import evenly_spaced, parse_dates
 
 _MONTHS = {"year": 12, "season": 3, "month": 1}
 _DAYS = {"week": 7, "day": 1}

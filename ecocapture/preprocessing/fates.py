@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.histories.core import FOUND_DEAD
-from ecocapture.histories.labels import label_key
 from ecocapture.histories.messages import check_choice
 from ecocapture.preprocessing.records import Records
+from ecocapture.preprocessing.spellings import label_key
 
 FATES = ("released", "removed", "dead")
 RELEASED, REMOVED, DEAD = range(3)

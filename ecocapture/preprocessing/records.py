@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.histories.containers import as_frame
-from ecocapture.histories.dates import parse_dates, share_of_dates
-from ecocapture.histories.labels import column_of, one_spelling, tidied, tidy_labels
+from ecocapture.histories.labels import column_of, tidied, tidy_labels
 from ecocapture.histories.messages import refuse_rows
+from ecocapture.preprocessing.dates import parse_dates, share_of_dates
+from ecocapture.preprocessing.spellings import one_spelling
 
 _MOST_LISTED = 20
 # Excel's day numbers for 1927 to 2064, and the numbers such as 20210430 that spell a date.

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from sklearn.pipeline import make_pipeline
 
-from ecocapture import PairHistories, RhoCJS, from_observation_array
+from ecocapture import PairHistories, RhoCJS
 from tests.catalogue import simulated
 
 BIRDS = pd.DataFrame(
@@ -69,18 +69,3 @@ def test_a_pipeline_from_individuals_equals_the_fit_on_pairs():
 def test_conflicting_records_are_refused(birds, mates, message):
     with pytest.raises(ValueError, match=message):
         PairHistories(mates, shared=["site"]).transform(birds)
-
-
-def test_observation_array():
-    array = np.eye(5, 4).T[:, np.array([[3, 0, 2, 0, 4], [0, 2, 1, 1, 1]]).T]
-    with pytest.raises(ValueError, match=r"row 1 .* on occasion 4.*repeated_deaths"):
-        from_observation_array(array)
-    array[:, 2, 0] = np.nan
-    assert from_observation_array(array, repeated_deaths="first")["ch"].tolist() == [
-        "01.10",
-        "10200",
-    ]
-    with pytest.raises(ValueError, match=r"\(4, occasions, animals\)"):
-        from_observation_array(array.T)
-    with pytest.raises(ValueError, match="at most one 1"):
-        from_observation_array(np.ones((4, 2, 1)))

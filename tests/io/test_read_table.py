@@ -1,0 +1,29 @@
+import pandas as pd
+import pytest
+
+import ecocapture as ec
+
+
+def test_tables_of_counts_broods_and_nests_are_read_with_care(tmp_path):
+    (path := tmp_path / "table").write_bytes(
+        "Broods\n YEAR ;Young;Broods\n2001;12;3\n\n2002;8;2\n".encode("utf-16")
+    )
+    assert ec.BroodSize().fit(ec.read_table(path)).estimates_["f"]["estimate"][0] == pytest.approx(
+        4
+    )
+    path.write_text(
+        "Found,Last alive,Last checked,Failed\n"
+        "2 May 2020,9 May 2020,12 May 2020,1\n30 Apr 2020,20 May 2020,20 May 2020,0\n"
+    )
+    days = pd.DataFrame(
+        {"found": [3, 1], "last_alive": [10, 21], "last_checked": [13, 21], "failed": [1, 0]}
+    )
+    assert ec.NestSurvival().fit(ec.read_table(path)).loglik_ == pytest.approx(
+        ec.NestSurvival().fit(days).loglik_
+    )
+    path.write_text("Year,Count\n2001,30\n2002,-\n2003,35\n2004,33\n")
+    clean = pd.DataFrame({"time": range(2001, 2005), "count": [30, None, 35, 33]})
+    fits = [
+        ec.StateSpaceCounts(growth_sd=0.1, count_sd=2).fit(t) for t in (ec.read_table(path), clean)
+    ]
+    assert fits[0].loglik_ == fits[1].loglik_
