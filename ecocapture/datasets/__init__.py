@@ -10,7 +10,7 @@ __all__ = ["load_walleye"]
 
 
 def load_walleye() -> pd.DataFrame:
-    """129,099 walleye tagged in Mille Lacs, Minnesota, in 2002-2004.
+    """Load the histories of 129,099 walleye tagged in Mille Lacs, Minnesota, in 2002-2004.
 
     The six occasions are spring and summer of each year. A capture is coded by the sex
     recorded: F, M or U (unknown). A negative ``freq`` counts fish that were harvested at their

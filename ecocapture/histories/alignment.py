@@ -1,4 +1,4 @@
-"""Matching what has a pandas index to the rows of X, or to the study's times."""
+"""Match the pandas index of an argument to the rows of X, or to the study's times."""
 
 import warnings
 from typing import Any
@@ -50,19 +50,20 @@ def align_to_times(
     if is_default(index):
         return table
     by_survey = surveys is not None and len(times) != len(table) == surveys.sum()
-    if (keys := _as_times(index)) is None:
+    keys = _as_times(index)
+    if keys is None:
         return table
     for wanted in _survey_labels(times, surveys) if by_survey else [pd.Index(times)]:
         if (rows := _matching_rows(keys, wanted, stated and not by_survey)) is not None:
             return table.iloc[rows]
-    apart = not keys.get_level_values(0).isin(times).any()
+    disjoint = not keys.get_level_values(0).isin(times).any()
     in_order = index.is_monotonic_increasing
-    if _may_be_row_numbers(index) and ((in_order and apart) or is_default(index.sort_values())):
+    if _may_be_row_numbers(index) and ((in_order and disjoint) or is_default(index.sort_values())):
         return table
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
     mismatch = f"{name} has the index {_listed(index)}, but the times are {_listed(times)}"
     cure = "Give the same values in the index and in times=, or use reset_index(drop=True)"
-    if in_order and apart and (dated or np.array_equal(times, np.arange(1, len(times) + 1))):
+    if in_order and disjoint and (dated or np.array_equal(times, np.arange(1, len(times) + 1))):
         # The model has no times of this kind, so order is the only thing to go by.
         warnings.warn(f"{mismatch}, so its rows are read in order. {cure}.", stacklevel=2)
         return table
@@ -106,10 +107,12 @@ def _matching_rows(keys: pd.Index, wanted: pd.Index, allow_others: bool) -> np.n
 
 
 def _may_be_row_numbers(index: pd.Index) -> bool:
+    """Return whether an index is unnamed whole numbers that do not look like years."""
     if index.name is not None or index.dtype.kind not in "iu":
         return False
     return not _YEARS[0] <= index.min() <= index.max() <= _YEARS[1]
 
 
 def _listed(values: Any) -> str:
-    return "[" + ", ".join(map(str, values[:6].tolist())) + ", ..." * (len(values) > 6) + "]"
+    """Return the first few values as text, for a message."""
+    return "[" + ", ".join(map(str, values[:6].tolist())) + (", ...]" if len(values) > 6 else "]")

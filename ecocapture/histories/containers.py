@@ -1,4 +1,4 @@
-"""Tables and columns from any library, converted to pandas and NumPy."""
+"""Convert tables and columns from any library to pandas and NumPy."""
 
 import sys
 from collections.abc import Mapping
@@ -91,10 +91,12 @@ def _plain_array(array: np.ndarray) -> np.ndarray:
 
 
 def _fits_floats(whole: np.ndarray) -> bool:
+    """Return whether float64 can hold all these integers exactly."""
     return not whole.size or max(int(whole.max()), -int(whole.min())) <= _LARGEST_EXACT
 
 
 def _from_structured(array: np.ndarray, name: str) -> pd.DataFrame:
+    """Return a NumPy structured array as a DataFrame, with a column for each field."""
     columns = {field: _plain_array(array[field]) for field in array.dtype.names or ()}
     for field, column in columns.items():
         if column.ndim != 1 or column.dtype.names:
@@ -114,6 +116,7 @@ def _from_data_array(array: Any, name: str) -> Any:
 
 
 def _through_narwhals(given: Any, name: str) -> Any:
+    """Convert a polars, pyarrow or similar table or column. Return anything else unchanged."""
     import narwhals.stable.v2 as nw
 
     # narwhals reads only the chunked kinds of pyarrow's columns and tables.

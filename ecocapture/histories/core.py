@@ -1,4 +1,4 @@
-"""The validated internal form of X."""
+"""The validated form of X: encounter histories as an array of event codes."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,20 +14,22 @@ UNSURVEYED = -1
 
 
 class Notation:
-    """How a model's occasions are written in X: here, with one code for each."""
+    """The way that X writes a model's occasions. This base class has one code for each."""
 
-    # How many occasions the chain has after the last that is written.
+    # The number of occasions that the hidden Markov model has after the last one written in X.
     n_added = 0
     lost_as = "lost on capture"
 
     def read(self, written: "Histories") -> "Histories":
+        """Convert histories as the user wrote them to one event for each occasion."""
         return written
 
     def write(self, histories: "Histories") -> "Histories":
+        """Convert histories back to the form that the user writes."""
         return histories
 
     def can_end(self, histories: "Histories") -> np.ndarray:
-        """``(row, occasion)``: the encounters at which an animal may be taken out of the study."""
+        """Return a ``(row, occasion)`` mask of the encounters at which an animal can be removed."""
         return histories.seen
 
 
@@ -36,7 +38,7 @@ ONE_CODE_EACH = Notation()
 
 @dataclass(frozen=True)
 class Histories:
-    """Histories with their counts and covariates.
+    """Encounter histories, with the number of animals and the covariates of each row.
 
     Attributes
     ----------
@@ -49,11 +51,13 @@ class Histories:
     lost
         Whether they were not released after their last capture.
     labels
-        What messages call each row: its label in X.
+        Each row's label in X, for error messages.
     source
-        After `collapse`, the original rows and the row that each became (-1 for none).
+        After `collapse`, the original histories and the merged row of each (-1 if left out).
     surveys
         The surveys per season, if the names of X's columns give them.
+    notation
+        How the occasions are written in X.
     """
 
     codes: np.ndarray
@@ -75,10 +79,12 @@ class Histories:
 
     @cached_property
     def seen(self) -> np.ndarray:
+        """The ``(row, occasion)`` mask of encounters."""
         return self.codes > 0
 
     @cached_property
     def ever_seen(self) -> np.ndarray:
+        """Whether each row has at least one encounter."""
         return np.any(self.seen, axis=1)
 
     @cached_property
@@ -88,6 +94,7 @@ class Histories:
 
     @cached_property
     def last(self) -> np.ndarray:
+        """The occasion of the last encounter, counted from 0."""
         return self.n_occasions - 1 - self.seen[:, ::-1].argmax(axis=1)
 
     @cached_property
@@ -97,19 +104,21 @@ class Histories:
 
     @cached_property
     def can_end(self) -> np.ndarray:
+        """The ``(row, occasion)`` mask of the encounters at which an animal can be removed."""
         return self.notation.can_end(self)
 
     def code_at(self, occasion: np.ndarray) -> np.ndarray:
-        """Each row's code on its own ``occasion``."""
+        """Return one code for each row, taken at that row's entry in ``occasion``."""
         return self.codes[np.arange(len(self)), occasion]
 
     def has(self, *codes: str) -> np.ndarray:
-        """``(row, occasion)``: whether the event is one of ``codes``."""
+        """Return a ``(row, occasion)`` mask of the events that are among ``codes``."""
         return np.isin(self.codes, [k for k, code in enumerate(self.alphabet) if code in codes])
 
     def text(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The histories as strings, as a user writes them."""
-        if (written := self.notation.write(self)) is not self:
+        """Return the histories as strings, as a user writes them."""
+        written = self.notation.write(self)
+        if written is not self:
             return written.text(rows)
         symbols = np.array([*self.alphabet, "."])[self.codes[rows]]
         if symbols.dtype == "U1":
@@ -123,20 +132,21 @@ class Histories:
         """
         if not bad.any():
             return
-        original, became = self.source or (self, np.arange(len(self)))
-        rows = np.flatnonzero(np.append(bad, False)[became])
+        original, merged_row = self.source or (self, np.arange(len(self)))
+        rows = np.flatnonzero(np.append(bad, False)[merged_row])
         if not len(rows):
-            original, became, rows = self, np.arange(len(self)), np.flatnonzero(bad)
-        said = problem if isinstance(problem, str) else problem(became[rows[0]])
-        refuse_rows(original.labels[rows], original.text(rows[:1])[0], said, cure)
+            original, merged_row, rows = self, np.arange(len(self)), np.flatnonzero(bad)
+        text = problem if isinstance(problem, str) else problem(merged_row[rows[0]])
+        refuse_rows(original.labels[rows], original.text(rows[:1])[0], text, cure)
 
     def take(self, rows: np.ndarray) -> "Histories":
+        """Return the histories at the positions ``rows``."""
         covariates = self.covariates.take(rows).reset_index(drop=True)
         parts = self.weight[rows], self.lost[rows], covariates, self.labels[rows]
         return Histories(self.codes[rows], self.alphabet, *parts, None, self.surveys, self.notation)
 
     def append(self, other: "Histories") -> "Histories":
-        """These rows, then ``other``'s, which has the same alphabet and columns."""
+        """Return these rows followed by ``other``'s, which has the same alphabet and columns."""
         return Histories(
             np.concatenate([self.codes, other.codes]),
             self.alphabet,
@@ -153,13 +163,15 @@ class Histories:
         self, alphabet: Sequence[str], synonyms: Mapping[str, str], hint: str
     ) -> "Histories":
         """Express the codes in a model's ``alphabet``, refusing any that it lacks."""
-        known = {code: k for k, code in enumerate(alphabet)}
+        position = {code: k for k, code in enumerate(alphabet)}
         # A code that the model lacks may be one of its own in the other case.
-        spelled = [c if c in known or c in synonyms else c.swapcase() for c in self.alphabet]
-        meant = [synonyms.get(code, code) for code in spelled]
-        strange = [old for old, new in zip(self.alphabet, meant, strict=True) if new not in known]
-        if strange:
-            unknown = self.has(*strange)
+        spelled = [c if c in position or c in synonyms else c.swapcase() for c in self.alphabet]
+        translated = [synonyms.get(code, code) for code in spelled]
+        unknown_codes = [
+            old for old, new in zip(self.alphabet, translated, strict=True) if new not in position
+        ]
+        if unknown_codes:
+            unknown = self.has(*unknown_codes)
 
             def problem(row: int) -> str:
                 t = unknown[row].argmax()
@@ -172,7 +184,9 @@ class Histories:
                 f'This model reads {", ".join([*alphabet, *synonyms])}, and "." or "-" for not '
                 f"surveyed: recode the histories, or use another model. {hint}".strip(),
             )
-        table = np.array([*(known.get(code, 0) for code in meant), UNSURVEYED], self.codes.dtype)
+        table = np.array(
+            [*(position.get(code, 0) for code in translated), UNSURVEYED], self.codes.dtype
+        )
         return replace(self, codes=table[self.codes], alphabet=tuple(alphabet))
 
     def collapse(self, columns: Sequence[str], keep_empty: bool = False) -> "Histories":
@@ -180,18 +194,20 @@ class Histories:
 
         Rows of weight zero hold no animals, and are left out unless ``keep_empty``.
         """
-        slim = replace(self, covariates=self.covariates[list(columns)])
-        keys = [*pack(self.codes), self.lost, *(slim.covariates[name] for name in columns)]
+        reduced = replace(self, covariates=self.covariates[list(columns)])
+        keys = [*pack(self.codes), self.lost, *(reduced.covariates[name] for name in columns)]
         empty = np.zeros(len(self), bool) if keep_empty else self.weight == 0
-        examples, became = distinct_rows([*keys, empty])
-        weight = np.bincount(became, self.weight, len(examples))
-        kept = ~empty[examples]
-        became = np.where(kept, np.cumsum(kept) - 1, -1)[became]
-        return replace(slim.take(examples[kept]), weight=weight[kept], source=(slim, became))
+        first_rows, merged_row = distinct_rows([*keys, empty])
+        weight = np.bincount(merged_row, self.weight, len(first_rows))
+        kept = ~empty[first_rows]
+        merged_row = np.where(kept, np.cumsum(kept) - 1, -1)[merged_row]
+        return replace(
+            reduced.take(first_rows[kept]), weight=weight[kept], source=(reduced, merged_row)
+        )
 
 
 def pack(codes: np.ndarray) -> list[np.ndarray]:
-    """Keys for `distinct_rows`: the columns of a matrix of small codes, several to a number."""
+    """Pack a ``(row, column)`` matrix of small codes into a few int64 keys for `distinct_rows`."""
     base = int(codes.max(initial=0)) + 2
     width = int(62 / np.log2(base))
     keys = []
@@ -204,7 +220,10 @@ def pack(codes: np.ndarray) -> list[np.ndarray]:
 
 
 def distinct_rows(keys: Iterable[np.ndarray | pd.Series]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct combination of ``keys``, and each row's combination."""
+    """Find the distinct combinations of ``keys``, each of which has one value for each row.
+
+    Returns the first row of each combination, and the number of each row's combination.
+    """
     combined: np.ndarray | None = None
     for key in keys:
         numbers, values = pd.factorize(key, use_na_sentinel=False)

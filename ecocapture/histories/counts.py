@@ -1,4 +1,4 @@
-"""Rows that stand for several animals."""
+"""Handle rows of X that stand for several animals."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ecocapture.histories.parsing import as_table, parse_histories
 
 
 def whole_counts(histories: Histories, cure: str = "Round freq first.") -> np.ndarray:
-    """The number of animals in each row, which must be whole."""
+    """Return the number of animals in each row, and refuse any that is not a whole number."""
     counts = np.rint(histories.weight)
     histories.refuse(
         np.abs(counts - histories.weight) > 1e-9,

@@ -1,4 +1,4 @@
-"""What histories hold, before any model is fitted."""
+"""Summarise encounter histories before any model is fitted."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ from ecocapture.histories.limits import check_length
 from ecocapture.histories.live_dead import LiveDeadPairs
 from ecocapture.histories.parsing import parse_histories
 
-# With fewer, a rate of its own has an interval that spans most of 0 to 1.
+# A rate estimated from fewer animals has a confidence interval that spans most of 0 to 1.
 _FEW = 10
 
 
@@ -62,8 +62,9 @@ def describe_histories(
     """
     histories = parse_histories(X)
     histories = LiveDeadPairs(resightings=True).read(histories) if ldld else histories
-    n_times = histories.n_occasions - ldld
-    check_length("times", times := as_pandas(times, "times"))
+    n_times = histories.n_occasions - histories.notation.n_added
+    times = as_pandas(times, "times")
+    check_length("times", times)
     labels = list(range(1, n_times + 1) if times is None else times)
     if len(labels) != n_times:
         raise ValueError(f"times has {len(labels)} values, but there are {n_times} occasions.")
@@ -71,25 +72,21 @@ def describe_histories(
     parts: list[tuple[dict[str, Any], np.ndarray]] = [({}, np.arange(len(histories)))]
     if len(keys.columns):
         grouped = keys.groupby(list(keys.columns), dropna=False, observed=True)
-        parts = [
-            (dict(zip(keys.columns, key, strict=True)), rows.index.to_numpy())
-            for key, rows in grouped
-        ]
+        parts = [(dict(zip(keys, k, strict=True)), rows.index.to_numpy()) for k, rows in grouped]
     tables, notes = [], []
     for group, rows in parts:
         members = histories.take(rows)
-        table = pd.DataFrame({"time": labels, **_counts(members, n_times)})
+        table = pd.DataFrame({"time": labels, **_count_by_occasion(members, n_times)})
         where = "".join(f"{name} {label}: " for name, label in group.items())
-        notes += [where + note for note in _sparse(table, members)]
+        notes += [where + note for note in _sparse_data_notes(table, members)]
         tables.append(pd.concat([pd.DataFrame(group, table.index), table], axis=1))
     if notes:
-        warnings.warn(
-            "The data are sparse." + "".join(f"\n  {n}" for n in notes[:20]), stacklevel=2
-        )
+        warnings.warn("\n  ".join(["The data are sparse.", *notes[:20]]), stacklevel=2)
     return pd.concat(tables, ignore_index=True)
 
 
-def _counts(histories: Histories, n_times: int) -> dict[str, np.ndarray]:
+def _count_by_occasion(histories: Histories, n_times: int) -> dict[str, np.ndarray]:
+    """Return the columns of `describe_histories` for one group, each of shape ``(n_times,)``."""
     caught, t = histories.can_end, np.arange(histories.n_occasions)
     new = caught & (t == histories.first[:, None])
     masks = {
@@ -110,10 +107,12 @@ def _counts(histories: Histories, n_times: int) -> dict[str, np.ndarray]:
     return {"animals": np.cumsum(counts["new"]), **counts}
 
 
-def _sparse(table: pd.DataFrame, histories: Histories) -> Iterator[str]:
+def _sparse_data_notes(table: pd.DataFrame, histories: Histories) -> Iterator[str]:
+    """Yield a sentence for each way in which one group's data are too sparse."""
+
     def at(mask: pd.Series) -> str:
-        found = table["time"][mask].tolist()
-        return f"{found[:12]}{' and more' * (len(found) > 12)}"
+        times = table["time"][mask].tolist()
+        return f"{times[:12]} and more" if len(times) > 12 else str(times)
 
     surveyed, position = table["unsurveyed"] < histories.weight.sum(), np.arange(len(table))
     caught = surveyed & (table["captures"] > 0)
@@ -124,12 +123,12 @@ def _sparse(table: pd.DataFrame, histories: Histories) -> Iterator[str]:
         return
     if (empty := surveyed & ~caught).any() and "deaths" not in table:
         yield f'nothing was caught at {at(empty)}. If there was no survey, write "." for 0.'
-    if (few := caught & (position > 0) & (table["recaptures"] < _FEW)).any() and table[
-        "recaptures"
-    ].any():
+    few = caught & (position > 0) & (table["recaptures"] < _FEW)
+    if few.any() and table["recaptures"].any():
         yield f"under {_FEW} recaptures at {at(few)}: too few for its own p."
-    later = position < len(table) - ("deaths" not in table)
-    if (few := caught & later & (table["seen_again"] < _FEW)).any():
+    n_releases = len(table) if "deaths" in table else len(table) - 1
+    few = caught & (position < n_releases) & (table["seen_again"] < _FEW)
+    if few.any():
         yield f"under {_FEW} of those caught at {at(few)} were seen again: too few for its own phi."
     for code in histories.alphabet[1:] if len(histories.alphabet) > 2 else ():
         if 0 < (n := histories.has(code).sum(axis=1) @ histories.weight) < _FEW:

@@ -1,4 +1,4 @@
-"""Names and labels as people type them: in any case, with stray spaces."""
+"""Match column names and clean labels, whatever their case and stray spaces."""
 
 import re
 import unicodedata
@@ -15,52 +15,60 @@ _MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "<na>", "null", ".", "-", "\
 
 
 def trimmed(text: str) -> str:
+    """Return text without surrounding spaces or invisible characters, in Unicode's NFC form."""
     if text.isascii():
         return text.strip(" \t\n\r\x0b\x0c\x1a")
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
 
 
 def is_missing(text: str) -> bool:
+    """Return whether text is one of the usual ways to write a missing value."""
     return text.lower() in _MISSING
 
 
 def as_names(names: str | Iterable[str] | None) -> list[str]:
-    return [names] if isinstance(names, str) else [] if names is None else list(names)
+    """Return one name, several names or None as a list."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
 
 
 def name_key(name: object) -> str:
-    """What is left of a column's name without case, spaces and punctuation."""
+    """Return a column's name without case, spaces and punctuation, for comparing names."""
     return re.sub(r"[\s_.-]+", "", trimmed(str(name))).casefold()
 
 
 def find_column(columns: Iterable[Any], name: Any) -> Any:
-    """The column of that name, or else the only one that is spelled like it; or None."""
+    """Return the column with this name, or else the only one with its `name_key`, or None."""
     columns = list(columns)
+    if name in columns:
+        return name
     alike = [column for column in columns if name_key(column) == name_key(name)]
-    return name if name in columns else alike[0] if len(alike) == 1 else None
+    return alike[0] if len(alike) == 1 else None
 
 
 def column_of(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
-    if (found := find_column(table.columns, name)) is None:
+    """Return the column that `find_column` finds, or raise an error that names ``argument``."""
+    if (column := find_column(table.columns, name)) is None:
         raise ValueError(
             f'The table has no column "{name}", only {list(table.columns[:12])}.'
             f"{suggest(name, table.columns)} Give the column's name in {argument}=."
         )
-    return table[found]
+    return table[column]
 
 
 def tidy_labels(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
-    """Each value's position among the distinct ones, and those as `tidied` gives them."""
+    """Return each value's position among the distinct values, and those values `tidied`."""
     which, distinct = pd.factorize(values.to_numpy(object))
-    found = [trimmed(value) if isinstance(value, str) else value for value in distinct.tolist()]
+    labels = [trimmed(value) if isinstance(value, str) else value for value in distinct.tolist()]
     # Beside a plus, a minus is a label.
-    missing = _MISSING - {"-"} if "+" in found else _MISSING
-    found = [np.nan if isinstance(v, str) and v.lower() in missing else v for v in found]
-    return which, pd.Series([*found, np.nan])
+    missing = _MISSING - {"-"} if "+" in labels else _MISSING
+    labels = [np.nan if isinstance(v, str) and v.lower() in missing else v for v in labels]
+    return which, pd.Series([*labels, np.nan])
 
 
 def tidied(values: pd.Series) -> pd.Series:
-    """Text without stray spaces, and with NaN for each way of writing a missing value."""
+    """Return a column with its text trimmed, and NaN for each way of writing a missing value."""
     if not pd.api.types.is_string_dtype(values.dtype):
         return values
     which, distinct = tidy_labels(values)

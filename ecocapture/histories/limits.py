@@ -1,4 +1,4 @@
-"""Sizes past which an input is taken to be a mistake. The manual lists them in data.md."""
+"""Refuse input so large that it must be a mistake. The manual lists the limits in data.md."""
 
 from collections.abc import Sized
 from typing import Any
@@ -95,7 +95,8 @@ def check_rows(n_rows: float, unit: str, n_occasions: int = 1) -> None:
 def check_gaps(years: np.ndarray, where: str) -> None:
     """Refuse years that lie far from the others, as 20190 does when typed for 2019."""
     years = np.unique(years.astype(float))
-    if len(far := np.flatnonzero(np.diff(years) > MOST_YEARS_WITHOUT_DATA)):
+    far = np.flatnonzero(np.diff(years) > MOST_YEARS_WITHOUT_DATA)
+    if len(far):
         raise ValueError(
             f"There is nothing between {years[far[0]]:.15g} and {years[far[0] + 1]:.15g} in "
             f"{where}, and the limit is {MOST_YEARS_WITHOUT_DATA:,} years without data. Check "

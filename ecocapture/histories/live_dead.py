@@ -1,4 +1,7 @@
-"""MARK's LDLD histories: for each period, a live encounter at its start and a death within it."""
+"""Convert MARK's live-dead (LDLD) histories, which have two codes for each period.
+
+The first code is a live encounter at the start of the period, and the second a death within it.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -25,9 +28,10 @@ _PAIRS = (
 
 
 class LiveDeadPairs(Notation):
-    """A pair's second code, and the next pair's first, are one event on the occasion between.
+    """The LDLD notation of the dead-recovery and joint live-dead models.
 
-    Without ``resightings``, the first code of a pair only says when the animal was released.
+    A pair's second code and the next pair's first code become one event, on the occasion between
+    them. Without ``resightings``, the first code of a pair only says when the animal was released.
     """
 
     n_added = 1
@@ -36,6 +40,7 @@ class LiveDeadPairs(Notation):
         self.resightings = resightings
 
     def read(self, written: Histories) -> Histories:
+        """Convert ``(row, 2 * period)`` codes to ``(row, period + 1)`` events."""
         live, dead = _checked_pairs(written)
         nothing = np.zeros((len(written), 1), live.dtype)
         live, dead = np.hstack([live, dead[:, -1:].clip(max=0)]), np.hstack([nothing, dead])
@@ -61,7 +66,7 @@ class LiveDeadPairs(Notation):
 
     def write(self, histories: Histories) -> Histories:
         missing = np.minimum(histories.codes, 0)
-        live = np.where(histories.has(SEEN), 1, missing * self.resightings)
+        live = np.where(histories.has(SEEN), 1, missing if self.resightings else 0)
         dead = np.where(histories.has(FOUND_DEAD), 1, missing)
         return _in_pairs(histories, live[:, :-1], dead[:, 1:])
 
@@ -70,15 +75,17 @@ class LiveDeadPairs(Notation):
 
 
 class KnownFatePairs(Notation):
-    """Each period that an animal was followed ends in an event. A gap is a missing survey.
+    """The LDLD notation of the known-fate model.
 
-    An animal that is never followed again leaves the study as one lost on capture does.
+    Each period in which an animal was followed ends in an event, and a gap is a missing survey. An
+    animal that is never followed again is censored, in the same way as one lost on capture.
     """
 
     n_added = 1
     lost_as = "censored"
 
     def read(self, written: Histories) -> Histories:
+        """Convert ``(row, 2 * period)`` codes to ``(row, period + 1)`` events."""
         live, dead = _checked_pairs(written)
         followed, died = live == 1, dead == 1
         unclear = (died & ~followed) | (followed & (dead == UNSURVEYED))
@@ -104,7 +111,7 @@ class KnownFatePairs(Notation):
 
 
 def _checked_pairs(written: Histories) -> tuple[np.ndarray, np.ndarray]:
-    """The live and the dead codes, each ``(row, period)``."""
+    """Validate LDLD histories, and return their live and dead codes, each ``(row, period)``."""
     if written.n_occasions % 2:
         raise ValueError(f"The histories have {written.n_occasions} codes, an odd number. {_PAIRS}")
     codes = written.recode((UNSEEN, SEEN), {}, _PAIRS).codes
@@ -125,6 +132,7 @@ def _checked_pairs(written: Histories) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_events(written: Histories, codes: np.ndarray, notation: Notation) -> Histories:
+    """Return the histories with the event ``codes`` 0, 1 (alive) and 2 (found dead)."""
     alphabet, codes = (UNSEEN, SEEN, FOUND_DEAD), codes.astype(np.int8)
     lost = written.lost & ~(codes == 2).any(axis=1)
     return replace(
@@ -133,12 +141,13 @@ def _in_events(written: Histories, codes: np.ndarray, notation: Notation) -> His
 
 
 def _in_pairs(histories: Histories, live: np.ndarray, dead: np.ndarray) -> Histories:
+    """Return LDLD histories that interleave ``live`` and ``dead``, each ``(row, period)``."""
     codes = np.stack([live, dead], axis=2).reshape(len(live), -1).astype(np.int8)
     return replace(histories, codes=codes, alphabet=(UNSEEN, SEEN), notation=ONE_CODE_EACH)
 
 
 def from_recovery_matrix(recoveries: Any, released: Any) -> pd.DataFrame:
-    """LDLD histories from the counts of marked animals found dead.
+    """Convert a matrix of dead recoveries to LDLD histories.
 
     Parameters
     ----------
@@ -182,7 +191,8 @@ def from_recovery_matrix(recoveries: Any, released: Any) -> pd.DataFrame:
             f"There are {len(rows)} rows of recoveries and {totals.size} numbers released. Give "
             "one of each for every period of release, and start the first row in the first period."
         )
-    n_periods, found = len(rows[0]), list[tuple[str, float]]()
+    n_periods = len(rows[0])
+    cells: list[tuple[str, float]] = []
     check_size(len(rows) * n_periods // 2, 2 * n_periods)
     for i, (row, total) in enumerate(zip(rows, totals, strict=True)):
         if len(row) == n_periods and not np.nan_to_num(row[:i]).any():
@@ -198,7 +208,7 @@ def from_recovery_matrix(recoveries: Any, released: Any) -> pd.DataFrame:
                 "from 0 whose sum is no more than the number released."
             )
         alive = "00" * i + "10" + "00" * (n_periods - i - 1)
-        found += [(f"{alive[: 2 * j + 1]}1{alive[2 * j + 2 :]}", n) for j, n in enumerate(row, i)]
-        found.append((alive, total - row.sum()))
-    table = pd.DataFrame([pair for pair in found if pair[1]], columns=["ch", "freq"])
+        cells += [(f"{alive[: 2 * j + 1]}1{alive[2 * j + 2 :]}", n) for j, n in enumerate(row, i)]
+        cells.append((alive, total - row.sum()))
+    table = pd.DataFrame([pair for pair in cells if pair[1]], columns=["ch", "freq"])
     return table if (table["freq"] % 1).any() else table.astype({"freq": np.int64})

@@ -1,4 +1,4 @@
-"""The m-array: for each release, when and as what the animal was next caught."""
+"""Build the m-array, which counts releases by the occasion and state of their next capture."""
 
 from collections.abc import Sequence
 
@@ -10,14 +10,17 @@ from ecocapture.histories.limits import MOST_ARRAY_CELLS, check_limit
 
 
 def releases(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
-    """The row and occasion of each capture after which the animal could be caught again."""
+    """Return the row and occasion of each capture after which the animal could be recaptured."""
     before_end = np.arange(histories.n_occasions) < histories.end[:, None]
     row, occasion = np.nonzero(histories.seen & before_end)
     return row, occasion
 
 
 def next_capture(seen: np.ndarray) -> np.ndarray:
-    """``(row, occasion)``: the first later occasion with a capture, or the number of occasions."""
+    """Return the occasion of the next capture after each ``(row, occasion)``.
+
+    Where there is none, the value is the number of occasions.
+    """
     n = seen.shape[1]
     at = np.where(seen, np.arange(n), n)
     from_here = np.minimum.accumulate(at[:, ::-1], axis=1)[:, ::-1]
@@ -25,7 +28,11 @@ def next_capture(seen: np.ndarray) -> np.ndarray:
 
 
 def count_recaptures(histories: Histories, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Releases by ``(group, occasion, code)``, and the same by next ``(occasion, code)``."""
+    """Count the releases, and their first recaptures.
+
+    The shapes are ``(group, occasion, code)`` and ``(group, occasion, code, next occasion, next
+    code)``.
+    """
     n_occasions, n_codes = histories.n_occasions, len(histories.alphabet)
     check_limit(
         (int(group.max()) + 1) * (n_occasions * n_codes) ** 2,
@@ -53,7 +60,7 @@ def m_array_table(
     times: np.ndarray,
     alphabet: Sequence[str],
 ) -> pd.DataFrame:
-    """The arrays of `count_recaptures`, labelled. A single code gets no level of its own."""
+    """Return the arrays of `count_recaptures` as a table, by state if there are several."""
     codes = sorted(range(1, len(alphabet)), key=alphabet.__getitem__)
     states, several = [alphabet[code] for code in codes], len(codes) > 1
     totals = released[:, :-1][:, :, codes].ravel()

@@ -1,4 +1,4 @@
-"""The wording shared by errors about bad input."""
+"""Build the error messages about bad input that several modules share."""
 
 import difflib
 from collections.abc import Collection, Iterable, Sequence
@@ -17,7 +17,8 @@ def refuse_rows(labels: Sequence[object], ch: object, problem: str, cure: str) -
     if len(text) > _LONGEST_HISTORY_SHOWN:
         text = text[:_LONGEST_HISTORY_SHOWN] + "..."
     message = f"row {labels[0]} " + ("" if ch is None else f'(ch "{text}") ') + problem
-    if others := len(labels) - 1:
+    others = len(labels) - 1
+    if others:
         listed = ", ".join(map(str, labels[1 : 1 + _MOST_ROWS_LISTED]))
         count = "1 more row does" if others == 1 else f"{others} more rows do"
         message += f"; {count} too: {listed}" + (", ..." if others > _MOST_ROWS_LISTED else "")
@@ -25,13 +26,14 @@ def refuse_rows(labels: Sequence[object], ch: object, problem: str, cure: str) -
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
-    """`` Did you mean "x"?`` for the known name nearest to ``name``, or nothing."""
+    """Return `` Did you mean "x"?`` for the known name nearest to ``name``, or empty text."""
     by_lower = {str(option).lower(): option for option in known}
     near = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     return f' Did you mean "{by_lower[near[0]]}"?' if near else ""
 
 
 def check_choice(name: str, value: object, allowed: Collection[object]) -> None:
+    """Refuse a value of the argument ``name`` that is not among those ``allowed``."""
     if value not in allowed:
         raise ValueError(f"{name}={value!r} is not one of {list(allowed)}.")
 

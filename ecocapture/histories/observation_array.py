@@ -1,4 +1,4 @@
-"""Histories kept as a 4 x occasions x animals array of indicators."""
+"""Convert histories that are kept as a 4 x occasions x animals array of indicators."""
 
 from typing import Any
 
@@ -50,16 +50,15 @@ def from_observation_array(observations: Any, *, repeated_deaths: str = "raise")
     check_size(array.shape[2], array.shape[1])
     missing = np.isnan(array).all(axis=0)
     invalid = ~missing & (~np.isin(array, (0, 1)).all(axis=0) | (array.sum(axis=0) > 1))
-    again = (array[1] == 1) & (np.nancumsum(array[1], axis=0) > 1)
-    for bad, cure in (
-        (invalid, "Each occasion needs at most one 1, and otherwise 0."),
-        (again & (repeated_deaths == "raise"), 'It was dead before: pass repeated_deaths="first".'),
-    ):
+    dead_again = (array[1] == 1) & (np.nancumsum(array[1], axis=0) > 1)
+    checks = [(invalid, "Each occasion needs at most one 1, and otherwise 0.")]
+    if repeated_deaths == "raise":
+        checks.append((dead_again, 'It was dead before: pass repeated_deaths="first".'))
+    for bad, cure in checks:
         if len(animals := np.flatnonzero(bad.any(axis=0))):
             t = bad[:, animals[0]].argmax()
-            problem = (
-                f"(of the last axis) has {array[:, t, animals[0]].tolist()} on occasion {t + 1}"
-            )
+            indicators = array[:, t, animals[0]].tolist()
+            problem = f"(of the last axis) has {indicators} on occasion {t + 1}"
             refuse_rows(animals.tolist(), None, problem, cure)
-    codes = np.select([missing, array[0] == 1, (array[1] == 1) & ~again], [".", "1", "2"], "0")
+    codes = np.select([missing, array[0] == 1, (array[1] == 1) & ~dead_again], [".", "1", "2"], "0")
     return pd.DataFrame({"ch": ["".join(animal) for animal in codes.T]})

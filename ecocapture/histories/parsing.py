@@ -1,4 +1,4 @@
-"""From anything that users pass as X to `Histories`."""
+"""Validate any form of X as `Histories`, and convert `Histories` back to a table."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -33,7 +33,8 @@ def converted(X: Any) -> Any:
 
 def as_table(X: Any) -> pd.DataFrame:
     """Return X as a DataFrame, on the host. A DataFrame is returned as it is."""
-    if is_data_array(X := converted(X)):
+    X = converted(X)
+    if is_data_array(X):
         return _table_of_data_array(X)
     if has_named_columns(X):
         return as_frame(X, "X")
@@ -75,6 +76,7 @@ def _table_of_data_array(X: Any) -> pd.DataFrame:
 
 
 def _table_of_list(rows: list[Any] | tuple[Any, ...]) -> pd.DataFrame:
+    """Return a list of strings, or a list of rows of codes, as a table."""
     if not rows or not all(isinstance(row, list | tuple | np.ndarray) for row in rows):
         return pd.DataFrame({"ch": pd.Series(rows, dtype=object)})
     _check_lengths(np.array([len(row) for row in rows]), pd.Series(rows, dtype=object))
@@ -85,8 +87,9 @@ def _table_of_list(rows: list[Any] | tuple[Any, ...]) -> pd.DataFrame:
 
 
 def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
-    """Validate X, which is never changed."""
-    table = as_table(X := converted(X))
+    """Validate X and return it as `Histories`. X itself is never changed."""
+    X = converted(X)
+    table = as_table(X)
     if not len(table):
         raise ValueError("X has no rows. Give at least one history.")
     if "ch" in table.columns:
@@ -97,41 +100,37 @@ def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
         check_size(len(table), len(used))
         codes, alphabet = _parse_columns(table[used])
     covariates = table.drop(columns=[*used, "freq"], errors="ignore").reset_index(drop=True)
-    n_rows = len(table)
-    bare = Histories(
-        codes, alphabet, np.ones(n_rows), np.zeros(n_rows, bool), covariates, table.index
-    )
-    freq = _parse_freq(table, bare)
-    weight = np.abs(freq) * _parse_weights(sample_weight, bare, X)
+    ones, not_lost = np.ones(len(table)), np.zeros(len(table), bool)
+    unweighted = Histories(codes, alphabet, ones, not_lost, covariates, table.index)
+    freq = _parse_freq(table, unweighted)
+    weight = np.abs(freq) * _parse_weights(sample_weight, unweighted, X)
     return Histories(codes, alphabet, weight, freq < 0, covariates, table.index, surveys=surveys)
 
 
 def history_table(histories: Histories) -> pd.DataFrame:
-    """The reverse of `parse_histories`, but for the covariates."""
+    """Return the histories and their ``freq`` as a table, without the covariates."""
     if max(map(len, histories.alphabet)) == 1 and histories.surveys is None:
         table = pd.DataFrame({"ch": histories.text()})
     else:
         names = [f"y{t + 1}" for t in range(histories.n_occasions)]
         if surveys := histories.surveys:
             names = [f"y{s + 1}_{k + 1}" for s, n in enumerate(surveys) for k in range(n)]
-        table = pd.DataFrame(
-            np.array([*histories.alphabet, "."], object)[histories.codes], columns=names
-        )
+        symbols = np.array([*histories.alphabet, "."], object)
+        table = pd.DataFrame(symbols[histories.codes], columns=names)
         if all(code.isdecimal() for code in histories.alphabet):
             table = table.where(table != ".").apply(pd.to_numeric)
     freq = np.where(histories.lost, -1, 1) * histories.weight
-    return pd.concat(
-        [table, pd.Series(freq if (freq % 1).any() else freq.astype(np.int64), name="freq")], axis=1
-    )
+    freq = freq if (freq % 1).any() else freq.astype(np.int64)
+    return pd.concat([table, pd.Series(freq, name="freq")], axis=1)
 
 
 def with_covariates(histories: Histories) -> pd.DataFrame:
-    """`history_table` and the covariates, with the rows labelled as they were."""
+    """Return `history_table` with the covariates, and with the rows' original labels."""
     return history_table(histories).join(histories.covariates).set_axis(histories.labels)
 
 
 def _history_columns(table: pd.DataFrame) -> tuple[list[str], tuple[int, ...] | None]:
-    """The columns in order, and the surveys per season if they have two indices."""
+    """Return the columns ``y1 ...`` in order, and the surveys per season if they show them."""
     names, seasonal = run_columns(table.columns, "y"), find_seasonal_run(table.columns, "y")
     run = sorted({season for season, _ in seasonal} or find_run(table.columns, "y"))
     for season, survey in seasonal:
@@ -141,10 +140,8 @@ def _history_columns(table: pd.DataFrame) -> tuple[list[str], tuple[int, ...] | 
                 "1, 2, 3, ... Add the missing column, filled with NaN."
             )
     if not names:
-        columns = list(table.columns[:12])
-        raise ValueError(
-            f'X has no column "ch", only {columns}.{suggest("ch", table.columns)} {_FORMS}'
-        )
+        hint = suggest("ch", table.columns)
+        raise ValueError(f'X has no column "ch", only {list(table.columns[:12])}.{hint} {_FORMS}')
     if gaps := [before + 1 for before, after in pairwise(run) if after > before + 1]:
         raise ValueError(
             f"The history columns run from y{min(run)} to y{max(run)} but y{gaps[0]} is missing. "
@@ -156,6 +153,7 @@ def _history_columns(table: pd.DataFrame) -> tuple[list[str], tuple[int, ...] | 
 
 
 def _check_lengths(lengths: np.ndarray, ch: pd.Series) -> None:
+    """Refuse histories whose length differs from the commonest."""
     usual = np.bincount(lengths).argmax()
     if len(rows := np.flatnonzero(lengths != usual)):
         refuse_rows(
@@ -168,6 +166,7 @@ def _check_lengths(lengths: np.ndarray, ch: pd.Series) -> None:
 
 
 def _parse_text(ch: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the ``(row, occasion)`` codes and the alphabet of a column of strings."""
     try:
         which, distinct = pd.factorize(ch.astype(object), use_na_sentinel=False)
     except TypeError:
@@ -199,24 +198,23 @@ def _parse_text(ch: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def _parse_columns(columns: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the ``(row, occasion)`` codes and the alphabet of one column per occasion."""
     values = columns.to_numpy()
     which, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
-    which, texts = which.reshape(values.shape), [_code_text(value) for value in distinct]
+    which = which.reshape(values.shape)
+    texts = [_code_text(value) for value in distinct]
     bad = np.array([not text for text in texts])[which]
     if len(rows := np.flatnonzero(bad.any(axis=1))):
         t = bad[rows[0]].argmax()
-        refuse_rows(
-            columns.index[rows],
-            None,
-            f'has "{values[rows[0], t]}" on occasion {t + 1}',
-            "Events are whole numbers from 0, or letters; write NaN for not surveyed.",
-        )
+        problem = f'has "{values[rows[0], t]}" on occasion {t + 1}'
+        cure = "Events are whole numbers from 0, or letters; write NaN for not surveyed."
+        refuse_rows(columns.index[rows], None, problem, cure)
     numbers, alphabet = _number_codes(texts)
     return numbers[which], alphabet
 
 
 def _code_text(value: Any) -> str:
-    """A cell as an event code; empty if it is none."""
+    """Return a cell's event code as text, or empty text if the cell is not a valid code."""
     if isinstance(value, str):
         return value.strip()
     if pd.isna(value) is True:
@@ -226,8 +224,9 @@ def _code_text(value: Any) -> str:
 
 
 def _number_codes(texts: list[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return each code's position in the alphabet, and the alphabet, which starts with "0"."""
     events = set(texts) - {UNSEEN, *NOT_SURVEYED_CODES}
-    # Counts take many values, until AbundanceClasses groups them.
+    # Numbers are exempt from the limit on codes: they may be counts for AbundanceClasses to group.
     check_size(1, 1, sum(not code.isdecimal() for code in events))
     alphabet = (UNSEEN, *sorted(events, key=lambda code: (len(code), code)))
     position = {code: k for k, code in enumerate(alphabet)}
@@ -236,6 +235,7 @@ def _number_codes(texts: list[str]) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def _parse_freq(table: pd.DataFrame, histories: Histories) -> np.ndarray:
+    """Return each row's ``freq``, which is negative for a loss on capture and 1 by default."""
     if "freq" not in table.columns:
         for column in table.columns:
             if str(column).strip().lower() in ("freq", "frequency"):
@@ -254,12 +254,13 @@ def _parse_freq(table: pd.DataFrame, histories: Histories) -> np.ndarray:
 
 
 def _parse_weights(sample_weight: Any, histories: Histories, X: Any) -> np.ndarray:
+    """Validate ``sample_weight``, and return one weight for each row."""
     if sample_weight is None:
         return histories.weight
-    sample_weight = as_pandas(given := sample_weight, "sample_weight")
-    labelled = isinstance(given, pd.Series) and isinstance(X, pd.DataFrame | pd.Series)
-    if labelled and len(given) == len(histories):
-        sample_weight = align_to_rows(given, histories.labels, "sample_weight")
+    labelled = isinstance(sample_weight, pd.Series) and isinstance(X, pd.DataFrame | pd.Series)
+    sample_weight = as_pandas(sample_weight, "sample_weight")
+    if labelled and len(sample_weight) == len(histories):
+        sample_weight = align_to_rows(sample_weight, histories.labels, "sample_weight")
     if isinstance(sample_weight, pd.Series):
         sample_weight = sample_weight.to_numpy(float, na_value=np.nan)
     if array_api_compat.is_array_api_obj(sample_weight):

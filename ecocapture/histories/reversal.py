@@ -1,4 +1,4 @@
-"""Histories read backwards in time."""
+"""Reverse encounter histories in time."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,7 @@ from ecocapture.histories.parsing import parse_histories, with_covariates
 
 
 def reverse_histories(X: Any) -> pd.DataFrame:
-    """Histories from the last occasion to the first, for estimating seniority alone.
+    """Reverse the order of the occasions, to estimate seniority alone.
 
     `CormackJollySeber` fitted to them gives seniority as ``phi``, with the last occasion as time
     1. A loss on capture changes nothing before it, so ``freq`` loses its sign. Covariates are
@@ -37,6 +37,6 @@ def reverse_histories(X: Any) -> pd.DataFrame:
     1  1.1     1
     """
     histories = parse_histories(X)
-    released = np.zeros(len(histories), bool)
-    backwards = replace(histories, codes=histories.codes[:, ::-1], lost=released, surveys=None)
+    not_lost = np.zeros(len(histories), bool)
+    backwards = replace(histories, codes=histories.codes[:, ::-1], lost=not_lost, surveys=None)
     return with_covariates(backwards)

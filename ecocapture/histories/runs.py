@@ -1,11 +1,11 @@
-"""Runs of columns, such as ``mass1 ... massT``, that hold one value per occasion."""
+"""Find runs: numbered columns, such as ``mass1 ... massT``, with one value per occasion."""
 
 import re
 from collections.abc import Collection, Iterable
 
 
 def find_run(columns: Iterable[object], stem: str) -> dict[int, str]:
-    """The columns ``stem1``, ``stem.1`` or ``stem_1`` and so on, by their number, in order."""
+    """Return the columns ``stem1``, ``stem.1`` or ``stem_1`` and so on, by number, in order."""
     pattern = re.compile(re.escape(stem) + r"[._]?(\d+)")
     run: dict[int, str] = {}
     for column in map(str, columns):
@@ -21,14 +21,14 @@ def find_run(columns: Iterable[object], stem: str) -> dict[int, str]:
 
 
 def find_seasonal_run(columns: Iterable[object], stem: str) -> dict[tuple[int, int], str]:
-    """The columns ``stem1_1`` or ``stem.1.1`` and so on, by season and survey, in order."""
+    """Return the columns ``stem1_1`` or ``stem.1.1`` and so on, by (season, survey), in order."""
     pattern = re.compile(re.escape(stem) + r"[._]?(\d+)[._](\d+)")
     matches = (pattern.fullmatch(str(column)) for column in columns)
     return dict(sorted(((int(m[1]), int(m[2])), m[0]) for m in matches if m))
 
 
 def run_columns(columns: Collection[object], stem: str) -> list[str]:
-    """The columns of either kind of run."""
+    """Return the columns of a run, whether it is numbered by occasion or by season and survey."""
     single, seasonal = find_run(columns, stem), find_seasonal_run(columns, stem)
     if single and seasonal:
         one, two = next(iter(single.values())), next(iter(seasonal.values()))
@@ -37,6 +37,6 @@ def run_columns(columns: Collection[object], stem: str) -> list[str]:
 
 
 def run_stems(columns: Iterable[object]) -> list[str]:
-    """The names under which runs among ``columns`` can be used."""
+    """Return the stem of each run among ``columns``, such as "mass" for ``mass1``."""
     matches = (re.fullmatch(r"(.*?)[._]?\d+([._]\d+)?", str(column)) for column in columns)
     return list(dict.fromkeys(match[1] for match in matches if match and match[1]))
