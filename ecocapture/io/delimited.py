@@ -1,4 +1,4 @@
-"""Text whose cells are separated by commas, semicolons, tabs or spaces."""
+"""Split text whose cells are separated by commas, semicolons, tabs, bars or spaces."""
 
 import csv
 import io
@@ -17,6 +17,7 @@ _NO_SEPARATOR = "\0"
 
 
 def split_text(text: str) -> Sheet:
+    """Split text into rows of cells, with the separator that it states or appears to use."""
     comments: dict[int, str] = {}
     if re.search(r"^[ \t]{0,80}/\*|\*/[ \t]{0,80}$", text, re.MULTILINE) and '"/*' not in text:
         text, comments = without_comments(text)
@@ -24,7 +25,8 @@ def split_text(text: str) -> Sheet:
         text, separator = text[stated.end() - 1 :], stated[1]
     else:
         separator = _find_separator(text)
-    reader, rows, lines, start = _reader(io.StringIO(text), separator), [], [], 1
+    reader = _reader(io.StringIO(text), separator)
+    rows, lines, start = [], [], 1
     try:
         for row in reader:
             if trimmed("".join(row)):
@@ -35,23 +37,23 @@ def split_text(text: str) -> Sheet:
         raise ValueError(
             f"line {start} cannot be read as CSV: {error}. Check its quotes."
         ) from None
-    for row, line in zip(rows[-1:], lines[-1:], strict=True):
-        if row[-1].count("\n") > 1 and not text.rstrip().endswith('"'):
-            raise ValueError(
-                f'a quote that opens on line {line} is not closed. Add ", or remove it.'
-            )
     if not rows:
         raise ValueError("the file has no data.")
+    if rows[-1][-1].count("\n") > 1 and not text.rstrip().endswith('"'):
+        line = lines[-1]
+        raise ValueError(f'a quote that opens on line {line} is not closed. Add ", or remove it.')
     return Sheet(rows, lines, separator, comments)
 
 
 def _reader(lines: Iterable[str], separator: str) -> "csv._reader":  # type: ignore[name-defined]
+    """Return a CSV reader. If the separator is a space, any run of spaces and tabs is one."""
     if separator == " ":
         lines = (re.sub(r"[\t\xa0]", " ", line).strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _split(sample: list[str], separator: str) -> Iterator[list[str]]:
+    """Yield the rows that are not empty, up to the first that cannot be read as CSV."""
     try:
         yield from (row for row in _reader(sample, separator) if trimmed("".join(row)))
     except csv.Error:
@@ -59,7 +61,10 @@ def _split(sample: list[str], separator: str) -> Iterator[list[str]]:
 
 
 def _regularity(sample: list[str], separator: str) -> tuple[int, int]:
-    """The longest run of rows with the usual number of cells, and that number; or zeros."""
+    """Return the longest run of rows with the usual number of cells, and that number.
+
+    Both are 0 if the separator leaves most rows in one piece.
+    """
     rows = list(_split(sample, separator))
     later = rows[len(rows) // 2 :]
     if not later or sum(sum(map(bool, map(trimmed, row))) > 1 for row in later) < len(later) / 2:
@@ -69,16 +74,19 @@ def _regularity(sample: list[str], separator: str) -> tuple[int, int]:
 
 
 def _find_separator(text: str) -> str:
+    """Return the separator that splits the first lines into the most regular table."""
     sample = list(islice((line for line in io.StringIO(text) if line.strip()), _SAMPLED_LINES))
-    found = {separator: _regularity(sample, separator) for separator in _SEPARATORS}
-    best = max(found, key=lambda separator: found[separator][0])
-    (run, width), (spaced_run, spaced_width) = found[best], _regularity(sample, " ")
+    scores = {separator: _regularity(sample, separator) for separator in _SEPARATORS}
+    best = max(scores, key=lambda separator: scores[separator][0])
+    run, width = scores[best]
+    spaced_run, spaced_width = _regularity(sample, " ")
     later = [re.sub(r'"[^"]*"', "x", line.strip()) for line in sample[len(sample) // 2 :]]
     # Spaces also occur within cells, so they count only where nothing else could separate.
     # A comma between digits may be decimal, and a tab may be one space among others.
     others = any(re.search(r"[;|]|(?<!\d),|,(?!\d)", line) for line in later)
     others |= best == "\t" and width != spaced_width and all("\t" in line for line in later)
-    if spaced_run and not (others and run) and spaced_run + (best == ",") > run:
+    spaces_win = spaced_run >= run if best == "," else spaced_run > run
+    if spaced_run and not (others and run) and spaces_win:
         return " "
     # A single column may still have empty ones beside it.
     beside = (s for s in _SEPARATORS if all(s in line for line in sample[len(sample) // 2 :]))

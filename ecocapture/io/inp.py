@@ -1,4 +1,4 @@
-"""Program MARK's ``.inp`` format: ``history frequencies covariates;``."""
+"""Read Program MARK's ``.inp`` format: ``history frequencies covariates;``."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,38 +7,41 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.io import inp_blocks
-from ecocapture.io.codes import packed
+from ecocapture.io.codes import read_history_column
 from ecocapture.io.comments import ids_of, with_ids
 from ecocapture.io.inp_statements import Record, Statements, parse_statements
 from ecocapture.io.numbers import is_number
-from ecocapture.io.reading import Reading
-from ecocapture.io.values import typed
+from ecocapture.io.options import ReadOptions
+from ecocapture.io.values import convert_text
 
 _EXAMPLE = 'groups={"sex": ["Male", "Female"]}'
 _SUMMARIES = {"recovery": inp_blocks.recovery_block, "known": inp_blocks.known_fate_block}
 
 
-def read_inp(text: str, reading: Reading) -> pd.DataFrame:
-    """The table, indexed by the line that each row came from."""
+def read_inp(text: str, options: ReadOptions) -> pd.DataFrame:
+    """Return the file's data as a table, indexed by the line that each row came from."""
     file = parse_statements(text)
-    if len(kinds := {kind for kind, _ in file.blocks}) > 1:
+    kinds = {kind for kind, _ in file.blocks}
+    if len(kinds) > 1:
         line = list(file.blocks.values())[1][0].line
         raise ValueError(f"the records from line {line} are another kind of data. Split the file.")
     if set(file.intervals) - {"1", "1.0"}:
-        reading.notes.append(
+        options.notes.append(
             f"the file gives the intervals {' '.join(file.intervals[:40])}. Give the model the "
             "time of each occasion in times= and, for intervals of 0, the surveys=."
         )
-    labels, names = _stated_columns(file, reading)
-    if kind := kinds.pop():
-        return _read_blocks(file, kind, labels, names, reading)
+    labels, names = _stated_columns(file, options)
+    if kinds != {""}:
+        return _read_blocks(file, kinds.pop(), labels, names, options)
     records = file.blocks["", 1]
-    numbers = _numbers(records, 1, reading)
+    numbers = _numbers(records, 1, options)
     n_groups = len(next(iter(labels.values()), [None]))
     if n_groups + len(names) != numbers.shape[1]:
         raise ValueError(_ambiguity(numbers, n_groups, names))
     lines = np.array([record.line for record in records])
-    ch = packed(pd.Series([record.words[0][0] for record in records], lines, object), reading)
+    ch = read_history_column(
+        pd.Series([record.words[0][0] for record in records], lines, object), options
+    )
     row, group = np.nonzero(numbers[:, :n_groups])
     if not len(row):
         raise ValueError("every frequency is 0, so the file has no animals.")
@@ -52,6 +55,7 @@ def read_inp(text: str, reading: Reading) -> pd.DataFrame:
 
 
 def _whole_if_possible(numbers: np.ndarray) -> np.ndarray:
+    """Return the numbers as integers if all of them are whole."""
     whole = (np.abs(numbers) < 1e15).all() and not (numbers % 1).any()
     return numbers.astype(np.int64) if whole else numbers
 
@@ -59,12 +63,14 @@ def _whole_if_possible(numbers: np.ndarray) -> np.ndarray:
 def _with_comments(
     table: pd.DataFrame, file: Statements, records: list[Record], row: np.ndarray
 ) -> pd.DataFrame:
+    """Add the records' comments as ids. ``row`` gives the record behind each row of the table."""
     lines = [r.line if r.line in file.comments else r.last_line for r in records]
     ids = ids_of(file.comments, lines)
     return with_ids(table, ids and [ids[k] for k in row])
 
 
 def _check_numbers(record: Record, words: Sequence[str]) -> None:
+    """Refuse a record if one of these words is not a number."""
     if bad := [word for word in words if not is_number(word)]:
         raise ValueError(
             f'the record on line {record.line} has "{bad[0][:60]}" where a number is needed. '
@@ -72,8 +78,8 @@ def _check_numbers(record: Record, words: Sequence[str]) -> None:
         )
 
 
-def _numbers(records: list[Record], first: int, reading: Reading) -> np.ndarray:
-    """``(record, column)``: the words from the ``first`` on, of which each record has as many."""
+def _numbers(records: list[Record], first: int, options: ReadOptions) -> np.ndarray:
+    """Return a ``(record, column)`` array of each record's numbers, from word ``first`` on."""
     rows = [record.flat for record in records]
     width = int(np.bincount([len(row) for row in rows]).argmax())
     for record, row in zip(records, rows, strict=True):
@@ -87,32 +93,30 @@ def _numbers(records: list[Record], first: int, reading: Reading) -> np.ndarray:
         _check_numbers(record, row[first:])
     lines = [record.line for record in records]
     # Zeros in front mean nothing here, and would make labels of the numbers.
-    by_column = list(zip(*rows, strict=True))[first:]
-    cells = (
-        pd.Series(c, lines, object).str.replace(r"^0+(?=\d)", "", regex=True) for c in by_column
-    )
-    found = typed(
-        {f"column {k}": c for k, c in enumerate(cells, first + 1)},
-        ";",
-        Reading(decimal=reading.decimal),
-    )
-    numbers = np.array([column.to_numpy(float) for column in found.values()]).T
-    if not (finite := np.isfinite(numbers).all(axis=1)).all():
-        raise ValueError(
-            f"the record on line {lines[finite.argmin()]} has a number that is too large."
-        )
+    cells = {
+        f"column {k}": pd.Series(words, lines, object).str.replace(r"^0+(?=\d)", "", regex=True)
+        for k, words in enumerate(list(zip(*rows, strict=True))[first:], first + 1)
+    }
+    columns = convert_text(cells, ";", ReadOptions(decimal=options.decimal))
+    numbers = np.array([column.to_numpy(float) for column in columns.values()]).T
+    finite = np.isfinite(numbers).all(axis=1)
+    if not finite.all():
+        line = lines[finite.argmin()]
+        raise ValueError(f"the record on line {line} has a number that is too large.")
     return numbers
 
 
-def _stated_columns(file: Statements, reading: Reading) -> tuple[dict[str, list[Any]], list[str]]:
-    """The groups' labels and the covariates' names: as the user gives them, or else the file."""
-    groups, names = reading.groups, reading.names
-    if groups is None and reading.covariates is None and file.own:
-        groups, names = file.own["groups"], file.own["covariates"]
+def _stated_columns(
+    file: Statements, options: ReadOptions
+) -> tuple[dict[str, list[Any]], list[str]]:
+    """Return the groups' labels and the covariates' names, from the user or else the file."""
+    groups, names = options.groups, options.names
+    if groups is None and options.covariates is None and file.header:
+        groups, names = file.header["groups"], file.header["covariates"]
     n_groups = file.n_groups or len(file.group_labels)
     if groups is None and n_groups > 1:
         groups = {"group": [file.group_labels.get(k, str(k)) for k in range(1, n_groups + 1)]}
-    if reading.covariates is None and file.covariates:
+    if options.covariates is None and file.covariates:
         names = file.covariates
     if groups is not None and (
         not isinstance(groups, Mapping)
@@ -128,6 +132,7 @@ def _stated_columns(file: Statements, reading: Reading) -> tuple[dict[str, list[
 
 
 def _ambiguity(numbers: np.ndarray, n_groups: int, names: list[str]) -> str:
+    """Return the error message for columns that could be frequencies or covariates."""
     n = numbers.shape[1]
 
     def listed(stem: str, count: int) -> str:
@@ -144,8 +149,13 @@ def _ambiguity(numbers: np.ndarray, n_groups: int, names: list[str]) -> str:
 
 
 def _read_blocks(
-    file: Statements, kind: str, labels: dict[str, list[Any]], names: list[str], reading: Reading
+    file: Statements,
+    kind: str,
+    labels: dict[str, list[Any]],
+    names: list[str],
+    options: ReadOptions,
 ) -> pd.DataFrame:
+    """Return one table for the file's recovery, known-fate or nest blocks, one per group."""
     numbers = [group for _, group in file.blocks]
     if not labels and len(numbers) > 1:
         labels = {"group": [str(k + 1) for k in range(max(numbers))]}
@@ -154,34 +164,33 @@ def _read_blocks(
     tables = []
     for (_, group), records in file.blocks.items():
         if kind == "nest":
-            table = _nests(file, records, names, reading)
+            table = _nests(file, records, names, options)
         elif names:
             raise ValueError("such a block has no covariates. Leave covariates= out.")
         else:
             for record in records:
                 _check_numbers(record, record.flat)
-            table = _SUMMARIES[kind](
-                [(r.line, [_count(r, word) for word in r.flat]) for r in records]
-            )
+            counts = [(r.line, [_count(r, word) for word in r.flat]) for r in records]
+            table = _SUMMARIES[kind](counts)
         tables.append(table.assign(**{name: values[group - 1] for name, values in labels.items()}))
     table = pd.concat(tables)
-    return (
-        table
-        if kind == "nest"
-        else table.assign(freq=_whole_if_possible(table["freq"].to_numpy(float)))
-    )
+    if kind == "nest":
+        return table
+    return table.assign(freq=_whole_if_possible(table["freq"].to_numpy(float)))
 
 
 def _count(record: Record, word: str) -> float:
+    """Return a number of a recovery or known-fate block, which must be written plainly."""
     if "," in word or not word.isascii() or "'" in word:
         raise ValueError(f'the record on line {record.line} has "{word}". Write it like 1234.')
     return float(word)
 
 
 def _nests(
-    file: Statements, records: list[Record], names: list[str], reading: Reading
+    file: Statements, records: list[Record], names: list[str], options: ReadOptions
 ) -> pd.DataFrame:
-    numbers, fixed = _numbers(records, 0, reading), inp_blocks.NEST_COLUMNS
+    """Return the records of a nest-survival block as a table for `NestSurvival`."""
+    numbers, fixed = _numbers(records, 0, options), inp_blocks.NEST_COLUMNS
     if numbers.shape[1] != len(fixed) + len(names) or len({*fixed, *names}) != numbers.shape[1]:
         raise ValueError(
             f"each nest has {numbers.shape[1]} numbers: the day found, the last day alive, the "

@@ -1,4 +1,4 @@
-"""The blocks that an ``.inp`` file can have in place of histories."""
+"""Read the recovery, known-fate and nest blocks that an ``.inp`` file can have."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ Records = Sequence[tuple[int, Sequence[float]]]
 
 
 def recovery_block(records: Records) -> pd.DataFrame:
-    """A row of recoveries for each release, and then the numbers released."""
+    """Return LDLD histories from a row of recoveries per release, then the numbers released."""
     check_size(len(records) * len(records[0][1]), 2 * len(records[0][1]))
     try:
         table = from_recovery_matrix([row for _, row in records[:-1]], records[-1][1])
@@ -28,7 +28,10 @@ def recovery_block(records: Records) -> pd.DataFrame:
 
 
 def known_fate_block(records: Records) -> pd.DataFrame:
-    """The animals at risk in each period, and the deaths. Each is a history of that period."""
+    """Return LDLD histories from each period's number at risk and number of deaths.
+
+    The block does not identify animals, so each history covers one period.
+    """
     check_size(len(records), 2 * len(records))
     rows, lines = [], []
     for t, (line, numbers) in enumerate(records):
@@ -38,36 +41,30 @@ def known_fate_block(records: Records) -> pd.DataFrame:
                 "them. Correct it."
             )
         for fate, n in (("10", numbers[0] - numbers[1]), ("11", numbers[1])):
-            rows += [("00" * t + fate + "00" * (len(records) - t - 1), n)] * bool(n)
-            lines += [line] * bool(n)
+            if n:
+                rows.append(("00" * t + fate + "00" * (len(records) - t - 1), n))
+                lines.append(line)
     return pd.DataFrame(rows, lines, ["ch", "freq"])
 
 
 def are_nests(rows: Sequence[Sequence[str]]) -> bool:
-    """Whether rows without a header all start with three days in order, a fate and a count."""
+    """Return whether all rows start with three days in order, a fate and a count."""
     days = [row[: len(NEST_COLUMNS)] for row in rows]
-    if not all(
-        len(row) == 5 and all(re.fullmatch(r"0|[1-9]\d{0,3}", x) for x in row) for row in days
-    ):
-        return False
+    for row in days:
+        if len(row) != 5 or not all(re.fullmatch(r"0|[1-9]\d{0,3}", x) for x in row):
+            return False
     found, alive, checked, fate, _ = np.array(days, int).T
-    return bool(
-        ((found > 0) & (found <= alive) & (alive <= checked) & (fate < 2)).all()
-        and checked.max() > 1
-    )
+    in_order = (found > 0) & (found <= alive) & (alive <= checked)
+    return bool(in_order.all() and fate.max() < 2 and checked.max() > 1)
 
 
 def nest_table(columns: Mapping[str, pd.Series]) -> pd.DataFrame:
-    """Refuse days out of order here, where the lines are known."""
+    """Return the nests as a table, and refuse impossible days or fates by their line."""
     table = pd.DataFrame(columns)
     if all(name in table and table[name].dtype.kind in "if" for name in NEST_COLUMNS[:4]):
         found, alive, checked, fate = (table[name] for name in NEST_COLUMNS[:4])
-        bad = (
-            (found > alive)
-            | (alive > checked)
-            | ~fate.isin([0, 1])
-            | ((fate == 1) & (alive == checked))
-        )
+        out_of_order = (found > alive) | (alive > checked)
+        bad = out_of_order | ~fate.isin([0, 1]) | ((fate == 1) & (alive == checked))
         if bad.any():
             raise ValueError(
                 f"the nest on line {bad.idxmax()} must have the day found, the last day alive and "

@@ -1,4 +1,4 @@
-"""The statements of an ``.inp`` file, each of which ends in a semicolon."""
+"""Split an ``.inp`` file into its statements, each of which ends in a semicolon."""
 
 import json
 import re
@@ -21,7 +21,7 @@ _KEYWORD = re.compile(
 
 @dataclass(frozen=True)
 class Record:
-    """``words`` are by line."""
+    """One statement of data, with a list of ``words`` for each line that it spans."""
 
     line: int
     last_line: int
@@ -29,12 +29,17 @@ class Record:
 
     @property
     def flat(self) -> list[str]:
+        """All the words, in order."""
         return [word for row in self.words for word in row]
 
 
 @dataclass
 class Statements:
-    """``blocks`` has the records under each kind of block and group; "" is plain histories."""
+    """The contents of an ``.inp`` file.
+
+    ``blocks`` has the records by kind of block and group, where the kind "" is plain histories.
+    ``header`` has the groups and covariates, if `write_inp` wrote the file.
+    """
 
     comments: dict[int, str]
     blocks: dict[tuple[str, int], list[Record]] = field(default_factory=dict)
@@ -42,15 +47,16 @@ class Statements:
     n_groups: int | None = None
     covariates: list[str] | None = None
     intervals: list[str] = field(default_factory=list)
-    own: dict[str, Any] = field(default_factory=dict)
+    header: dict[str, Any] = field(default_factory=dict)
 
 
 def _is_record(words: list[str]) -> bool:
+    """Return whether the words start like a record: a history, and then a number."""
     return len(words) > 1 and bool(re.fullmatch(r"[\w.*?+#-]+", words[0])) and is_number(words[1])
 
 
 def looks_like_inp(text: str) -> bool:
-    """Whether most of what semicolons end is a record or a keyword, and not a cell of a table."""
+    """Return whether the text's semicolons end records and keywords, not cells of a table."""
     start = re.sub(r"/\*.*?(\*/|\Z)", " ", text[:300_000], flags=re.DOTALL)
     statements = [s.strip() for s in start.split(";")[:-1][:40] if s.strip()]
     if any(BLOCK.fullmatch(s.rpartition("\n")[2].strip()) for s in statements):
@@ -66,7 +72,7 @@ def looks_like_inp(text: str) -> bool:
 
 
 def _split(text: str) -> Iterator[tuple[int, int, str, bool]]:
-    """Each statement's first and last line, its text, and whether a semicolon ends it."""
+    """Yield each statement's first and last line, its text, and whether a semicolon ends it."""
     statements, line = text.split(";"), 1
     for number, statement in enumerate(statements):
         content = statement.lstrip()
@@ -77,6 +83,7 @@ def _split(text: str) -> Iterator[tuple[int, int, str, bool]]:
 
 
 def _without_title(line: int, content: str) -> tuple[int, str]:
+    """Return the first statement's line and text, after any title lines above it."""
     rows = content.split("\n")
     for k, row in enumerate(rows):
         words = row.split()
@@ -87,54 +94,54 @@ def _without_title(line: int, content: str) -> tuple[int, str]:
 
 
 def parse_statements(text: str) -> Statements:
+    """Sort the statements of an ``.inp`` file into keywords and blocks of records."""
     text, comments = without_comments(text)
-    found, block = Statements(comments), ("", 1)
+    file, block = Statements(comments), ("", 1)
     if comments.get(1, "").startswith(OWN_HEADER):
-        found.own = _own_header(comments.pop(1))
+        file.header = _read_header(comments.pop(1))
     for number, (line, last, content, closed) in enumerate(_split(text)):
-        line, content = _without_title(line, content) if number == 0 else (line, content)
+        if number == 0:
+            line, content = _without_title(line, content)
         if match := BLOCK.fullmatch(content):
             block = match[1].split()[0].lower(), int(match[2] or 1)
-            if block in found.blocks:
+            if block in file.blocks:
                 raise ValueError(f"line {line} starts a second block for group {block[1]}.")
         elif _KEYWORD.match(content):
-            if content.lower().startswith("proc") and found.blocks:
+            if content.lower().startswith("proc") and file.blocks:
                 break  # What follows the data in a job file describes the models.
-            _read_keyword(found, content)
+            _read_keyword(file, content)
         elif not closed:
             raise ValueError(f"the record on line {line} has no closing semicolon. Add one.")
         else:
             words = [words for row in content.split("\n") if (words := row.split())]
-            found.blocks.setdefault(block, []).append(Record(line, last, words))
-    if not found.blocks:
+            file.blocks.setdefault(block, []).append(Record(line, last, words))
+    if not file.blocks:
         raise ValueError("the file has no records.")
-    return found
+    return file
 
 
-def _read_keyword(found: Statements, content: str) -> None:
+def _read_keyword(file: Statements, content: str) -> None:
+    """Store what a keyword statement says about the groups, covariates or time intervals."""
     lowered = content.lower()
     if label := re.fullmatch(r"(?is)glabel\s*\(\s*(\d{1,6})\s*\)\s*=(.*)", content):
-        found.group_labels[int(label[1])] = label[2].strip()
-    elif re.match(r"proc\s+chmatrix", lowered) and (
-        n := re.search(r"groups\s*=\s*(\d{1,4})\b", lowered)
-    ):
-        found.n_groups = int(n[1])
+        file.group_labels[int(label[1])] = label[2].strip()
+    elif groups := re.match(r"(?s)proc\s+chmatrix.*?groups\s*=\s*(\d{1,4})\b", lowered):
+        file.n_groups = int(groups[1])
     elif lowered.startswith("icovariates"):
-        found.covariates = content.split()[1:]
+        file.covariates = content.split()[1:]
     elif lowered.startswith("time"):
-        found.intervals = content.split()[2:]
+        file.intervals = content.split()[2:]
 
 
-def _own_header(comment: str) -> dict[str, Any]:
-    """What `write_inp` says of the columns."""
+def _read_header(comment: str) -> dict[str, Any]:
+    """Return the groups and covariates that `write_inp` lists in its first comment."""
     try:
         stated = json.loads(comment.removeprefix(OWN_HEADER))
         version, groups, covariates = (stated[key] for key in ("version", "groups", "covariates"))
         labels = [label for column in groups.values() for label in column]
         plain = not any(isinstance(x, list | dict) for x in labels)
-        valid = (
-            plain and isinstance(covariates, list) and all(isinstance(n, str) for n in covariates)
-        )
+        are_names = isinstance(covariates, list) and all(isinstance(n, str) for n in covariates)
+        valid = plain and are_names
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         version, valid = INP_VERSION, False
     if version != INP_VERSION or not valid:

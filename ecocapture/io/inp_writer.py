@@ -1,4 +1,4 @@
-"""Writing histories for Program MARK."""
+"""Write encounter histories for Program MARK."""
 
 import json
 import os
@@ -58,33 +58,31 @@ def write_inp(
     """
     histories = parse_histories(X)
     table = histories.covariates
-    if odd := [c for c in histories.alphabet if len(c) > 1 or not (c.isalnum() and c.isascii())]:
-        raise ValueError(f'MARK\'s codes are single letters or digits, not "{odd[0]}". Recode it.')
-    ids = (
-        table["id"]
-        if "id" in table and "id" not in [*as_names(groups), *as_names(covariates)]
-        else None
-    )
+    if invalid := [
+        c for c in histories.alphabet if len(c) > 1 or not (c.isalnum() and c.isascii())
+    ]:
+        raise ValueError(
+            f'MARK\'s codes are single letters or digits, not "{invalid[0]}". Recode it.'
+        )
+    by, names = as_names(groups), as_names(covariates)
+    ids = table["id"] if "id" in table and "id" not in by + names else None
     free = [name for name in table if ids is None or name != "id"]
     numeric = [name for name in free if table[name].dtype.kind in "iuf"]
-    by = (
-        [n for n in free if n not in numeric + as_names(covariates)]
-        if groups is None
-        else as_names(groups)
-    )
-    names = [n for n in numeric if n not in by] if covariates is None else as_names(covariates)
+    if groups is None:
+        by = [name for name in free if name not in numeric + names]
+    if covariates is None:
+        names = [name for name in numeric if name not in by]
 
     labels = pd.DataFrame({name: column_of(table, name, "groups") for name in by}, table.index)
-    examples, group = distinct_rows([np.zeros(len(table), int), *(labels[name] for name in by)])
-    if len(examples) > _MOST_GROUPS:
-        raise ValueError(f"The columns {by} make {len(examples):,} groups. Name fewer in groups=.")
-    labels = labels.iloc[examples].reset_index(drop=True)
-    labels = (
-        labels.sort_values(by, key=lambda c: c if c.dtype.kind != "O" else c.astype(str))
-        if by
-        else labels
-    )
-    freq = np.zeros((len(table), len(examples)))
+    first_rows, group = distinct_rows([np.zeros(len(table), int), *(labels[name] for name in by)])
+    if len(first_rows) > _MOST_GROUPS:
+        raise ValueError(
+            f"The columns {by} make {len(first_rows):,} groups. Name fewer in groups=."
+        )
+    labels = labels.iloc[first_rows].reset_index(drop=True)
+    if by:
+        labels = labels.sort_values(by, key=lambda c: c if c.dtype.kind != "O" else c.astype(str))
+    freq = np.zeros((len(table), len(first_rows)))
     position = np.argsort(labels.index)[group]
     freq[np.arange(len(table)), position] = np.where(histories.lost, -1, 1) * histories.weight
 

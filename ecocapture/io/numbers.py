@@ -1,4 +1,4 @@
-"""Numbers with a decimal point or comma, and with or without their thousands marked."""
+"""Parse numbers with a decimal point or comma, with or without thousands separators."""
 
 import re
 import unicodedata
@@ -10,11 +10,12 @@ _NUMBER = re.compile(f"{_PLAIN}|{_GROUPED}", re.ASCII)
 _SWAPPED, _UNGROUPED = str.maketrans(".,", ",."), str.maketrans("", "", ", '")
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
 
-# By decimal mark, the number that a text would be, written plainly.
+# For each decimal mark under which a text is a number, that number as Python would write it.
 Readings = dict[str, str]
 
 
 def readings(text: str) -> Readings:
+    """Return the number that the text is under each decimal mark that fits it."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
     elif text.isdigit():
@@ -24,13 +25,15 @@ def readings(text: str) -> Readings:
 
 
 def is_number(text: str) -> bool:
+    """Return whether text is a number under either decimal mark."""
     return bool(readings(text))
 
 
-def marks_shown(found: Iterable[Readings]) -> set[str]:
-    """The decimal marks of those numbers that can be read in one way only."""
-    return {mark for options in found if len(options) == 1 for mark in options}
+def marks_shown(numbers: Iterable[Readings]) -> set[str]:
+    """Return the decimal marks of those numbers that can be read in only one way."""
+    return {mark for forms in numbers if len(forms) == 1 for mark in forms}
 
 
-def is_ambiguous(options: Readings) -> bool:
-    return len(options) == 2 and options["."] != options[","]
+def is_ambiguous(forms: Readings) -> bool:
+    """Return whether a number's value depends on the decimal mark, as that of 1,234 does."""
+    return len(forms) == 2 and forms["."] != forms[","]

@@ -1,4 +1,4 @@
-"""What a user says of a file, and what must be said back."""
+"""Hold the options for reading a file, and the warnings that reading it gives."""
 
 import os
 import warnings
@@ -13,8 +13,8 @@ from ecocapture.histories.messages import check_choice, check_count
 
 
 @dataclass
-class Reading:
-    """The arguments of `read_histories` and `read_table`. ``notes`` become warnings."""
+class ReadOptions:
+    """The arguments of `read_histories` and `read_table`, and the ``notes`` to warn of."""
 
     groups: Mapping[str, Sequence[Any]] | None = None
     covariates: Sequence[str] | None = None
@@ -37,11 +37,12 @@ class Reading:
 
     @property
     def names(self) -> list[str]:
+        """The names in ``covariates``, as a list."""
         return as_names(self.covariates)
 
     @contextmanager
-    def of(self, path: str | os.PathLike[str]) -> Iterator[None]:
-        """Name the file in any error or warning."""
+    def reporting(self, path: str | os.PathLike[str]) -> Iterator[None]:
+        """Add the file's path to any error, and issue the notes as warnings at the end."""
         try:
             yield
         except ValueError as error:

@@ -1,4 +1,4 @@
-"""Reading a file, whose format is told from its content."""
+"""Read histories and other tables from a file, whose format is detected from its content."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -13,15 +13,15 @@ from ecocapture.io.comments import ids_of, with_ids
 from ecocapture.io.delimited import split_text
 from ecocapture.io.inp import read_inp
 from ecocapture.io.inp_statements import looks_like_inp
+from ecocapture.io.options import ReadOptions
 from ecocapture.io.pao import looks_like_pao, read_pao
-from ecocapture.io.reading import Reading
 from ecocapture.io.sheet import Sheet, by_name
 from ecocapture.io.tabular import is_nest_table, read_sheet
 from ecocapture.io.text import decode, note_code_page, read_bytes
-from ecocapture.io.values import typed
+from ecocapture.io.values import convert_text
 from ecocapture.io.workbook import is_workbook, read_sheets
 
-ReadSheet = Callable[[Sheet, Reading], pd.DataFrame]
+ReadSheet = Callable[[Sheet, ReadOptions], pd.DataFrame]
 
 
 def read_histories(
@@ -41,8 +41,8 @@ def read_histories(
 ) -> pd.DataFrame:
     """Read histories from MARK, RMark, E-SURGE, PRESENCE, unmarked, CSV or Excel files.
 
-    The format is told from the content. Every argument settles something that a file can leave
-    open, and an error or a warning says when one is needed. Nothing in the file is evaluated.
+    The format is detected from the content. Each argument resolves something that a file can leave
+    ambiguous, and an error or a warning says when one is needed. Nothing in the file is evaluated.
 
     Parameters
     ----------
@@ -94,7 +94,7 @@ def read_histories(
     1  0110     2  Female
     2  1010    -1  Female
     """
-    reading = Reading(
+    options = ReadOptions(
         groups=groups,
         covariates=covariates,
         encoding=encoding,
@@ -107,8 +107,10 @@ def read_histories(
         match_case=match_case,
         sheet=sheet,
     )
-    with reading.of(path):
-        return _read(path, reading, lambda rows, how: _checked(read_sheet(rows, how)), _read_text)
+    with options.reporting(path):
+        return _read(
+            path, options, lambda rows, options: _checked(read_sheet(rows, options)), _read_text
+        )
 
 
 def read_table(
@@ -124,7 +126,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read any other table from text or Excel: captures, surveys, counts, broods or nests.
 
-    It takes the same care as `read_histories`, and keeps the columns as they are named.
+    It handles encodings, numbers and dates as `read_histories` does, and keeps the columns' names.
 
     Parameters
     ----------
@@ -152,73 +154,81 @@ def read_table(
     0  2001   31.0  0.50
     1  2002    NaN  1.25
     """
-    reading = Reading(
+    options = ReadOptions(
         encoding=encoding, decimal=decimal, day_first=day_first, match_case=match_case, sheet=sheet
     )
 
-    def read(rows: Sheet, how: Reading) -> pd.DataFrame:
+    def read(rows: Sheet, options: ReadOptions) -> pd.DataFrame:
         names = as_names(columns)
         if columns is None:
-            if (header := rows.header()) is None:
+            header = rows.header()
+            if header is None:
                 raise ValueError(
                     f"line {rows.lines[0]} has numbers or dates where the header should be. Add "
                     "one, or pass the names as columns=."
                 )
             names, rows = rows.below(header)
         cells = by_name(rows.columns(names))
-        if None in (kept := [find_column(cells, name) for name in as_names(text)]):
+        as_text = [find_column(cells, name) for name in as_names(text)]
+        if None in as_text:
             raise ValueError(f"text={text!r} must name some of the columns {list(cells)[:12]}.")
-        table = pd.DataFrame(typed(cells, rows.separator, how, kept, with_dates=True))
+        table = pd.DataFrame(convert_text(cells, rows.separator, options, as_text, with_dates=True))
         return with_ids(table, ids_of(rows.comments, rows.lines))
 
-    with reading.of(path):
-        return _read(path, reading, read, lambda whole, how: read(split_text(whole), how))
+    with options.reporting(path):
+        return _read(path, options, read, lambda whole, options: read(split_text(whole), options))
 
 
 def _read(
     path: str | os.PathLike[str],
-    reading: Reading,
-    of_sheet: ReadSheet,
-    of_text: Callable[[str, Reading], pd.DataFrame],
+    options: ReadOptions,
+    from_sheet: ReadSheet,
+    from_text: Callable[[str, ReadOptions], pd.DataFrame],
 ) -> pd.DataFrame:
-    if is_workbook(data := read_bytes(path)):
-        table = _from_workbook(read_sheets(data, reading.sheet), reading, of_sheet)
-    elif reading.sheet is not None:
+    """Read a workbook with ``from_sheet``, or a text file with ``from_text``."""
+    data = read_bytes(path)
+    if is_workbook(data):
+        table = _from_workbook(read_sheets(data, options.sheet), options, from_sheet)
+    elif options.sheet is not None:
         raise ValueError("the file is text, and has no sheets. Leave sheet= out.")
     else:
-        text, code_page = decode(data, reading)
-        note_code_page(table := of_text(text, reading), code_page, reading)
+        text, code_page = decode(data, options)
+        table = from_text(text, options)
+        note_code_page(table, code_page, options)
     return table.reset_index(drop=True).infer_objects()
 
 
-def _from_workbook(sheets: dict[str, Sheet], reading: Reading, read: ReadSheet) -> pd.DataFrame:
-    """The only sheet, or the only one that holds such data."""
+def _from_workbook(sheets: dict[str, Sheet], options: ReadOptions, read: ReadSheet) -> pd.DataFrame:
+    """Read the only sheet of a workbook, or the only one that ``read`` accepts."""
     if len(sheets) == 1:
-        return read(next(iter(sheets.values())), reading)
-    found = {}
+        return read(next(iter(sheets.values())), options)
+    usable = {}
     for name, sheet in sheets.items():
+        trial = replace(options, notes=[])
         try:
-            table = read(sheet, own := replace(reading, notes=[]))
+            table = read(sheet, trial)
         except ValueError:
             continue
         if table.shape[1] > 1 or "ch" in table:
-            found[name] = table, own.notes
-    if len(found) != 1:
+            usable[name] = table, trial.notes
+    if len(usable) != 1:
         raise ValueError(f"the workbook has the sheets {list(sheets)}. Name one in sheet=.")
-    ((name, (table, notes)),) = found.items()
-    reading.notes += [*notes, f'of the sheets {list(sheets)}, only "{name}" was read.']
+    ((name, (table, notes)),) = usable.items()
+    options.notes += [*notes, f'of the sheets {list(sheets)}, only "{name}" was read.']
     return table
 
 
-def _read_text(text: str, reading: Reading) -> pd.DataFrame:
+def _read_text(text: str, options: ReadOptions) -> pd.DataFrame:
+    """Read histories from text in MARK's format, in PRESENCE's, or as a delimited table."""
     if looks_like_inp(text):
-        return _checked(read_inp(text, reading))
-    if looks_like_pao(text) and reading.groups is None and reading.covariates is None:
-        return _checked(read_pao(text, reading))
-    return _checked(read_sheet(split_text(text), reading))
+        return _checked(read_inp(text, options))
+    if looks_like_pao(text) and options.groups is None and options.covariates is None:
+        return _checked(read_pao(text, options))
+    return _checked(read_sheet(split_text(text), options))
 
 
 def _checked(table: pd.DataFrame) -> pd.DataFrame:
+    """Validate the table's histories here, so that errors can name the lines of the file."""
     if not is_nest_table(table):
         parse_histories(table.set_axis([f"on line {line}" for line in table.index]))
     return table

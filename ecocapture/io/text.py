@@ -1,4 +1,4 @@
-"""From a file's bytes to its text."""
+"""Read a file's bytes, and decode them as text."""
 
 import codecs
 import os
@@ -7,9 +7,9 @@ import re
 import pandas as pd
 
 from ecocapture.histories.limits import MOST_BYTES
-from ecocapture.io.reading import Reading
+from ecocapture.io.options import ReadOptions
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -27,6 +27,7 @@ _CODE_PAGES += ["cp1258", "cp874", "cp932", "cp936", "cp949", "cp950"]
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Return the file's contents, and refuse a file that is too large."""
     with open(path, "rb") as file:
         too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
         data = b"" if too_large else file.read(MOST_BYTES + 1)
@@ -38,14 +39,14 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     return data
 
 
-def decode(data: bytes, reading: Reading) -> tuple[str, str | None]:
-    """The text with plain line ends and, if its code page had to be inferred, that."""
+def decode(data: bytes, options: ReadOptions) -> tuple[str, str | None]:
+    """Return the text with Unix line ends, and its code page if that had to be inferred."""
     for start, what in _NOT_TEXT.items():
         if data.startswith(start):
             raise ValueError(f"the file is {what}.")
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    known, inferred = reading.encoding or marked or _unmarked_unicode(data), None
-    encoding = known or (inferred := _code_page(data))
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    known = options.encoding or marked or _unmarked_unicode(data)
+    encoding = known or _code_page(data)
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -61,10 +62,12 @@ def decode(data: bytes, reading: Reading) -> tuple[str, str | None]:
         raise ValueError("the file is not text. Save it as CSV in UTF-8, or name its encoding=.")
     if not text.strip():
         raise ValueError("the file is empty.")
-    return re.sub(r"\r+\n|\r|[\x85\u2028]", "\n", re.sub(r"\r{3,}", "\r\r", text)), inferred
+    text = re.sub(r"\r+\n|\r|[\x85\u2028]", "\n", re.sub(r"\r{3,}", "\r\r", text))
+    return text, None if known else encoding
 
 
 def _unmarked_unicode(data: bytes) -> str | None:
+    """Return the Unicode encoding of data that have no byte order mark, or None."""
     even, odd = (data[k:2000:2] for k in (0, 1))
     for name, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
@@ -80,7 +83,7 @@ def _unmarked_unicode(data: bytes) -> str | None:
 
 
 def _code_page(data: bytes) -> str:
-    """Western European, unless the words with other letters read better in another."""
+    """Infer a Windows code page: Western European, unless the words read better in another."""
     from charset_normalizer import from_bytes
 
     fields = re.split(rb"[\r\n,;\t\"]", data)
@@ -94,17 +97,16 @@ def _code_page(data: bytes) -> str:
     return _CENTRAL if best is None else best.encoding
 
 
-def note_code_page(table: pd.DataFrame, inferred: str | None, reading: Reading) -> None:
-    """Say how a label was read, if another likely code page would spell it differently."""
+def note_code_page(table: pd.DataFrame, inferred: str | None, options: ReadOptions) -> None:
+    """Note how a label was read, if another likely code page would spell it differently."""
     if inferred is None:
         return
     columns = (table[name].dropna().unique() for name in table if table[name].dtype.kind == "O")
     for label in (str(x) for part in (table.columns, *columns) for x in part):
         raw = label.encode(inferred, "replace")
-        if raw.decode(_CENTRAL, "replace") != raw.decode(_WESTERN, "replace") or re.search(
-            rb"[\x81-\x90\x98-\x9f]|[\x80-\xff]{3}", raw
-        ):
-            reading.notes.append(
+        differs = raw.decode(_CENTRAL, "replace") != raw.decode(_WESTERN, "replace")
+        if differs or re.search(rb"[\x81-\x90\x98-\x9f]|[\x80-\xff]{3}", raw):
+            options.notes.append(
                 f'the file is not UTF-8, and was read as {inferred}, which gives "{label}". If '
                 'that is misspelled, name the code page, such as encoding="cp1250".'
             )

@@ -1,4 +1,4 @@
-"""Excel workbooks (.xlsx)."""
+"""Read Excel workbooks (.xlsx)."""
 
 import datetime
 import io
@@ -17,15 +17,16 @@ _EXCEL_ROWS, _EXACT_BELOW = 1_048_576, 1e15
 
 
 class _Refused(ValueError):
-    """Our own refusals, which pass through what the library raises."""
+    """An error of ours, which must not be reported as a damaged workbook."""
 
 
 def is_workbook(data: bytes) -> bool:
+    """Return whether the bytes are a zip archive, as an .xlsx file is."""
     return data.startswith(b"PK\x03\x04")
 
 
 def read_sheets(data: bytes, wanted: str | None) -> dict[str, Sheet]:
-    """The sheet that is wanted, or else all that are not empty."""
+    """Return the sheet that is ``wanted``, or else all that are not empty, by name."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
@@ -50,12 +51,14 @@ def read_sheets(data: bytes, wanted: str | None) -> dict[str, Sheet]:
 
 
 def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
+    """Yield each sheet's name and cells, and refuse a formula that has no stored value."""
     from openpyxl import load_workbook
 
     book, values = (load_workbook(io.BytesIO(data), True, data_only=only) for only in (False, True))
     names = [sheet.title for sheet in book.worksheets]
     if wanted is not None:
-        if (name := find_column(names, wanted)) is None:
+        name = find_column(names, wanted)
+        if name is None:
             raise _Refused(f"sheet={wanted!r} is not one of {names}.{suggest(wanted, names)}")
         names = [name]
     for name in names:
@@ -69,7 +72,8 @@ def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
                         f"cell {cell.coordinate} has a formula but no stored value. Open the "
                         "workbook in a spreadsheet program, and save it."
                     )
-            if "".join(texts := [_text(cell) for cell in row]).strip():
+            texts = [_text(cell) for cell in row]
+            if "".join(texts).strip():
                 rows.append(texts)
                 lines.append(line)
         if rows:
@@ -77,11 +81,13 @@ def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, Any]]:
+    """Yield each row of a worksheet with its number, up to the limits on size."""
     # The size that a sheet declares can be wrong in either direction.
     sheet.reset_dimensions()
     n_cells = 0
     for line, row in enumerate(sheet.iter_rows(), 1):
-        if line > _EXCEL_ROWS or (n_cells := n_cells + len(row)) > MOST_WORKBOOK_CELLS:
+        n_cells += len(row)
+        if line > _EXCEL_ROWS or n_cells > MOST_WORKBOOK_CELLS:
             raise _Refused(
                 f'the sheet "{sheet.title}" passes the limit of {MOST_WORKBOOK_CELLS:,} cells or '
                 f"{_EXCEL_ROWS:,} rows. Save it as CSV."
@@ -91,18 +97,18 @@ def _rows(sheet: Any) -> Iterator[tuple[int, Any]]:
 
 
 def _text(cell: Any) -> str:
-    """A cell as a CSV file would have it."""
+    """Return a cell's value as a CSV file would write it."""
     value = cell.value
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ", "seconds").removesuffix(" 00:00:00")
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return (
-            "" if value is None else str(value).upper() if isinstance(value, bool) else str(value)
-        )
+    if isinstance(value, bool):
+        return str(value).upper()
+    if not isinstance(value, int | float):
+        return "" if value is None else str(value)
     if abs(value) >= _EXACT_BELOW:
         return f"{value:.14E}"
     if value != int(value):
-        # A fourth decimal keeps 1.234 from passing for a thousand and more.
-        return repr(value) + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(value)))
+        # A fourth decimal stops the point in 1.234 from being read as a thousands separator.
+        return f"{value!r}0" if re.fullmatch(r"-?\d+\.\d{3}", repr(value)) else repr(value)
     padded = re.fullmatch("0+", cell.number_format or "")
     return str(int(value)).zfill(len(padded[0]) if padded else 0)

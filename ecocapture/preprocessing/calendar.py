@@ -1,4 +1,4 @@
-"""Dividing time into occasions."""
+"""Divide time into sampling occasions."""
 
 import warnings
 from collections.abc import Sequence
@@ -19,7 +19,10 @@ _A_MONDAY = np.datetime64("1970-01-05")
 
 @dataclass(frozen=True)
 class Calendar:
-    """Each occasion runs from its start to its end, both included. Labels have no ``ends``."""
+    """The start and end of each occasion, both included.
+
+    ``ends`` is None if the occasions are labels, and not dates or numbers.
+    """
 
     starts: np.ndarray
     ends: np.ndarray | None
@@ -31,29 +34,34 @@ class Calendar:
     def learn(
         cls, moments: pd.Series, occasions: Any, first_month: int | None, day_first: bool | None
     ) -> "Calendar":
-        """From a unit or a list, with the span of ``moments``."""
+        """Return the listed ``occasions``, or those of one unit that cover ``moments``.
+
+        ``moments`` has the date, number or label of each record.
+        """
         if first_month not in (None, *range(1, 13)):
             raise ValueError(f"first_month={first_month!r} is not None or a number from 1 to 12.")
         if not isinstance(occasions, str):
-            check_length("occasions", occasions := as_pandas(occasions, "occasions"))
-            found = cls._stated(list(occasions), moments, day_first)
+            occasions = as_pandas(occasions, "occasions")
+            check_length("occasions", occasions)
+            calendar = cls._stated(list(occasions), moments, day_first)
         elif occasions not in (units := [*_MONTHS, *_DAYS]):
             raise ValueError(f"occasions={occasions!r} is not one of {units}, or a list.")
         elif moments.dtype.kind == "M":
-            found = cls._regular(moments.to_numpy("datetime64[D]"), occasions, first_month)
+            calendar = cls._regular(moments.to_numpy("datetime64[D]"), occasions, first_month)
         elif moments.dtype.kind not in "iuf" or (moments % 1).any() or occasions != "year":
-            odd = moments.iloc[(moments % 1).argmax() if moments.dtype.kind == "f" else 0]
+            example = moments.iloc[(moments % 1).argmax() if moments.dtype.kind == "f" else 0]
             raise ValueError(
-                f'"{moments.name}" has "{odd}", which is not a date, '
+                f'"{moments.name}" has "{example}", which is not a date, '
                 f"so it cannot be placed in a {occasions}. Give dates, years or the numbers of "
                 "occasions; or list the occasions in order as occasions=."
             )
         else:
             first, last = int(moments.min()), int(moments.max())
             check_size(1, last - first + 1)
-            found = cls(np.arange(first, last + 1), np.arange(first, last + 1))
-        check_size(1, len(found))
-        dated, unit = moments.dtype.kind == "M", occasions if isinstance(occasions, str) else None
+            calendar = cls(np.arange(first, last + 1), np.arange(first, last + 1))
+        check_size(1, len(calendar))
+        dated = moments.dtype.kind == "M"
+        unit = occasions if isinstance(occasions, str) else None
         if unit == "year":
             check_gaps((moments.dt.year if dated else moments).to_numpy(), f'"{moments.name}"')
         if first_month is not None and not (dated and unit in ("year", "season")):
@@ -61,10 +69,11 @@ class Calendar:
                 "first_month has no effect: it divides dates into years or seasons. Leave it out.",
                 stacklevel=2,
             )
-        return found
+        return calendar
 
     @classmethod
     def _regular(cls, days: np.ndarray, unit: str, first_month: int | None) -> "Calendar":
+        """Return consecutive years, seasons, months, weeks or days that cover ``days``."""
         if unit in _DAYS:
             origin, step = _A_MONDAY, _DAYS[unit]
         else:
@@ -81,6 +90,7 @@ class Calendar:
     def _stated(
         cls, occasions: list[Any], moments: pd.Series, day_first: bool | None
     ) -> "Calendar":
+        """Return the occasions that the user listed, as single values or (first, last) pairs."""
         pairs = [
             x if isinstance(x, Sequence) and not isinstance(x, str) else (x, x) for x in occasions
         ]
@@ -99,7 +109,8 @@ class Calendar:
                 f'occasions must list values like those of "{moments.name}", each once.'
             )
         starts, ends = values[::2], values[1::2]
-        if not (ordered := (starts <= ends) & np.append(True, starts[1:] > ends[:-1])).all():
+        ordered = (starts <= ends) & np.append(True, starts[1:] > ends[:-1])
+        if not ordered.all():
             raise ValueError(
                 f"Occasion {ordered.argmin() + 1} ends before it starts, or starts before the last "
                 "has ended. List the occasions in order, without overlap."
@@ -107,30 +118,32 @@ class Calendar:
         return cls(starts, ends)
 
     def place(self, moments: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        """The last occasion that had begun at each moment, or -1; and whether it was going on."""
+        """Return the occasion of each moment, and whether the moment falls within it.
+
+        A moment between two occasions gets the earlier one, and a moment before the first gets -1.
+        """
         if self.ends is None:
             which, distinct = pd.factorize(moments)
-            found = pd.Index(self.starts).get_indexer(distinct.astype(str).str.casefold())[which]
-            return found, found >= 0
-        if (moments.dtype.kind == "M") != (
-            self.starts.dtype.kind == "M"
-        ) or moments.dtype.kind == "O":
+            position = pd.Index(self.starts).get_indexer(distinct.astype(str).str.casefold())[which]
+            return position, position >= 0
+        dated = moments.dtype.kind == "M"
+        if dated != (self.starts.dtype.kind == "M") or moments.dtype.kind == "O":
             raise ValueError(
                 f'"{moments.name}" must hold the same kind of values as it did in fit.'
             )
-        values = moments.to_numpy(self.starts.dtype if moments.dtype.kind == "M" else float)
+        values = moments.to_numpy(self.starts.dtype if dated else float)
         begun = np.searchsorted(self.starts, values, "right") - 1
         return begun, (begun >= 0) & (values <= self.ends[begun])
 
     def uneven_times(self) -> list[float] | None:
-        """The middle of each occasion, counted from the first, unless they are evenly spaced."""
+        """Return the occasions' midpoints, counted from the first; None if evenly spaced."""
         if self.ends is None:
             return None
         middles = ((self.starts - self.starts[0]) + (self.ends - self.ends[0])).astype(float) / 2
         return None if evenly_spaced(middles) else middles.tolist()
 
     def table(self) -> pd.DataFrame:
+        """Return the ``start`` and ``end`` of each occasion, indexed by time from 1."""
         ends = self.starts if self.ends is None else self.ends
-        return pd.DataFrame(
-            {"start": self.starts, "end": ends}, pd.RangeIndex(1, len(self) + 1, name="time")
-        )
+        index = pd.RangeIndex(1, len(self) + 1, name="time")
+        return pd.DataFrame({"start": self.starts, "end": ends}, index)

@@ -1,4 +1,4 @@
-"""From one row per capture to histories."""
+"""Build encounter histories from a table with one row per capture."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -107,26 +107,27 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
     match_case: bool = False
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Settle the occasions."""
+        """Find the occasions that the records cover."""
         return self._fit(*self._read(X))
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """One row for each animal, in the order in which they first appear."""
+        """Return one history for each animal, in the order in which they first appear."""
         check_is_fitted(self)
         return self._resolved(*self._read(X))
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
-        """`fit` and then `transform`, reading the table once."""
+        """Run `fit` and then `transform`, reading the table once."""
         read = self._read(X)
         return self._fit(*read)._resolved(*read)
 
     def conflicts(self, X: Any) -> pd.DataFrame:
-        """Each id whose records disagree, and how: two sexes, say, or a capture after death."""
+        """List each id whose records disagree, such as by two sexes or a capture after death."""
         records, moments, fate = self._read(X)
         self._convert(records, moments, fate, self._learn(moments))
         return records.conflicts(self.id)
 
     def _read(self, X: Any) -> tuple[Records, pd.Series, np.ndarray]:
+        """Check the options, and return the records with the date and the fate of each."""
         check_choice("empty", self.empty, (None, "unseen", "unsurveyed"))
         check_choice("outside", self.outside, ("raise", "drop"))
         check_choice("on_conflict", self.on_conflict, ("raise", "first", "drop"))
@@ -137,28 +138,23 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
         if self.unknown_state is not None and self.state is None:
             raise ValueError("unknown_state= needs states. Name their column in state=.")
         records = Records.read(X, self.id, "id", self.match_case)
-        return (
-            records,
-            records.moments(self.date, "date", self.day_first),
-            fates.read(records, self.fate, self.fates),
-        )
+        moments = records.moments(self.date, "date", self.day_first)
+        return records, moments, fates.read(records, self.fate, self.fates)
 
     def _learn(self, moments: pd.Series) -> Calendar:
         return Calendar.learn(moments, self.occasions, self.first_month, self.day_first)
 
     def _fit(self, records: Records, moments: pd.Series, fate: np.ndarray) -> Self:
+        """Store the occasions, and warn if any is empty or they are unevenly spaced."""
         self._calendar = calendar = self._learn(moments)
         occasion, during = calendar.place(moments)
         captures = np.bincount(occasion[during & (fate != fates.DEAD)], minlength=len(calendar))
         self.occasions_ = calendar.table().assign(captures=captures)
-        if (
-            self.empty is None
-            and not self.ldld
-            and len(none := self.occasions_.query("captures == 0"))
-        ):
+        empty = self.occasions_[captures == 0]
+        if self.empty is None and not self.ldld and len(empty):
             warnings.warn(
-                f"Nothing was caught on {len(none)} occasion(s), the first of which starts "
-                f"{str(none['start'].iloc[0])[:10]}. They were kept as not seen. Pass "
+                f"Nothing was caught on {len(empty)} occasion(s), the first of which starts "
+                f"{str(empty['start'].iloc[0])[:10]}. They were kept as not seen. Pass "
                 'empty="unseen", or empty="unsurveyed" if there was no fieldwork.',
                 stacklevel=4,
             )
@@ -171,6 +167,7 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
         return self
 
     def _resolved(self, records: Records, moments: pd.Series, fate: np.ndarray) -> pd.DataFrame:
+        """Return the histories, with conflicting records handled as ``on_conflict`` says."""
         table = self._convert(records, moments, fate, self._calendar)
         if self.on_conflict == "raise":
             cure = 'Correct them, or pass on_conflict="first" or on_conflict="drop".'
@@ -182,6 +179,7 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
     def _convert(
         self, records: Records, moments: pd.Series, fate: np.ndarray, calendar: Calendar
     ) -> pd.DataFrame:
+        """Return a row for each animal caught alive, and note any conflicts in ``records``."""
         occasion, during = calendar.place(moments)
         check_size(len(records.ids), len(calendar))
         found_dead = fate == fates.DEAD
@@ -190,13 +188,13 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
             records.refuse(~during & ~(found_dead & (occasion >= 0)), moments, cure)
         rank = occasion if calendar.ends is None else pd.factorize(moments, sort=True)[0]
         order = np.argsort(rank * len(fates.FATES) + fate, kind="stable")
-        believed = fates.before_the_end(records, moments, fate, order)
-        caught = order[(believed & during & ~found_dead)[order]]
+        valid = fates.before_the_end(records, moments, fate, order)
+        caught = order[(valid & during & ~found_dead)[order]]
         codes, alphabet = self._live_codes(records, occasion, caught, len(calendar))
         marked = np.any(codes, axis=1)
         lost = np.zeros(len(codes), bool)
         lost[records.owner[caught[fate[caught] == fates.REMOVED]]] = True
-        deaths = np.flatnonzero(believed & found_dead & marked[records.owner])
+        deaths = np.flatnonzero(valid & found_dead & marked[records.owner])
         if self.empty == "unsurveyed" and hasattr(self, "occasions_"):
             skipped = (self.occasions_["captures"] == 0).to_numpy() & (codes == 0)
             codes[skipped] = UNSURVEYED
@@ -206,57 +204,52 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
         elif len(deaths):
             codes, alphabet = fates.with_deaths(codes, alphabet, owners, when, during[deaths])
 
-        nothing = pd.DataFrame(index=range(len(codes)))
-        histories = Histories(codes, alphabet, np.ones(len(codes)), lost, nothing, nothing.index)
-        kept = {
-            n: records.steady(records.labels(n, "covariates"), order)
-            for n in as_names(self.covariates)
-        }
+        blank = pd.DataFrame(index=range(len(codes)))
+        histories = Histories(codes, alphabet, np.ones(len(codes)), lost, blank, blank.index)
+        kept = {}
+        for name in as_names(self.covariates):
+            kept[name] = records.first_values(records.labels(name, "covariates"), order)
         slot = np.full(len(order), -1)
         slot[caught] = occasion[caught]
         first = np.full(len(codes), -1)
         first[records.owner[caught[::-1]]] = occasion[caught[::-1]]
         at_first = caught[occasion[caught] == first[records.owner[caught]]]
         for name in as_names(self.at_first):
-            kept[name] = records.steady(records.labels(name, "at_first"), at_first, check=False)
-        runs = (
-            records.spread(
-                records.labels(name, "varying"),
-                slot,
-                [f"{name}_{t + 1}" for t in range(len(calendar))],
+            kept[name] = records.first_values(
+                records.labels(name, "at_first"), at_first, check=False
             )
-            for name in as_names(self.varying)
-        )
-        parts = (
-            pd.DataFrame({self.id: records.ids}),
-            history_table(histories),
-            pd.DataFrame(kept),
-            *runs,
-        )
+        parts = [pd.DataFrame({self.id: records.ids}), history_table(histories), pd.DataFrame(kept)]
+        for name in as_names(self.varying):
+            columns = [f"{name}_{t + 1}" for t in range(len(calendar))]
+            parts.append(records.pivot(records.labels(name, "varying"), slot, columns))
         return side_by_side(*parts)[marked]
 
     def _live_codes(
         self, records: Records, occasion: np.ndarray, caught: np.ndarray, n_occasions: int
     ) -> tuple[np.ndarray, tuple[str, ...]]:
-        """``caught`` lists the live captures in order of time."""
+        """Return the ``(animal, occasion)`` codes of the live captures, and their alphabet.
+
+        ``caught`` lists the records of those captures in order of time.
+        """
         codes = np.zeros((len(records.ids), n_occasions), np.int16)
         cells = records.owner[caught], occasion[caught]
         if self.state is None:
             codes[cells] = 1
             return codes, (UNSEEN, SEEN)
-        which, labels = pd.factorize(values := records.labels(self.state, "state"), sort=True)
+        values = records.labels(self.state, "state")
+        which, labels = pd.factorize(values, sort=True)
         check_size(1, 1, len(labels))
         names = [str(label).removesuffix(".0") for label in labels]
         live = np.zeros(len(which), bool)
         live[caught] = True
         if UNSEEN in names:
-            records.refuse(
-                live & (which == names.index(UNSEEN)), values, "0 is not seen: recode it."
-            )
+            coded_zero = live & (which == names.index(UNSEEN))
+            records.refuse(coded_zero, values, "0 is not seen: recode it.")
         known = caught[which[caught] >= 0]
         cell = records.owner[known], occasion[known]
+        # Assigned in reverse, so that the earliest record of an occasion is the one that stays.
         codes[cell[0][::-1], cell[1][::-1]] = which[known][::-1] + 1
-        records.conflict(
+        records.note_conflict(
             known[codes[cell] != which[known] + 1],
             lambda k: (
                 f'{self.state} "{names[codes[records.owner[k], occasion[k]] - 1]}" and '
@@ -265,12 +258,10 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
         )
         unknown = caught[codes[cells] == 0]
         if self.unknown_state is None:
-            records.refuse(
-                np.bincount(unknown, minlength=len(which)),
-                values,
-                "Fill it in, or give its code as unknown_state=.",
-            )
+            cure = "Fill it in, or give its code as unknown_state=."
+            records.refuse(np.bincount(unknown, minlength=len(which)), values, cure)
         elif len(unknown):
-            names += [self.unknown_state] * (self.unknown_state not in names)
+            if self.unknown_state not in names:
+                names.append(self.unknown_state)
             codes[records.owner[unknown], occasion[unknown]] = names.index(self.unknown_state) + 1
         return codes, (UNSEEN, *names)

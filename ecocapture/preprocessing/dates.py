@@ -1,4 +1,4 @@
-"""Dates in their usual spellings."""
+"""Parse dates in the usual ways of writing them."""
 
 import datetime
 import re
@@ -10,71 +10,65 @@ import pandas as pd
 
 from ecocapture.histories.labels import is_missing, trimmed
 
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+_MONTHS = "january february march april may june july august september october november december"
 _YEAR = r"(\d{4}|\d\d)"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)\.?|((?:18|19|20)\d\d)(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.]) ?(\d\d?)\2 ?{_YEAR}")
 _DAY, _NAME, _GAP = r"(\d\d?)(?:st|nd|rd|th)?", r"([a-z]{3,9})", r"[-/., ]{0,2}"
+# Dates that name their month, with the positions of the year, month and day among the groups.
 _NAMED = [
     (re.compile(rf"(?:[a-z]{{3,9}},? )?{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}"), (2, 1, 0)),
     (re.compile(rf"(?:[a-z]{{3,9}},? )?{_NAME}{_GAP}{_DAY}[-/., ]{{1,2}}{_YEAR}"), (2, 0, 1)),
     (re.compile(rf"(\d{{4}}){_GAP}{_NAME}{_GAP}{_DAY}"), (0, 1, 2)),
 ]
+# The date that a text is if the day comes first, and if the month does.
 Readings = tuple[datetime.date | None, datetime.date | None]
 
 
 def _date(year: str, month: str, day: str) -> datetime.date | None:
-    named = (k for k, name in enumerate(_MONTHS, 1) if name.startswith(month))
-    number, full = int(month) if month.isdecimal() else next(named, 0), int(year)
+    """Return the date, or None if there is no such day. The month may be a number or a name."""
+    named = (k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(month))
+    month_number = int(month) if month.isdecimal() else next(named, 0)
+    full_year = int(year)
     if len(year) == 2:
-        full += 2000 if full + 2000 <= datetime.date.today().year + 1 else 1900
+        full_year += 2000 if full_year + 2000 <= datetime.date.today().year + 1 else 1900
     with suppress(ValueError):
-        return datetime.date(full, number, int(day))
+        return datetime.date(full_year, month_number, int(day))
     return None
 
 
 def _readings(text: str) -> Readings:
-    """The date if the day comes before the month, and the date if it comes after."""
+    """Return the date if the day comes before the month, and the date if it comes after."""
     text = text.lower()
     if m := _YEAR_LAST.fullmatch(text):
-        day_first = _date(m[4], m[3], m[1])
-        return day_first, _date(m[4], m[1], m[3])
+        return _date(m[4], m[3], m[1]), _date(m[4], m[1], m[3])
     if m := _YEAR_FIRST.fullmatch(text):
-        return (found := _date(*filter(None, m.groups()))), found
+        date = _date(*filter(None, m.groups()))
+        return date, date
     for pattern, order in _NAMED:
         if m := pattern.fullmatch(text):
-            return (found := _date(*(m[k + 1] for k in order))), found
+            date = _date(*(m[k + 1] for k in order))
+            return date, date
     return None, None
 
 
 def _without_clock(texts: Iterable[str]) -> list[str]:
-    """The hour is the two characters before the first colon, or a space and one."""
+    """Remove the time of day, which starts two characters before the first colon."""
     return [text[: colon - 2] if (colon := text.find(":")) > 7 else text for text in texts]
 
 
 def _day_of(text: str) -> str:
+    """Trim a date, and remove the "T" or comma that stood between it and the time."""
     return re.sub(r"(?<=\d)[Tt,]$", "", trimmed(text))
 
 
 def is_date(text: str) -> bool:
+    """Return whether text is a date, with either the day or the month first."""
     return len(text) < 60 and any(_readings(_day_of(_without_clock([text])[0])))
 
 
 def share_of_dates(values: pd.Series) -> float:
-    """Among a sample of the values that are not missing."""
+    """Return the share of dates in a sample of the values that are not missing."""
     some = [trimmed(str(value)) for value in values.iloc[:: 1 + len(values) // 200].dropna()]
     known = [is_date(text) for text in some if not is_missing(text)]
     return sum(known) / max(len(known), 1)
@@ -83,48 +77,51 @@ def share_of_dates(values: pd.Series) -> float:
 def parse_dates(
     values: pd.Series, day_first: bool | None, place: Callable[[int], str]
 ) -> pd.Series:
-    """Days, without the time of day. ``place`` says where the value at a position stands.
+    """Convert a column to dates, without the time of day.
 
-    Day is told from month by any date in ``values`` that allows one order only.
+    The order of day and month is inferred from any date that allows only one order. For error
+    messages, ``place`` describes where the value at a position stands.
     """
     if pd.api.types.is_datetime64_any_dtype(values):
         return values.dt.tz_localize(None).dt.normalize().astype("datetime64[s]")
     # Cutting the clock first leaves few texts to look at, however many records there are.
-    which, written = pd.factorize(
-        np.array(_without_clock(map(str, values.to_numpy(object))), object)
-    )
+    without_clock = _without_clock(map(str, values.to_numpy(object)))
+    which, written = pd.factorize(np.array(without_clock, object))
     days = [None if is_missing(t) or t in ("None", "NaT") else t for t in map(_day_of, written)]
     day, texts = pd.factorize(np.array(days, object))
-    which, readings = day[which], [_readings(text) for text in texts]
+    which = day[which]
+    readings = [_readings(text) for text in texts]
 
-    def first(wanted: Callable[[Readings], bool]) -> str | None:
-        k = next((k for k, found in enumerate(readings) if wanted(found)), None)
+    def quote_first(wanted: Callable[[Readings], bool]) -> str | None:
+        k = next((k for k, pair in enumerate(readings) if wanted(pair)), None)
         return None if k is None else f'{place(int(np.argmax(which == k)))} has "{texts[k]}"'
 
-    if said := first(lambda found: not any(found)):
-        raise ValueError(f"{said}, which is not a date. Write it like 2021-04-30.")
-    needs_day, needs_month = (first(lambda found, k=k: found[1 - k] is None) for k in (0, 1))  # type: ignore[misc]
+    if invalid := quote_first(lambda pair: not any(pair)):
+        raise ValueError(f"{invalid}, which is not a date. Write it like 2021-04-30.")
+    needs_day = quote_first(lambda pair: pair[1] is None)
+    needs_month = quote_first(lambda pair: pair[0] is None)
     if needs_day and needs_month:
         raise ValueError(
             f"{needs_day}, with the day first, but {needs_month}, with the month first. Write "
             "all dates in one order, best like 2021-04-30."
         )
-    if day_first is not None and (against := needs_month if day_first else needs_day):
+    against = needs_month if day_first else needs_day
+    if day_first is not None and against:
         raise ValueError(f"{against}, which is no date with day_first={day_first}. Correct one.")
     if day_first is None and not (needs_day or needs_month):
         # Where dates are written with dots, the day comes first.
         dotted = all("." in t for t, (a, b) in zip(texts, readings, strict=True) if a != b)
         if not dotted:
             raise ValueError(
-                f"{first(lambda found: found[0] != found[1])}, and no date tells whether the day "
-                "or the month comes first. Pass day_first=True or day_first=False."
+                f"{quote_first(lambda pair: pair[0] != pair[1])}, and no date tells whether the "
+                "day or the month comes first. Pass day_first=True or day_first=False."
             )
-    order = int(bool(needs_month) or day_first is False)
-    dates = np.array([*(found[order] for found in readings), None], "datetime64[D]")
+    order = 1 if needs_month or day_first is False else 0
+    dates = np.array([*(pair[order] for pair in readings), None], "datetime64[D]")
     return pd.Series(dates[which].astype("datetime64[s]"), values.index, name=values.name)
 
 
 def evenly_spaced(times: np.ndarray) -> bool:
-    """Up to the differences between the months of a calendar."""
+    """Return whether times are evenly spaced, allowing for the unequal lengths of months."""
     steps = np.diff(times)
     return len(steps) < 2 or bool(np.ptp(steps) <= 0.12 * steps.mean())

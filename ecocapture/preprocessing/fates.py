@@ -1,4 +1,4 @@
-"""Deaths and removals among the records of captures."""
+"""Handle the deaths and removals among capture records."""
 
 import warnings
 from collections.abc import Mapping
@@ -22,23 +22,28 @@ def _key(label: Any) -> str:
 
 
 def read(records: Records, column: str | None, stated: Mapping[Any, str] | None) -> np.ndarray:
-    """Each record's position in `FATES`."""
+    """Return each record's fate, as a position in `FATES`."""
     if column is None:
         return np.full(len(records.owner), RELEASED)
     meanings = _USUAL | {_key(label): fate for label, fate in (stated or {}).items()}
     for fate in meanings.values():
         check_choice("fates", fate, FATES)
-    which, labels = pd.factorize(values := records.column(column, "fate"))
+    values = records.column(column, "fate")
+    which, labels = pd.factorize(values)
     known = [FATES.index(meanings[key]) if key in meanings else -1 for key in map(_key, labels)]
-    found = np.array([*known, RELEASED])[which]
-    records.refuse(found < 0, values, f"Say in fates= which of {FATES} each label means.")
-    return found
+    fate_of_record = np.array([*known, RELEASED])[which]
+    records.refuse(fate_of_record < 0, values, f"Say in fates= which of {FATES} each label means.")
+    return fate_of_record
 
 
 def before_the_end(
     records: Records, moments: pd.Series, fate: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
-    """The records up to each animal's death or removal. Any later one is a conflict."""
+    """Return a mask of the records up to each animal's death or removal.
+
+    ``order`` sorts the records by time. A later record is noted as a conflict, unless it repeats
+    the death or removal.
+    """
     position = np.empty(len(order), int)
     position[order] = np.arange(len(order))
     endings = order[fate[order] != RELEASED][::-1]
@@ -46,7 +51,7 @@ def before_the_end(
     end[records.owner[endings]] = position[endings]
     late, ending = position > end[records.owner], order[end[records.owner]]
 
-    def said(k: int) -> str:
+    def describe(k: int) -> str:
         now, then = (str(moments.iloc[j]).removesuffix(" 00:00:00") for j in (k, ending[k]))
         what = "found dead" if fate[k] == DEAD else "a capture"
         how = "death" if fate[ending[k]] == DEAD else "removal"
@@ -54,14 +59,16 @@ def before_the_end(
 
     when = moments.to_numpy()
     repeated = (fate == fate[ending]) & (when == when[ending])
-    records.conflict(np.flatnonzero(late & ~repeated), said)
+    records.note_conflict(np.flatnonzero(late & ~repeated), describe)
     alive = np.bincount(records.owner, fate != DEAD) > 0
-    records.conflict(np.flatnonzero(~alive[records.owner]), "found dead, but never caught alive")
+    records.note_conflict(
+        np.flatnonzero(~alive[records.owner]), "found dead, but never caught alive"
+    )
     return ~late
 
 
 def as_pairs(codes: np.ndarray, owners: np.ndarray, period: np.ndarray) -> np.ndarray:
-    """LDLD codes, with a death for each of ``owners``."""
+    """Return ``(animal, 2 * period)`` LDLD codes, in which ``owners`` die in their ``period``."""
     dead = np.zeros_like(codes)
     dead[owners, period] = 1
     return np.stack([codes, dead], axis=2).reshape(len(codes), -1)
@@ -74,7 +81,11 @@ def with_deaths(
     begun: np.ndarray,
     during: np.ndarray,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A death goes on the occasion that it falls in, or else on the next that is free."""
+    """Add deaths to the ``(animal, occasion)`` codes, and return them with the new alphabet.
+
+    A death goes on the occasion that it falls in. It goes on the next if it falls between
+    occasions, or if the animal was seen alive on that one.
+    """
     if FOUND_DEAD in alphabet:
         raise ValueError(f'"{FOUND_DEAD}" is both a state and the code for found dead. Recode it.')
     when = begun + (~during | (codes[owners, begun] > 0))

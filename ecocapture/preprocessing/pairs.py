@@ -1,4 +1,4 @@
-"""From the histories of individuals, and a table of mates, to the rows of `RhoCJS`."""
+"""Build the pair histories of `RhoCJS` from individual histories and a table of mates."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -55,7 +55,7 @@ class PairHistories(Stateless):
         self.shared = shared
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """The pairs in the order of ``mates``, then the singles in the order of X."""
+        """Return the pairs in the order of ``mates``, and then the singles in the order of X."""
         animals = parse_histories(X).recode(("0", "1"), {}, "")
         female, male, paired = self._match(animals)
         # Row -1, an absent mate, is never seen and is otherwise like its partner.
@@ -63,9 +63,8 @@ class PairHistories(Stateless):
         sides = [np.where(side < 0, either, side) for side in (female, male)]
         self._check_mates(animals, *sides)
         seen = [animals.seen[side] & (side >= 0)[:, None] for side in (female, male)]
-        codes = np.where(
-            animals.codes[either] == UNSURVEYED, ".", (seen[0] + 2 * seen[1]).astype(str)
-        )
+        events = (seen[0] + 2 * seen[1]).astype(str)
+        codes = np.where(animals.codes[either] == UNSURVEYED, ".", events)
         columns = {
             "ch": ["".join(row) for row in codes],
             "freq": np.where(animals.lost[either], -1, 1),
@@ -81,7 +80,7 @@ class PairHistories(Stateless):
         return pd.DataFrame(columns)
 
     def _match(self, animals: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each pair or single: the female's and male's rows (or -1), and if it is a pair."""
+        """Return each pair's or single's female row, male row (-1 if none), and if it is a pair."""
         mates, table = as_frame(self.mates, "mates"), animals.covariates
         for holder, what, names in (
             (table, "X", [self.id, self.sex, *self.shared]),
@@ -90,7 +89,8 @@ class PairHistories(Stateless):
             if lacking := [name for name in names if name not in holder.columns]:
                 near = suggest(lacking[0], holder.columns)
                 raise ValueError(f'{what} has no column "{lacking[0]}".{near} Add it.')
-        ids, sex = table[self.id], table[self.sex].astype(str).str.lower().map(_SEXES).to_numpy()
+        ids = table[self.id]
+        sex = table[self.sex].astype(str).str.lower().map(_SEXES).to_numpy()
         animals.refuse(
             (ids.isna() | ids.duplicated(keep=False)).to_numpy(),
             lambda row: f'has {self.id} "{ids.iloc[row]}"',
@@ -105,34 +105,33 @@ class PairHistories(Stateless):
 
         def refuse(bad: np.ndarray, role: str, problem: str, cure: str) -> None:
             if len(rows := np.flatnonzero(bad)):
-                said = f'of mates has the {role} "{mates[role].iloc[rows[0]]}", {problem}'
-                refuse_rows(mates.index[rows], None, said, cure)
+                text = f'of mates has the {role} "{mates[role].iloc[rows[0]]}", {problem}'
+                refuse_rows(mates.index[rows], None, text, cure)
 
-        found, single = [], np.ones(len(animals), bool)
+        mate_rows, single = [], np.ones(len(animals), bool)
         for role in ("female", "male"):
             rows, named = pd.Index(ids).get_indexer(mates[role]), mates[role].notna().to_numpy()
             refuse(named & (rows < 0), role, "who is not in X", "Write NaN for an unmarked mate.")
-            refuse(
-                named & (sex[rows] != role), role, "who is of the other sex in X", "Correct one."
-            )
+            wrong_sex = named & (sex[rows] != role)
+            refuse(wrong_sex, role, "who is of the other sex in X", "Correct one.")
             twice = named & mates[role].duplicated(keep=False).to_numpy()
             refuse(twice, role, "who is in several pairs", "The model allows one mate for life.")
             single[rows[named]] = False
-            found.append(rows)
-        refuse(
-            np.maximum(*found) < 0, "female", "and no male either", "Name one, or remove the row."
-        )
+            mate_rows.append(rows)
+        nobody = np.maximum(*mate_rows) < 0
+        refuse(nobody, "female", "and no male either", "Name one, or remove the row.")
         alone = np.flatnonzero(single)
-        female = np.append(found[0], np.where(sex[alone] == "female", alone, -1))
-        male = np.append(found[1], np.where(sex[alone] == "male", alone, -1))
+        female = np.append(mate_rows[0], np.where(sex[alone] == "female", alone, -1))
+        male = np.append(mate_rows[1], np.where(sex[alone] == "male", alone, -1))
         return female, male, np.arange(len(female)) < len(mates)
 
     def _check_mates(self, animals: Histories, female: np.ndarray, male: np.ndarray) -> None:
+        """Refuse mates that differ in their missing surveys, losses or shared covariates."""
+
         def refuse_unequal(values: np.ndarray, problem: str, cure: str) -> None:
             differ = (values[female] != values[male]).reshape(len(female), -1).any(axis=1)
-            animals.refuse(
-                np.isin(np.arange(len(animals)), [female[differ], male[differ]]), problem, cure
-            )
+            bad = np.isin(np.arange(len(animals)), [female[differ], male[differ]])
+            animals.refuse(bad, problem, cure)
 
         refuse_unequal(
             animals.codes == UNSURVEYED,
@@ -146,8 +145,5 @@ class PairHistories(Stateless):
         )
         for name in self.shared:
             codes = animals.covariates[name].factorize()[0]
-            refuse_unequal(
-                codes,
-                f'differs from its mate in "{name}"',
-                "Correct it, or do not list it in shared.",
-            )
+            cure = "Correct it, or do not list it in shared."
+            refuse_unequal(codes, f'differs from its mate in "{name}"', cure)

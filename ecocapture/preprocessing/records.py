@@ -1,4 +1,4 @@
-"""What the transformers of long tables share: records by animal or site, and their conflicts."""
+"""Read long tables, which have one row per capture or survey, and collect their conflicts."""
 
 import warnings
 from collections.abc import Sequence
@@ -21,14 +21,15 @@ _SERIALS, _SPELLED = (10_000, 60_000), (18_000_101, 21_001_231)
 
 @dataclass
 class Records:
-    """A long table.
+    """A long table whose rows, the records, are grouped by animal or site.
 
     Attributes
     ----------
     owner, ids
-        Each record's animal or site, numbered as they first appear; and the id of each.
+        A record's owner is its animal or site. ``owner`` has each record's position in ``ids``,
+        which lists the owners in the order in which they first appear.
     problems
-        The conflicts found so far: the owners, and what to say of each.
+        The conflicts found so far: the owners, and a description for each.
     """
 
     table: pd.DataFrame
@@ -39,6 +40,7 @@ class Records:
 
     @classmethod
     def read(cls, X: Any, name: str, argument: str, match_case: bool) -> "Records":
+        """Group the rows of X by the ids in the column ``name``."""
         if isinstance(X, str) or not len(table := as_frame(X, "The table")):
             raise ValueError("Give a table with at least one row. To read a file, use read_table.")
         records = cls(table, match_case)
@@ -57,28 +59,34 @@ class Records:
         return records
 
     def refuse(self, bad: Any, values: pd.Series, cure: str) -> None:
+        """Raise a ValueError that lists the ``bad`` records, if any, and quotes the first value."""
         if len(rows := np.flatnonzero(bad)):
             value = values.iloc[rows[0]]
-            said = f"has no {values.name}" if pd.isna(value) else f'has {values.name} "{value}"'
-            refuse_rows(self.table.index[rows], None, said, cure)
+            problem = f"has no {values.name}" if pd.isna(value) else f'has {values.name} "{value}"'
+            refuse_rows(self.table.index[rows], None, problem, cure)
 
     def column(self, name: str, argument: str) -> pd.Series:
+        """Return a column with its text trimmed. Errors name the option ``argument``."""
         return tidied(column_of(self.table, name, argument))
 
     def required(self, name: str, argument: str) -> pd.Series:
+        """Return a column, and refuse missing values in it."""
         values = self.column(name, argument)
         self.refuse(values.isna(), values, "Fill it in, or remove the row.")
         return values
 
     def labels(self, name: str, argument: str) -> pd.Series:
+        """Return a column with one spelling for each label, unless ``match_case`` is set."""
         values = self.column(name, argument)
-        values, notes = (values, []) if self.match_case else one_spelling(values, f'"{name}"')
+        if self.match_case:
+            return values
+        values, notes = one_spelling(values, f'"{name}"')
         for note in notes:
             warnings.warn(note[0].upper() + note[1:], stacklevel=5)
         return values
 
     def moments(self, name: str, argument: str, day_first: bool | None) -> pd.Series:
-        """A column as dates, or else as numbers, or else as labels."""
+        """Return the time of each record: as dates if possible, or else as numbers or labels."""
         values = column_of(self.table, name, argument)
         if values.dtype.kind == "M" or (values.dtype.kind == "O" and share_of_dates(values) > 0):
             return self._dates(values, day_first)
@@ -106,26 +114,33 @@ class Records:
         return self.labels(name, argument)
 
     def _dates(self, values: pd.Series, day_first: bool | None) -> pd.Series:
+        """Parse a column of dates, and refuse missing ones."""
         index = self.table.index
         dates = parse_dates(values, day_first, lambda k: f'row {index[k]} of "{values.name}"')
         self.refuse(dates.isna(), dates, "Fill it in, or remove the row.")
         return dates
 
-    def conflict(self, rows: np.ndarray, said: Any) -> None:
-        """``said`` is a text, or a function of a record. Each owner is listed once."""
+    def note_conflict(self, rows: np.ndarray, problem: Any) -> None:
+        """Note a conflict in ``rows``, once for each owner.
+
+        ``problem`` is its description, or a function that describes it from a record's position.
+        """
         rows = rows[np.unique(self.owner[rows], return_index=True)[1]]
         if len(rows):
-            texts = [said] * len(rows) if isinstance(said, str) else [said(k) for k in rows]
+            texts = [problem if isinstance(problem, str) else problem(k) for k in rows]
             self.problems.append((self.owner[rows], texts))
 
-    def steady(self, values: pd.Series, order: np.ndarray, check: bool = True) -> pd.Series:
-        """Each owner's first known value, with the records in ``order``."""
+    def first_values(self, values: pd.Series, order: np.ndarray, check: bool = True) -> pd.Series:
+        """Return each owner's first known value, taking the records in ``order``.
+
+        With ``check``, a record that has another value is noted as a conflict.
+        """
         which, distinct = pd.factorize(values)
         known = order[which[order] >= 0][::-1]
         first = np.full(len(self.ids), -1)
         first[self.owner[known]] = which[known]
         if check:
-            self.conflict(
+            self.note_conflict(
                 np.flatnonzero((which >= 0) & (which != first[self.owner])),
                 lambda k: (
                     f'{values.name} "{distinct[first[self.owner[k]]]}" and "{distinct[which[k]]}"'
@@ -133,33 +148,37 @@ class Records:
             )
         return pd.Series(distinct.array.take(first, allow_fill=True))
 
-    def spread(self, values: pd.Series, slot: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
-        """A column for each slot: the mean of an owner's numbers there, or its first label."""
+    def pivot(self, values: pd.Series, slot: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+        """Return an ``(owner, slot)`` table of mean values, or of first labels.
+
+        ``slot`` is each record's position in ``names``, or -1 to leave the record out.
+        """
         inside = slot >= 0
         cells = values[inside].groupby((self.owner * len(names) + slot)[inside])
-        found = cells.mean() if values.dtype.kind in "iuf" else cells.first().astype(object)
-        wide = np.full(
-            len(self.ids) * len(names), np.nan, float if values.dtype.kind in "iuf" else object
-        )
-        wide[found.index] = found.to_numpy(wide.dtype, na_value=np.nan)
+        numeric = values.dtype.kind in "iuf"
+        summary = cells.mean() if numeric else cells.first().astype(object)
+        wide = np.full(len(self.ids) * len(names), np.nan, float if numeric else object)
+        wide[summary.index] = summary.to_numpy(wide.dtype, na_value=np.nan)
         return pd.DataFrame(wide.reshape(len(self.ids), -1), columns=list(names)).infer_objects()
 
     def conflicts(self, name: str) -> pd.DataFrame:
+        """Return the conflicts noted so far as a table, with the ids in the column ``name``."""
         owners = np.concatenate([np.zeros(0, int), *(owners for owners, _ in self.problems)])
         texts = np.array([text for _, texts in self.problems for text in texts], object)
         order = np.argsort(owners, kind="stable")
         return pd.DataFrame({name: self.ids[owners[order]], "conflict": texts[order]})
 
     def refuse_conflicts(self, name: str, cure: str) -> None:
-        if len(found := self.conflicts(name)):
-            listed = "".join(f"\n  {name} {a}: {b}" for a, b in found[:_MOST_LISTED].to_numpy())
-            more = "\n  ...; the method conflicts lists them all" * (len(found) > _MOST_LISTED)
-            raise ValueError(
-                f"The records of {found[name].nunique():,} conflict:{listed}{more}\n{cure}"
-            )
+        """Raise a ValueError that lists the conflicts, if there are any."""
+        if len(table := self.conflicts(name)):
+            listed = "".join(f"\n  {name} {a}: {b}" for a, b in table[:_MOST_LISTED].to_numpy())
+            if len(table) > _MOST_LISTED:
+                listed += "\n  ...; the method conflicts lists them all"
+            raise ValueError(f"The records of {table[name].nunique():,} conflict:{listed}\n{cure}")
 
 
 def _warn_of_case(ids: list[str]) -> None:
+    """Warn of ids that differ only in case."""
     if len(set(map(str.upper, ids))) < len(ids):
         alike = pd.Index(ids)[pd.Index(ids).str.upper().duplicated(keep=False)]
         warnings.warn(
@@ -174,6 +193,7 @@ def _is_number(text: str) -> bool:
 
 
 def side_by_side(*parts: pd.DataFrame) -> pd.DataFrame:
+    """Join the columns of several tables, and refuse a name that occurs twice."""
     table = pd.concat(parts, axis=1)
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]

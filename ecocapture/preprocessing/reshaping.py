@@ -18,22 +18,26 @@ from ecocapture.histories.runs import find_run, find_seasonal_run, run_stems
 
 
 class Stateless(TransformerMixin, BaseEstimator):
+    """The base class of transformers that learn nothing in `fit`."""
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.requires_fit = False
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """There is nothing to learn."""
+        """Return the transformer unchanged, since it has nothing to learn."""
         return self
 
 
-def _renamed(histories: Histories, meant: Mapping[str, str]) -> Histories:
-    """``meant`` gives each code, and "." too, its new one."""
-    events = dict.fromkeys(code for code in meant.values() if code not in NOT_SURVEYED_CODES)
+def _renamed(histories: Histories, new_codes: Mapping[str, str]) -> Histories:
+    """Return the histories recoded by ``new_codes``, which covers every code and "." too."""
+    events = dict.fromkeys(code for code in new_codes.values() if code not in NOT_SURVEYED_CODES)
     alphabet = tuple(dict.fromkeys([UNSEEN, *events]))
     position = {code: k for k, code in enumerate(alphabet)}
-    table = np.array([position.get(meant[code], UNSURVEYED) for code in [*histories.alphabet, "."]])
+    table = np.array(
+        [position.get(new_codes[code], UNSURVEYED) for code in [*histories.alphabet, "."]]
+    )
     return replace(histories, codes=table.astype(np.int32)[histories.codes], alphabet=alphabet)
 
 
@@ -55,15 +59,14 @@ class RecodeEvents(Stateless):
     codes: Mapping[Any, Any]
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """X with the new codes."""
+        """Return X with the new codes."""
         histories = parse_histories(X)
         stated = {str(old).strip(): str(new).strip() for old, new in self.codes.items()}
         if not all(stated.values()):
             raise ValueError(f'codes={self.codes!r} has an empty code. Write "0" or ".".')
         stated["."] = stated.get(".", stated.get("-", "."))
-        return with_covariates(
-            _renamed(histories, {c: stated.get(c, c) for c in [*histories.alphabet, "."]})
-        )
+        new_codes = {code: stated.get(code, code) for code in [*histories.alphabet, "."]}
+        return with_covariates(_renamed(histories, new_codes))
 
 
 @dataclass(repr=False, eq=False)
@@ -89,22 +92,17 @@ class AbundanceClasses(Stateless):
     lowest: Sequence[int]
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """X with a class in place of each count."""
+        """Return X with a class in place of each count."""
         check_length("lowest", self.lowest, MOST_CODES)
         edges, histories = np.asarray(self.lowest), parse_histories(X)
-        if (
-            edges.ndim != 1
-            or edges.dtype.kind not in "iu"
-            or edges[:1].tolist() != [1]
-            or (np.diff(edges) <= 0).any()
-        ):
+        are_counts = edges.ndim == 1 and edges.dtype.kind in "iu"
+        if not are_counts or edges[:1].tolist() != [1] or (np.diff(edges) <= 0).any():
             raise ValueError(
                 f"lowest={self.lowest!r} must be rising counts from 1, like [1, 3, 10]."
             )
         words = [code for code in histories.alphabet if not code.isdecimal()]
-        histories.refuse(
-            np.any(histories.has(*words), axis=1), f"has one of {words[:5]}", "Give counts."
-        )
+        has_word = np.any(histories.has(*words), axis=1)
+        histories.refuse(has_word, f"has one of {words[:5]}", "Give counts.")
         classes = {c: str(np.searchsorted(edges, int(c), "right")) for c in histories.alphabet}
         return with_covariates(_renamed(histories, classes | {".": "."}))
 
@@ -138,7 +136,7 @@ class PoolOccasions(Stateless):
     on_conflict: str = "raise"
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """X with one code for each pool."""
+        """Return X with one code for each pool."""
         check_choice("on_conflict", self.on_conflict, ("raise", "first", "last", "highest"))
         histories = parse_histories(X)
         check_length("sizes", self.sizes)
@@ -157,8 +155,10 @@ class PoolOccasions(Stateless):
         return with_covariates(replace(histories, codes=codes, covariates=covariates, surveys=None))
 
     def _pooled(self, histories: Histories, pool: np.ndarray) -> np.ndarray:
+        """Return each row's single code for the occasions in ``pool``."""
         codes = histories.codes[:, pool[:: -1 if self.on_conflict == "last" else 1]]
-        highest, first = codes.max(axis=1), codes[np.arange(len(codes)), (codes > 0).argmax(axis=1)]
+        highest = codes.max(axis=1)
+        first = codes[np.arange(len(codes)), (codes > 0).argmax(axis=1)]
         if self.on_conflict == "raise":
             histories.refuse(
                 ((codes > 0) & (codes != highest[:, None])).any(axis=1),
@@ -169,7 +169,7 @@ class PoolOccasions(Stateless):
 
 
 def _pooled_runs(histories: Histories, pools: list[np.ndarray]) -> pd.DataFrame:
-    """Left as they were, runs would line up with the wrong occasions."""
+    """Return the covariates, with those that vary by occasion pooled as the histories are."""
     table, n = histories.covariates, histories.n_occasions
     for stem in run_stems(table.columns) + [re.sub(r"[._]\d+$", "", str(c)) for c in table.columns]:
         run = {k - 1: name for k, name in find_run(table.columns, stem).items()}
@@ -181,11 +181,11 @@ def _pooled_runs(histories: Histories, pools: list[np.ndarray]) -> pd.DataFrame:
             continue
         pooled = {}
         for number, pool in enumerate(pools, 1):
-            if len((part := table[[run[t] for t in pool if t in run]]).columns):
+            part = table[[run[t] for t in pool if t in run]]
+            if len(part.columns):
                 numeric = all(kind.kind in "iuf" for kind in part.dtypes)
-                first = part.to_numpy(object)[
-                    np.arange(len(part)), part.notna().to_numpy().argmax(axis=1)
-                ]
+                first_known = part.notna().to_numpy().argmax(axis=1)
+                first = part.to_numpy(object)[np.arange(len(part)), first_known]
                 pooled[f"{stem}_{number}"] = part.mean(axis=1) if numeric else first
         table = table.drop(columns=list(run.values())).assign(**pooled)
     return table
@@ -213,15 +213,11 @@ class CollapseHistories(Stateless):
     covariates: str | Sequence[str] | None = None
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """The distinct rows, in the order in which they first appear."""
+        """Return the distinct rows, in the order in which they first appear."""
         histories = parse_histories(X)
         table = histories.covariates
-        names = (
-            [n for n in table if n != "id"]
-            if self.covariates is None
-            else as_names(self.covariates)
-        )
-        collapsed = histories.collapse(
-            [column_of(table, name, "covariates").name for name in names]
-        )
-        return with_covariates(collapsed).reset_index(drop=True)
+        names = as_names(self.covariates)
+        if self.covariates is None:
+            names = [name for name in table if name != "id"]
+        columns = [column_of(table, name, "covariates").name for name in names]
+        return with_covariates(histories.collapse(columns)).reset_index(drop=True)

@@ -1,4 +1,4 @@
-"""From one row per survey to the histories of sites."""
+"""Build the detection histories of sites from a table with one row per survey."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -76,29 +76,32 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
     match_case: bool = False
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Settle the seasons, and the number of surveys in each."""
+        """Find the seasons, and the number of surveys in each."""
         return self._fit(*self._read(X))
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """One row for each site, in the order in which they first appear."""
+        """Return one row for each site, in the order in which they first appear."""
         check_is_fitted(self)
         return self._convert(*self._read(X, self._calendar))
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
-        """`fit` and then `transform`, reading the log once."""
+        """Run `fit` and then `transform`, reading the log once."""
         log = self._read(X)
         return self._fit(*log)._convert(*log)
 
     def conflicts(self, X: Any) -> pd.DataFrame:
-        """Each site whose records disagree, and how."""
+        """List each site whose records disagree, and say how."""
         records, *_ = self._read(X)
-        self._steady(records)
+        self._site_covariates(records)
         return records.conflicts(self.site)
 
     def _read(
         self, X: Any, calendar: Calendar | None = None
     ) -> tuple[Records, Calendar | None, np.ndarray, np.ndarray]:
-        """The records, the seasons unless given, and each record's season and survey from 0."""
+        """Return the records, the seasons, and each record's season and survey, counted from 0.
+
+        The seasons are found from the records, unless ``calendar`` gives them.
+        """
         yearly = isinstance(self.occasions, str) and self.occasions == "year"
         if self.season is None and not (yearly and self.first_month is None):
             raise ValueError(
@@ -118,21 +121,20 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
     def _fit(
         self, records: Records, calendar: Calendar | None, season: np.ndarray, survey: np.ndarray
     ) -> Self:
+        """Store the seasons, and the number of surveys in each."""
         self._calendar = calendar
-        most = np.ones(len(self._calendar or [None]), int)
+        n_surveys = np.ones(1 if calendar is None else len(calendar), int)
+        stated = np.asarray(self.surveys)
         if self.surveys is None:
-            np.maximum.at(most, season, survey + 1)
-        elif (
-            np.shape(self.surveys) in ((), most.shape)
-            and np.asarray(self.surveys).dtype.kind in "iu"
-        ):
-            most *= self.surveys
+            np.maximum.at(n_surveys, season, survey + 1)
+        elif stated.shape in ((), n_surveys.shape) and stated.dtype.kind in "iu":
+            n_surveys *= self.surveys
         else:
             raise ValueError(
-                f"surveys={self.surveys!r} is not a whole number, or {len(most)} of them."
+                f"surveys={self.surveys!r} is not a whole number, or {len(n_surveys)} of them."
             )
-        check_size(len(records.ids), sum(most.tolist()))
-        self.surveys_ = most.tolist()
+        check_size(len(records.ids), sum(n_surveys.tolist()))
+        self.surveys_ = n_surveys.tolist()
         if self._calendar is not None:
             self.occasions_ = self._calendar.table()
         return self
@@ -140,12 +142,13 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
     def _convert(
         self, records: Records, calendar: Calendar | None, season: np.ndarray, survey: np.ndarray
     ) -> pd.DataFrame:
+        """Return a row for each site, with its detections and covariates."""
         counts = np.array(self.surveys_)
         check_size(len(records.ids), int(counts.sum()))
         cure = "That is more surveys than the season has: give a larger number in surveys=."
         records.refuse(survey >= counts[season], records.column(self.visit, "visit"), cure)
         slot = (np.cumsum(counts) - counts)[season] + survey
-        kept = self._steady(records)
+        kept = self._site_covariates(records)
         records.refuse_conflicts(self.site, "Correct them. Number the surveys of one day apart.")
         suffixes = [
             f"{k + 1}" if calendar is None else f"{s + 1}_{k + 1}"
@@ -155,40 +158,41 @@ class SurveyHistories(TransformerMixin, BaseEstimator):
         runs = {"y": self._results(records)}
         runs |= {f"{name}_": records.labels(name, "varying") for name in as_names(self.varying)}
         y, *others = (
-            records.spread(v, slot, [stem + s for s in suffixes]) for stem, v in runs.items()
+            records.pivot(v, slot, [stem + s for s in suffixes]) for stem, v in runs.items()
         )
         return side_by_side(pd.DataFrame({self.site: records.ids}), y, kept, *others)
 
-    def _steady(self, records: Records) -> pd.DataFrame:
+    def _site_covariates(self, records: Records) -> pd.DataFrame:
+        """Return the site covariates, and note a conflict where a site has two values."""
         order, names = np.arange(len(records.owner)), as_names(self.covariates)
         return pd.DataFrame(
-            {n: records.steady(records.labels(n, "covariates"), order) for n in names}
+            {n: records.first_values(records.labels(n, "covariates"), order) for n in names}
         )
 
     def _number_surveys(self, records: Records, season: np.ndarray) -> np.ndarray:
+        """Return each record's survey within its site and season, counted from 0."""
         visits = records.moments(self.visit, "visit", self.day_first)
         if visits.dtype.kind == "O":
             records.refuse(visits.notna(), visits, "Give the survey's number or date.")
-        within = records.owner * (season.max() + 1) + season
-        survey = visits.groupby(within).rank(method="dense").to_numpy(int) - 1
+        site_season = records.owner * (season.max() + 1) + season
+        survey = visits.groupby(site_season).rank(method="dense").to_numpy(int) - 1
         # Numbers that run far past any site's count are days of the year, and not visits.
         if visits.dtype.kind != "M" and visits.isin(range(1, 2 * survey.max() + 3)).all():
             survey = visits.to_numpy(int) - 1
-        records.conflict(
-            np.flatnonzero(pd.DataFrame({"a": within, "b": survey}).duplicated()),
-            lambda k: (
-                f"two records for {self.visit} {str(visits.iloc[k]).removesuffix(' 00:00:00')}"
-            ),
+        repeated = pd.DataFrame({"site_season": site_season, "survey": survey}).duplicated()
+        records.note_conflict(
+            np.flatnonzero(repeated),
+            lambda k: f"two records for {self.visit} {visits.iloc[k]!s}".removesuffix(" 00:00:00"),
         )
         return survey
 
     def _results(self, records: Records) -> pd.Series:
-        which, labels = pd.factorize(values := records.column(self.result, "result"))
-        known = pd.to_numeric(
-            pd.Series([_WORDS.get(str(x).lower(), x) for x in labels], dtype=object),
-            errors="coerce",
-        )
-        found = np.append(known.to_numpy(float), np.nan)[which]
+        """Return what each survey found as a count, or NaN if the survey was not made."""
+        values = records.column(self.result, "result")
+        which, labels = pd.factorize(values)
+        translated = pd.Series([_WORDS.get(str(x).lower(), x) for x in labels], dtype=object)
+        known = pd.to_numeric(translated, errors="coerce")
+        counts = np.append(known.to_numpy(float), np.nan)[which]
         cure = "Give a whole number from 0, or NA for a survey that was not made."
-        records.refuse((which >= 0) & ~((found >= 0) & (np.floor(found) == found)), values, cure)
-        return pd.Series(found, values.index)
+        records.refuse((which >= 0) & ~((counts >= 0) & (np.floor(counts) == counts)), values, cure)
+        return pd.Series(counts, values.index)
