@@ -1,11 +1,11 @@
-"""Abundance where nobody enters or leaves."""
+"""Closed-population models: abundance where no animal enters or leaves."""
 
 from collections.abc import Mapping
 
 from ecocapture.base.open_population import AbundanceModel
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.capture.hidden import Stopover, TrueAge
-from ecocapture.capture.hidden.model import TraitModel
+from ecocapture.capture.hidden.model import TraitModel, recorded_traits, traits_of
 from ecocapture.design.kinds import Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
@@ -20,11 +20,12 @@ CAPTURE = {
 
 
 def chance_of_capture(p: Traced, c: Traced, marked: Traced | None) -> Traced:
+    """Return ``c`` for an animal that is already marked, and otherwise ``p``."""
     return p if marked is None else p * (1 - marked) + c * marked
 
 
-def responds(c: Setting) -> bool:
-    """Whether recapture differs from first capture."""
+def has_trap_response(c: Setting) -> bool:
+    """Return whether recapture has a probability of its own (a behavioural response)."""
     return not (isinstance(c, str) and c == "p")
 
 
@@ -69,7 +70,7 @@ class ClosedPopulation(TraitModel, AbundanceModel):
     _synonyms = SEXED_AS_SEEN
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
-        for trait in self._traits:
+        for trait in traits_of(self):
             if isinstance(trait, Stopover | TrueAge) or getattr(trait, "parameter", "p") == "phi":
                 raise ValueError(f"{trait} is for open populations. Remove it, or use JollySeber.")
         return super()._declare(histories)
@@ -86,7 +87,7 @@ class ClosedPopulation(TraitModel, AbundanceModel):
 
     @property
     def _uses_marked(self) -> bool:
-        return responds(self.c) or bool(self._recorded)
+        return has_trap_response(self.c) or bool(recorded_traits(self))
 
     def _sample_size(self, scheme: SamplingScheme, histories: Histories) -> float:
         """Animals times occasions."""

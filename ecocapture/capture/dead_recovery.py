@@ -60,7 +60,8 @@ class DeadRecovery(PeriodModel):
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
         if self.r is not None and self.f is not None:
             raise ValueError("Both r and f are given. Give r for Seber's form, or f for Brownie's.")
-        return {"phi": Survival()} | {n: k for n, k in _FORMS.items() if n not in self._derived}
+        form = "r" if self.f is None else "f"
+        return {"phi": Survival(), form: _FORMS[form]}
 
     @property
     def _derived(self) -> Mapping[str, Probability]:
@@ -73,10 +74,10 @@ class DeadRecovery(PeriodModel):
     def _transition(
         self, phi: Traced, r: Traced | None = None, f: Traced | None = None
     ) -> Declared:
-        found = f if r is None else self._f(phi, r)
-        assert found is not None
-        cells: Declared = {("alive", "alive"): phi, ("alive", "found dead"): found}
-        cells["alive", "dead"] = 1 - phi - found
+        recovered = f if r is None else self._f(phi, r)
+        assert recovered is not None
+        cells: Declared = {("alive", "alive"): phi, ("alive", "found dead"): recovered}
+        cells["alive", "dead"] = 1 - phi - recovered
         return cells | {("found dead", "dead"): 1, ("dead", "dead"): 1}
 
     def _events(self) -> Declared:

@@ -1,4 +1,4 @@
-"""The robust design's scheme: an animal joins the data in the first season of its capture."""
+"""The robust design's sampling scheme: an animal joins the data in its first season caught."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +15,10 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 
 class SeenInFirstSeason(SeenAtLeastOnce):
-    """A row starts with that season's first survey; its never-seen row covers that season alone."""
+    """The likelihood is conditional on capture at some survey of an animal's first season.
+
+    A row starts with that season's first survey, and its never-seen row covers that season alone.
+    """
 
     description = "conditional on being caught in the first season seen (Huggins)"
     has_cohorts = True
@@ -37,7 +40,7 @@ class SeenInFirstSeason(SeenAtLeastOnce):
             )
 
     def check_fit(self, rows: UniqueHistories) -> None:
-        """Surveys may differ between animals, since each one's own are conditioned on."""
+        """Allow surveys to differ between animals, since each is conditioned on its own."""
 
     def start(self, histories: Histories) -> np.ndarray:
         return np.searchsorted(self.season, self.season[histories.first])
@@ -45,13 +48,13 @@ class SeenInFirstSeason(SeenAtLeastOnce):
     def rows(self, histories: Histories, groups: Sequence[str]) -> UniqueHistories:
         start = self.start(histories)
         missing = unsurveyed(histories, UniqueHistories(histories, start, groups).group)
-        elsewhere = self.season != self.season[start, None]
-        return with_never_seen(histories, start, missing | elsewhere, groups)
+        other_seasons = self.season != self.season[start, None]
+        return with_never_seen(histories, start, missing | other_seasons, groups)
 
     def population(
         self, rows: UniqueHistories, logliks: np.ndarray | None, own: np.ndarray
     ) -> Histories:
-        """The unmarked animals that each season's first captures imply."""
+        """Return the unmarked animals that each season's first captures imply."""
         assert logliks is not None
         chance = chance_seen(logliks[0, rows.n_observed :])[rows.unit]
         implied = replace(rows.observed, weight=rows.observed.weight / chance)

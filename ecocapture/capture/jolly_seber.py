@@ -9,7 +9,7 @@ from ecocapture.base.open_population import SuperpopulationModel
 from ecocapture.capture.codes import FOUND_DEAD, SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.capture.hidden import Stopover
 from ecocapture.capture.hidden.layers import DEAD
-from ecocapture.capture.hidden.model import TraitModel
+from ecocapture.capture.hidden.model import TraitModel, recorded_traits, traits_of
 from ecocapture.design.kinds import Entry, Positive, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
@@ -85,17 +85,17 @@ class JollySeber(TraitModel, SuperpopulationModel):
     def _events(self, p: Traced, r: Traced | None = None, marked: Operand = 1) -> Declared:
         cells: Declared = {("alive", SEEN): p, ("alive", UNSEEN): 1 - p, ("dead", UNSEEN): 1}
         if r is not None:
-            found = from_interval_before(r) * marked
-            cells |= {("newly dead", FOUND_DEAD): found, ("newly dead", UNSEEN): 1 - found}
+            recovered = from_interval_before(r) * marked
+            cells |= {("newly dead", FOUND_DEAD): recovered, ("newly dead", UNSEEN): 1 - recovered}
         return cells
 
     @property
     def _uses_marked(self) -> bool:
-        return self.r is not None or bool(self._recorded)
+        return self.r is not None or bool(recorded_traits(self))
 
     @property
     def _from_abundance(self) -> Mapping[str, Probability]:
-        stops_over = any(isinstance(trait, Stopover) for trait in self._traits)
+        stops_over = any(isinstance(trait, Stopover) for trait in traits_of(self))
         return {"mean_stay": Positive()} if stops_over else {}
 
     def _mean_stay(self, N: dict[Any, np.ndarray], B: dict[Any, np.ndarray]) -> np.ndarray:

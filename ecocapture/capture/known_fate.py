@@ -70,8 +70,9 @@ class KnownFate(PeriodModel):
         return replace(histories, lost=np.zeros(len(histories), bool))
 
     def _check_structure(self, structure: HistoryDesign, histories: Histories) -> None:
-        steady = {*structure.occasions.names, *histories.covariates.columns} - {"age"}
-        self._accumulates = set(structure.designs["phi"].variables) <= steady
+        """Note whether survival can be multiplied over periods, to give ``phi_cumulative``."""
+        not_by_age = {*structure.occasions.names, *histories.covariates.columns} - {"age"}
+        self._accumulates = set(structure.designs["phi"].variables) <= not_by_age
 
     @property
     def _derived(self) -> Mapping[str, Probability]:

@@ -20,7 +20,9 @@ Moves = dict[tuple[Hashable, ...], Traced]
 
 
 @dataclass(frozen=True)
-class _Allowed:
+class _AllowedMoves:
+    """Says whether a path of states avoids the impossible moves. Unlike a lambda, it pickles."""
+
     impossible: frozenset[tuple[str, str]]
 
     def __call__(self, *path: Hashable) -> bool:
@@ -29,7 +31,7 @@ class _Allowed:
 
 
 def _unknown(states: list[Any]) -> Hashable:
-    """The label, of the states' own type, for the state before first capture."""
+    """Return the label, of the states' own type, for the state before first capture."""
     return "unknown" if isinstance(states[0], str) else 0
 
 
@@ -97,8 +99,9 @@ class MultistateCJS(MultieventModel):
         for move in impossible:
             if len(move) != 2 or not set(move) <= set(names):
                 raise ValueError(f"impossible has {move}. List pairs of states from {names}.")
-        allowed = _Allowed(frozenset((a, b) for a, b in impossible))
-        if trapped := [a for a in names if not any(allowed(a, b) for b in names)]:
+        allowed = _AllowedMoves(frozenset((a, b) for a, b in impossible))
+        trapped = [a for a in names if not any(allowed(a, b) for b in names)]
+        if trapped:
             raise ValueError(f'impossible rules out every move from "{trapped[0]}". Allow one.')
         axes = {"previous": [_unknown(states), *states]} if self.memory else {}
         axes |= {"state": states, "tostate": states}
@@ -112,7 +115,7 @@ class MultistateCJS(MultieventModel):
         }
 
     def _label_states(self, histories: Histories) -> tuple[list[Any], list[Any]]:
-        """The observable states, and all of them."""
+        """Return the labels of the observable states, and those of all living states."""
         check_length("states", self.states, MOST_CODES)
         check_length("unobservable", self.unobservable, MOST_CODES)
         hidden = list(self.unobservable)
@@ -135,7 +138,8 @@ class MultistateCJS(MultieventModel):
     # A hidden state is (state,) or, with memory, (previous, state).
 
     def _release(self, p: ByState) -> Declared:
-        return {((_unknown(list(p)),) * self.memory + (state,), state): 1 for state in p}
+        previous = (_unknown(list(p)),) if self.memory else ()
+        return {((*previous, state), state): 1 for state in p}
 
     def _transition(self, phi: ByState, psi: Moves) -> Declared:
         cells: Declared = {(move[:-1], move[1:]): phi[move[-2]] * psi[move] for move in psi}
@@ -147,7 +151,8 @@ class MultistateCJS(MultieventModel):
         missed = {state: 1 - chance for state, chance in p.items()}
         cells: Declared = {("dead", UNSEEN): 1}
         for hidden in dict.fromkeys(move[:-1] for move in psi):
-            cells[hidden, UNSEEN] = missed.get(state := hidden[-1], 1)
+            state = hidden[-1]
+            cells[hidden, UNSEEN] = missed.get(state, 1)
             if state in p:
                 cells[hidden, state] = p[state]
         return cells

@@ -119,14 +119,14 @@ class MultistateJS(SuperpopulationModel):
         return cells
 
     def _phi_to_adult(self, phi: ByStage) -> Traced:
-        """For those born on each occasion: each stage's survival, in the interval spent in it."""
-        whole = phi[1] if len(phi) > 1 else phi[1] ** 0
+        """Return, by birth occasion, the product of each stage's survival in its own interval."""
+        reaches_adult = phi[1] if len(phi) > 1 else phi[1] ** 0
         for stage in range(2, len(phi)):
             survival = phi[stage]
             for _ in range(stage - 1):
                 survival = at_interval_end(survival)
-            whole = at_interval_start(whole) * survival
-        return whole
+            reaches_adult = at_interval_start(reaches_adult) * survival
+        return reaches_adult
 
     def _B_adult(self, arrivals: dict[int, np.ndarray]) -> np.ndarray:
         return arrivals[max(arrivals)]
@@ -135,6 +135,7 @@ class MultistateJS(SuperpopulationModel):
         return {"N_ever_adult": max(living)}
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
+        """Recode captures as stages, if a column "stage" gives the stage at first capture."""
         if "stage" not in histories.covariates.columns:
             return histories
         n = len(histories.alphabet) - 1
@@ -150,6 +151,7 @@ class MultistateJS(SuperpopulationModel):
 
 
 def _first_stages(histories: Histories, highest: float) -> np.ndarray:
+    """Return the checked column "stage", or an empty array if X has none."""
     if "stage" not in histories.covariates.columns:
         return np.zeros(0, int)
     given = histories.covariates["stage"]

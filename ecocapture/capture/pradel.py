@@ -75,6 +75,7 @@ class Pradel(SuperpopulationModel):
 
     @property
     def _form(self) -> str:
+        """Which of "gamma", "growth" and "f" is estimated. The other two are derived."""
         given = [name for name in _FORMS if getattr(self, name) is not None]
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} each follow from the other. Give only one.")
@@ -99,12 +100,13 @@ class Pradel(SuperpopulationModel):
         f: Traced | None = None,
         interval_lengths: Operand = 1,
     ) -> Declared:
-        """In proportion to N (1 - gamma), with everyone new on the first occasion."""
+        """Return entries in proportion to N (1 - gamma). On the first occasion all are new."""
         if f is not None:
             growth = (phi ** (1 / interval_lengths) + f) ** interval_lengths
+        # Adding zeros gives a constant growth rate one value for each interval.
         growth = self._growth(phi, gamma, growth) + 0 * at_interval_end(occasions_left)
-        spared = at_interval_start(1 - p * (1 - released))
-        log_size = after_a_zero(running_sum((growth * spared).apply("log")))
+        not_removed = at_interval_start(1 - p * (1 - released))
+        log_size = after_a_zero(running_sum((growth * not_removed).apply("log")))
         largest = Traced(phi.xp, phi.xp.max(log_size.value, axis=0, keepdims=True))
         return {"alive": (log_size - largest).apply("exp") * (1 - after_a_zero(phi / growth))}
 

@@ -21,14 +21,14 @@ Joint = dict[int, Traced]
 
 
 def joint(chance: BySex, rho: Traced | None) -> Joint:
-    """The four outcomes of two trials with these chances and this correlation."""
+    """Return the chances of the four outcomes of two correlated Bernoulli trials."""
     f, m = chance["F"], chance["M"]
-    shared = 0 if rho is None else rho * (f * (1 - f) * m * (1 - m)) ** 0.5
+    covariance = 0 if rho is None else rho * (f * (1 - f) * m * (1 - m)) ** 0.5
     return {
-        BOTH: f * m + shared,
-        FEMALE: f * (1 - m) - shared,
-        MALE: (1 - f) * m - shared,
-        NEITHER: (1 - f) * (1 - m) + shared,
+        BOTH: f * m + covariance,
+        FEMALE: f * (1 - m) - covariance,
+        MALE: (1 - f) * m - covariance,
+        NEITHER: (1 - f) * (1 - m) + covariance,
     }
 
 
@@ -136,6 +136,7 @@ class RhoCJS(MultieventModel):
         rho: Traced | None = None,
         rho_survival: Traced | None = None,
     ) -> Mapping[str, Sequence[Traced]]:
+        """Return a pair's joint probabilities, which a correlation must not make negative."""
         return {
             name: [cell * paired + (1 - paired) for cell in joint(chance, value).values()]
             for name, chance, value in (("rho", p, rho), ("rho_survival", phi, rho_survival))
@@ -149,6 +150,7 @@ class RhoCJS(MultieventModel):
         return str(FEMALE), str(MALE)
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
+        """Refuse a bad value of "paired", and a single that is seen as both sexes."""
         paired = histories.covariates["paired"]
         histories.refuse(
             ~paired.isin([0, 1, False, True]).to_numpy(),

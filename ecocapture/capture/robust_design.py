@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.capture.closed_population import CAPTURE, chance_of_capture, responds
+from ecocapture.capture.closed_population import CAPTURE, chance_of_capture, has_trap_response
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.capture.first_season import SeenInFirstSeason
 from ecocapture.capture.seasonal_abundance import SeasonalAbundance
@@ -95,9 +95,10 @@ class RobustDesign(MultieventModel):
 
     @property
     def _uses_marked(self) -> bool:
-        return responds(self.c)
+        return has_trap_response(self.c)
 
     def _setting(self, name: str) -> Any:
+        """Fix ``gamma_away`` at 0 if no animal ever leaves, since it then has no data."""
         nobody_leaves = isinstance(self.gamma_leave, Real) and self.gamma_leave == 0
         return 0 if name == "gamma_away" and nobody_leaves else getattr(self, name)
 

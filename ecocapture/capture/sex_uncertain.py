@@ -117,10 +117,8 @@ class SuperpopSexUncertain(SuperpopulationModel):
 
     @property
     def _from_abundance(self) -> Mapping[str, Probability]:
-        return {
-            "share": Probability(),
-            **({"sex_ratio": Positive()} if len(self.sexes) == 2 else {}),
-        }
+        ratio = {"sex_ratio": Positive()} if len(self.sexes) == 2 else {}
+        return {"share": Probability(), **ratio}
 
     def _share(self, N: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {sex: number / sum(N.values()) for sex, number in N.items()}
@@ -133,15 +131,14 @@ class SuperpopSexUncertain(SuperpopulationModel):
         return {"1": UNSEXED, "2": "F", "3": "M"} if set(self.sexes) == {"M", "F"} else {}
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
-        rules = {
-            "unknown": UNSEXED,
-            "drop": UNSEXED,
-            **({"male": "M"} if "M" in self.sexes else {}),
-        }
-        check_choice("on_conflict", self.on_conflict, ("raise", *rules))
+        """Apply ``on_conflict`` to the animals that were recorded as two sexes."""
+        recode_as = {"unknown": UNSEXED, "drop": UNSEXED}
+        if "M" in self.sexes:
+            recode_as["male"] = "M"
+        check_choice("on_conflict", self.on_conflict, ("raise", *recode_as))
         conflict = np.sum([histories.has(sex).any(axis=1) for sex in self.sexes], axis=0) > 1
         if self.on_conflict == "raise" or not conflict.any():
-            cure = f"Correct the records, or set on_conflict to one of {list(rules)}."
+            cure = f"Correct the records, or set on_conflict to one of {list(recode_as)}."
             histories.refuse(conflict, "is recorded as two sexes", cure)
             return histories
         done = {"male": "counted as male", "unknown": "counted as unsexed", "drop": "left out"}
@@ -149,6 +146,6 @@ class SuperpopSexUncertain(SuperpopulationModel):
         notes.append(f"{count:g} animals recorded as two sexes were {done[self.on_conflict]}.")
         codes = histories.codes.copy()
         sexed = histories.has(*self.sexes) & conflict[:, None]
-        codes[sexed] = histories.alphabet.index(rules[self.on_conflict])
+        codes[sexed] = histories.alphabet.index(recode_as[self.on_conflict])
         dropped = conflict & (self.on_conflict == "drop")
-        return replace(histories, codes=codes, weight=histories.weight * ~dropped)
+        return replace(histories, codes=codes, weight=np.where(dropped, 0, histories.weight))

@@ -71,25 +71,27 @@ class AbundanceTransition(Transition):
     nu2: Setting = "~ 1"
 
     def _declare(self, layout: Layout) -> Kinds:
-        return {
+        kinds = {
             "decline": Probability(over="intervals", axes={"state": layout.states[1:]}, start=0.2),
             "gamma": Probability(over="intervals", axes={"state": layout.states[:-1]}, start=0.2),
-            **dict.fromkeys(("nu1", "nu2") * (layout.n_states > 2), Probability(over="intervals")),
         }
+        if layout.n_states > 2:
+            kinds["nu1"] = kinds["nu2"] = Probability(over="intervals")
+        return kinds
 
     def _cells(
         self, decline: ByState, gamma: ByState, nu1: Operand = 1, nu2: Operand = 1
     ) -> Declared:
         cells: Declared = {}
-        for state in range((top := max(decline)) + 1):
-            steady = 1 - decline[state] if state else 1
-            row: Declared = {state: steady * (1 - gamma[state]) if state < top else steady}
+        top = max(decline)
+        for state in range(top + 1):
+            no_decline = 1 - decline[state] if state else 1
+            row: Declared = {state: no_decline * (1 - gamma[state]) if state < top else no_decline}
             if state:
                 row |= in_turn(dict.fromkeys(range(state - 1, 0, -1), nu1), 0, decline[state])
             if state < top:
-                row |= in_turn(
-                    dict.fromkeys(range(state + 1, top), nu2), top, steady * gamma[state]
-                )
+                increase = no_decline * gamma[state]
+                row |= in_turn(dict.fromkeys(range(state + 1, top), nu2), top, increase)
             cells |= {(state, to): row[to] for to in sorted(row)}
         return cells
 

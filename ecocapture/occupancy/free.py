@@ -36,7 +36,7 @@ class FreeInitial(Initial):
     _shows_matrix = False
 
     def _declare(self, layout: Layout) -> Kinds:
-        default = "~ 0 + state" + ":season" * (layout.initial_over == "seasons")
+        default = "~ 0 + state:season" if layout.initial_over == "seasons" else "~ 0 + state"
         axes = {"state": layout.states}
         return {"psi": Multinomial(over=layout.initial_over, axes=axes, start=1, default=default)}
 
@@ -76,7 +76,9 @@ class FreeTransition(Transition):
 
 
 @dataclass(frozen=True)
-class _Listed:
+class _PossibleCells:
+    """Says whether a state can give an event. Unlike a lambda, it pickles."""
+
     cells: frozenset[tuple[int, int]]
 
     def __call__(self, state: int, event: int) -> bool:
@@ -123,9 +125,9 @@ class FreeDetection(Detection):
                     f"possible must have a row for each of the {layout.n_states} states, with at "
                     "least one possible event in each. For other states, set n_states."
                 )
-        listed = _Listed(frozenset((s, e) for s, e in np.argwhere(possible).tolist()))
+        cells = _PossibleCells(frozenset((s, e) for s, e in np.argwhere(possible).tolist()))
         axes = {"state": layout.states, "event": range(possible.shape[1])}
-        return {"p": Multinomial(axes=axes, possible=listed, start=1)}
+        return {"p": Multinomial(axes=axes, possible=cells, start=1)}
 
     def _cells(self, p: Declared) -> Declared:
         return p

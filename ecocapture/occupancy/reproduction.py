@@ -10,6 +10,7 @@ ByState = dict[int, Traced]
 
 
 def _nested(occupied: Traced, breeding: Traced) -> Declared:
+    """Return the chances of 0, 1 and 2, where ``breeding`` is conditional on ``occupied``."""
     return {0: 1 - occupied, 1: occupied * (1 - breeding), 2: occupied * breeding}
 
 

@@ -1,4 +1,4 @@
-"""Presence and absence, over one season or many."""
+"""Single-season and multi-season (dynamic) occupancy of one species."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY

@@ -1,4 +1,4 @@
-"""The occupancy scheme: sites are chosen beforehand, so an empty history is data too."""
+"""The sampling scheme of occupancy: sites are chosen beforehand, so empty histories count."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +15,10 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 
 class Sites(SamplingScheme):
-    """With ``temporary`` sites, a row is in a season's sample only if it was surveyed then."""
+    """The likelihood covers every site from the first season, whatever was detected.
+
+    With ``temporary`` sites, a row is in a season's sample only if it was surveyed then.
+    """
 
     description = "of all sites, whether or not anything was detected"
     unit = "sites"
@@ -47,18 +50,20 @@ class Sites(SamplingScheme):
             raise ValueError("No site was surveyed. Give at least one survey.")
 
     def notes(self, histories: Histories) -> list[str]:
-        idle = histories.weight.sum() - self.sample_size(histories)
-        return [f"{idle:g} sites have no survey, and add nothing to the fit."] * bool(idle > 0)
+        unsurveyed = histories.weight.sum() - self.sample_size(histories)
+        if unsurveyed > 0:
+            return [f"{unsurveyed:g} sites have no survey, and add nothing to the fit."]
+        return []
 
     def start(self, histories: Histories) -> np.ndarray:
         return np.zeros(len(histories), int)
 
     def sample_size(self, histories: Histories) -> float:
-        """The sites surveyed at least once."""
+        """Return the number of sites that were surveyed at least once."""
         return float(histories.weight[(histories.codes != UNSURVEYED).any(axis=1)].sum())
 
     def in_sample(self, histories: Histories, occasions: Occasions) -> np.ndarray:
-        """``(row, season)``: the sites that a season's state shares are taken over."""
+        """Return a ``(row, season)`` mask of the sites that the state shares are taken over."""
         surveyed = occasions.any_by_season(histories.codes != UNSURVEYED)
         return surveyed if self.temporary else surveyed | surveyed.any(axis=1, keepdims=True)
 

@@ -16,11 +16,12 @@ NEITHER, A, B, BOTH = STATES = range(4)
 MARGINAL, LOG_LINEAR = ("psi_a", "psi_b", "psi_ab"), ("f_a", "f_b", "f_ab")
 # Keyed by a species, and by whether the other one is present (1) or not (0).
 BySpecies = dict[tuple[str, int], Traced]
-StateShares = dict[int, Traced]
+ByState = dict[int, Traced]
 _AXES: dict[str, Sequence[str | int]] = {"species": ["A", "B"], "other": [0, 1]}
 
 
 def _independent(a: Operand, b: Operand) -> Declared:
+    """Return the chances of neither, A, B and both, for independent species."""
     return {NEITHER: (1 - a) * (1 - b), A: a * (1 - b), B: (1 - a) * b, BOTH: a * b}
 
 
@@ -98,25 +99,25 @@ class TwoSpeciesInitial(Initial):
         given = Probability(over=over, axes=_AXES)
         return {**margins, "interaction_factor": Positive(over=over), "psi_given": given}
 
-    def _psi_a(self, cells: StateShares) -> Traced:
+    def _psi_a(self, cells: ByState) -> Traced:
         return cells[A] + cells[BOTH]
 
-    def _psi_b(self, cells: StateShares) -> Traced:
+    def _psi_b(self, cells: ByState) -> Traced:
         return cells[B] + cells[BOTH]
 
-    def _psi_ab(self, cells: StateShares) -> Traced:
+    def _psi_ab(self, cells: ByState) -> Traced:
         return cells[BOTH]
 
-    def _interaction_factor(self, cells: StateShares) -> Traced:
+    def _interaction_factor(self, cells: ByState) -> Traced:
         return cells[BOTH] / (self._psi_a(cells) * self._psi_b(cells))
 
-    def _psi_given(self, cells: StateShares) -> Declared:
-        return {
-            (name, other): cells[own + other * mate]
-            / (cells[other * mate] + cells[own + other * mate])
-            for name, own, mate in (("A", A, B), ("B", B, A))
-            for other in (0, 1)
-        }
+    def _psi_given(self, cells: ByState) -> Declared:
+        """Return each species' occupancy where the other is absent (0) and present (1)."""
+        given: Declared = {}
+        for species, alone, other_alone in (("A", A, B), ("B", B, A)):
+            given[species, 0] = cells[alone] / (cells[NEITHER] + cells[alone])
+            given[species, 1] = cells[BOTH] / (cells[other_alone] + cells[BOTH])
+        return given
 
 
 class TwoSpeciesTransition(Transition):

@@ -16,7 +16,7 @@ _DRAWS_FOR_MEAN = 50
 
 @dataclass(frozen=True)
 class Actual(Quantity):
-    """A prediction of an actual number. Its intervals are cut off at what the data prove.
+    """A prediction of an actual number. Its confidence limits stop at what the data prove.
 
     Attributes
     ----------
@@ -35,6 +35,7 @@ class Actual(Quantity):
     expected: np.ndarray | bool = False
 
     def bounded(self, unbounded: np.ndarray) -> np.ndarray:
+        """Map values back to the natural scale, and cut them off at `interval_limits`."""
         return np.clip(super().bounded(unbounded), *interval_limits(self))
 
 

@@ -1,4 +1,4 @@
-"""How many animals were ever in a state, given their histories."""
+"""The number of animals that were ever in a state, given their histories."""
 
 from dataclasses import replace
 

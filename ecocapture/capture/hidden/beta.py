@@ -1,10 +1,10 @@
-"""A rate that has a beta distribution among animals."""
+"""Individual heterogeneity in which a rate has a beta distribution among animals."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from ecocapture.capture.hidden.heterogeneity import Heterogeneity
+from ecocapture.capture.hidden.heterogeneity import Heterogeneity, shift_logit, unit_rate
 from ecocapture.capture.hidden.trait import Branches
 from ecocapture.design.kinds import Over, Probability
 from ecocapture.design.param import Setting
@@ -53,23 +53,25 @@ class BetaHeterogeneity(Heterogeneity):
         return {f"{self.parameter}_dispersion": Probability(over="start", start=0.1)}
 
     def _branches(self, values: Values) -> Branches:
-        """The trapezoid rule on the logit scale, about the mode and stretched by its curvature."""
-        rate, dispersion = self._rate(values), values[f"{self.parameter}_dispersion"]
-        mean, total = on_first_occasion(rate), 1 / dispersion - 1
-        spread = (total * mean * (1 - mean)) ** -0.5
+        """Return the nodes of a trapezoid rule on the logit scale, centred on the mode."""
+        rate, dispersion = unit_rate(self.parameter, values), values[f"{self.parameter}_dispersion"]
+        mean, a_plus_b = on_first_occasion(rate), 1 / dispersion - 1
+        logit_sd = (a_plus_b * mean * (1 - mean)) ** -0.5
         steps = np.linspace(-_REACH, _REACH, self.n_nodes)
-        shifts = [spread * float(np.sinh(step)) for step in steps]
+        shifts = [logit_sd * float(np.sinh(step)) for step in steps]
         weights = [
-            np.exp(total * (mean * shift - np.log1p(mean * np.expm1(shift)))) * float(np.cosh(step))
+            np.exp(a_plus_b * (mean * shift - np.log1p(mean * np.expm1(shift))))
+            * float(np.cosh(step))
             for shift, step in zip(shifts, steps, strict=True)
         ]
-        whole = sum(weights)
+        total = sum(weights)
         return {
-            k: (weight / whole, self._shifted(values, rate, shift))
+            k: (weight / total, shift_logit(self.parameter, values, rate, shift))
             for k, (weight, shift) in enumerate(zip(weights, shifts, strict=True))
         }
 
     def _check(self, structure: HistoryDesign, histories: Histories) -> None:
+        """Refuse a formula that lets the rate change over an animal's life."""
         grid = structure.grid(self.parameter, histories, structure.scheme.start(histories))
         for name in structure.designs[structure.ties[self.parameter]].variables:
             if name in grid.kind.numeric_axes or grid.variable(name).index.shape[1] > 1:

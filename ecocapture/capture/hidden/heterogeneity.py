@@ -1,5 +1,6 @@
-"""What the continuous kinds of heterogeneity share: each node of a quadrature is a level."""
+"""The base of continuous individual heterogeneity, which is integrated out by quadrature."""
 
+from collections.abc import Sequence
 from typing import Self
 
 from ecocapture.capture.hidden.trait import Trait, check_whole
@@ -11,11 +12,13 @@ from ecocapture.model.inputs import INTERVALS
 
 
 class Heterogeneity(Trait):
+    """A rate that varies continuously among animals. Each quadrature node is one level."""
+
     parameter: str = "p"
 
     @property
-    def _n_levels(self) -> int:
-        return self.get_params()["n_nodes"]
+    def _levels(self) -> Sequence[int]:
+        return range(self.get_params()["n_nodes"])
 
     def _resolved(self, histories: Histories, over: Over) -> Self:
         if self.parameter not in ("phi", "p"):
@@ -25,23 +28,25 @@ class Heterogeneity(Trait):
         check_whole(self, "n_nodes", 3)
         return self
 
-    def _rate(self, values: Values) -> Traced:
-        """Survival is per unit time here, as in its formula."""
-        rate = values[self.parameter]
-        return rate ** (1 / values[INTERVALS]) if self._scaled(values) else rate
 
-    def _shifted(self, values: Values, rate: Traced, logits: Traced) -> Values:
-        factor = logits.apply("exp")
+def unit_rate(parameter: str, values: Values) -> Traced:
+    """Return a rate as its formula gives it, which for survival is per unit time."""
+    if parameter == "phi" and INTERVALS in values:
+        return values["phi"] ** (1 / values[INTERVALS])
+    return values[parameter]
 
-        def shift(chance: Traced) -> Traced:
-            return (odds := chance * factor) / (odds + (1 - chance))
 
-        shifted = {self.parameter: shift(rate)}
-        if self._scaled(values):
-            shifted["phi"] = shifted["phi"] ** values[INTERVALS]
-        if self.parameter == "p" and "c" in values:
-            shifted["c"] = shift(values["c"])
-        return {**values, **shifted}
+def shift_logit(parameter: str, values: Values, rate: Traced, shift: Traced) -> Values:
+    """Return ``values`` with ``shift`` added to the logit of a `unit_rate`. ``c`` follows ``p``."""
+    odds_ratio = shift.apply("exp")
 
-    def _scaled(self, values: Values) -> bool:
-        return self.parameter == "phi" and INTERVALS in values
+    def moved(chance: Traced) -> Traced:
+        odds = chance * odds_ratio
+        return odds / (odds + (1 - chance))
+
+    shifted = {**values, parameter: moved(rate)}
+    if parameter == "phi" and INTERVALS in values:
+        shifted["phi"] = shifted["phi"] ** values[INTERVALS]
+    if parameter == "p" and "c" in values:
+        shifted["c"] = moved(values["c"])
+    return shifted

@@ -16,19 +16,22 @@ Levels = tuple[Hashable, ...]
 
 
 def first_code(recorded: Sequence[Hashable | None]) -> str:
-    """The event for a first capture at which these levels were recorded."""
+    """Return the event code for a first capture at which these levels were recorded."""
     if all(level is None for level in recorded):
         return SEEN
     return ":".join([SEEN, *("?" if level is None else str(level) for level in recorded)])
 
 
 class LayeredHooks(Hooks):
-    """A living state becomes ``(state, *levels)``. The dead need no levels, and keep none."""
+    """Calls a model's cell methods once for each combination of its traits' levels.
+
+    A living state becomes ``(state, *levels)``. The dead states have no levels.
+    """
 
     def __init__(self, model: Any, traits: Sequence[Trait]) -> None:
         super().__init__(model)
         self.traits = traits
-        check_hidden_states(math.prod(trait._n_levels for trait in traits))
+        check_hidden_states(math.prod(len(trait._levels) for trait in traits))
 
     def __call__(self, method: str, values: Values) -> Any:
         layer = {
@@ -40,19 +43,20 @@ class LayeredHooks(Hooks):
         if layer is None:
             return super().__call__(method, values)
         cells: Declared = {}
-        for levels, share, own in self._branches(values):
-            cells |= layer(super().__call__(method, own), levels, share, values)
+        for levels, share, level_values in self._combinations(values):
+            cells |= layer(super().__call__(method, level_values), levels, share, values)
         return cells
 
-    def _branches(self, values: Values) -> list[tuple[Levels, Any, Values]]:
-        found: list[tuple[Levels, Any, Values]] = [((), 1, values)]
+    def _combinations(self, values: Values) -> list[tuple[Levels, Any, Values]]:
+        """Return each combination of levels, with its share of new animals and its values."""
+        combinations: list[tuple[Levels, Any, Values]] = [((), 1, values)]
         for trait in self.traits:
-            found = [
+            combinations = [
                 ((*levels, level), None if share is None or part is None else share * part, inner)
-                for levels, share, own in found
-                for level, (part, inner) in trait._branches(own).items()
+                for levels, share, outer in combinations
+                for level, (part, inner) in trait._branches(outer).items()
             ]
-        return found
+        return combinations
 
     def _entry(self, cells: Declared, levels: Levels, share: Any, values: Values) -> Declared:
         return {} if share is None else {(s, *levels): v * share for s, v in cells.items()}
@@ -69,18 +73,20 @@ class LayeredHooks(Hooks):
         return {(_label(a, levels), _label(b, later)): cell for (a, b), cell in cells.items()}
 
     def _events(self, cells: Declared, levels: Levels, share: Any, values: Values) -> Declared:
-        found: Declared = {}
+        events: Declared = {}
         for (state, event), cell in cells.items():
-            found[label := _label(state, levels), event] = cell
-            # Where the chain starts before first capture, that is the one which finds it unmarked.
+            label = _label(state, levels)
+            events[label, event] = cell
+            # A Jolly-Seber chain starts before first capture, which is that of an unmarked animal.
             if event == SEEN and MARKED in values and any(t._observed for t in self.traits):
                 marked = values[MARKED]
                 for code, chance in self._first_codes(levels, values):
                     first = (1 - marked) * chance
-                    found[label, code] = cell * (first + marked if code == SEEN else first)
-        return found
+                    events[label, code] = cell * (first + marked if code == SEEN else first)
+        return events
 
     def _first_codes(self, levels: Levels, values: Values) -> Iterator[tuple[str, Any]]:
+        """Yield each code that such an animal can get at first capture, with its chance."""
         outcomes = []
         for trait, level in zip(self.traits, levels, strict=True):
             if trait._observed:

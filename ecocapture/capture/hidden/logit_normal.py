@@ -1,10 +1,10 @@
-"""Individual differences that are normal on the logit scale."""
+"""Individual heterogeneity that is normal on the logit scale: an individual random effect."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from ecocapture.capture.hidden.heterogeneity import Heterogeneity
+from ecocapture.capture.hidden.heterogeneity import Heterogeneity, shift_logit, unit_rate
 from ecocapture.capture.hidden.trait import Branches
 from ecocapture.design.kinds import Over, Positive, Probability
 from ecocapture.design.param import Setting
@@ -47,9 +47,11 @@ class LogitNormalHeterogeneity(Heterogeneity):
         return {f"{self.parameter}_sd": Positive(over="start", start=0.5)}
 
     def _branches(self, values: Values) -> Branches:
+        """Return the nodes of Gauss-Hermite quadrature, each with its weight."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.n_nodes)
-        rate, sd = self._rate(values), values[f"{self.parameter}_sd"]
+        rate, sd = unit_rate(self.parameter, values), values[f"{self.parameter}_sd"]
+        shares = (weights / weights.sum()).tolist()
         return {
-            k: (float(weights[k] / weights.sum()), self._shifted(values, rate, sd * float(node)))
-            for k, node in enumerate(nodes)
+            k: (shares[k], shift_logit(self.parameter, values, rate, sd * node))
+            for k, node in enumerate(nodes.tolist())
         }

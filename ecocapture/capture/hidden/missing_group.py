@@ -50,7 +50,6 @@ class MissingGroup(Trait):
     share: Setting | None = None
     recorded: Setting = "~ 1"
 
-    _counted = True
     _observed = True
 
     @property
@@ -67,19 +66,18 @@ class MissingGroup(Trait):
 
     def _resolved(self, histories: Histories, over: Over) -> Self:
         check_length("levels", self.levels, MOST_CODES)
-        found = self._levels
-        if not found and self.column in histories.covariates.columns:
-            found = (
-                histories.covariates[self.column].dropna().drop_duplicates().sort_values().tolist()
-            )
+        levels = self._levels
+        if not levels and self.column in histories.covariates.columns:
+            recorded = histories.covariates[self.column].dropna()
+            levels = recorded.drop_duplicates().sort_values().tolist()
         cure = "Check that it is the right column."
-        check_limit(len(found), MOST_CODES, f'different values of "{self.column}"', cure)
-        if len(found) < 2:
+        check_limit(len(levels), MOST_CODES, f'different values of "{self.column}"', cure)
+        if len(levels) < 2:
             raise ValueError(
                 f'MissingGroup needs a column "{self.column}" of X with two or more values, and '
                 "NaN where unknown. To simulate, state them in levels=."
             )
-        return clone(self).set_params(levels=found)
+        return clone(self).set_params(levels=levels)
 
     def _declare(self, over: Over) -> Mapping[str, Probability]:
         axes, formula = {self.column: self._levels}, f"~ `{self.column}`"

@@ -1,4 +1,4 @@
-"""A few unseen classes of animals."""
+"""Individual heterogeneity as a finite mixture of unseen classes of animals."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Self

@@ -20,40 +20,37 @@ from ecocapture.model.history_design import HistoryDesign
 
 
 class TraitModel(MultieventModel):
-    """A trait that is recorded at first capture moves from its column of X into that event."""
+    """A model with the argument ``hidden``, whose traits split its living states into levels.
+
+    A level that was recorded at first capture becomes part of that capture's event code.
+    """
 
     _: KW_ONLY
     hidden: Trait | Sequence[Trait] | None = None
 
     @property
     def _traits(self) -> list[Trait]:
-        """Those with an axis come first, since the others act on a single value of the rate."""
-        traits: Any = [] if self.hidden is None else self.hidden
-        traits = traits if isinstance(traits, list | tuple) else [traits]
-        if not all(isinstance(trait, Trait) for trait in traits):
-            raise ValueError(
-                f"hidden={self.hidden!r} is not a trait, such as Mixture(2), or a list."
-            )
-        return sorted(traits, key=lambda trait: trait._axis is None)
-
-    @property
-    def _recorded(self) -> list[Trait]:
-        return [trait for trait in self._traits if trait._observed]
+        return traits_of(self)
 
     @property
     def _first_values(self) -> Sequence[str]:
-        return ["age", *(str(trait._axis) for trait in self._recorded)]
+        return ["age", *(str(trait._axis) for trait in recorded_traits(self))]
 
     def _make_hooks(self) -> Hooks:
-        return LayeredHooks(self, self._traits) if self._traits else Hooks(self)
+        traits = traits_of(self)
+        return LayeredHooks(self, traits) if traits else Hooks(self)
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
-        """It also settles what the data decide. Only a structure's private copy gets here."""
+        """Return the parameters, with the traits' own and with their axes on the rates.
+
+        This also replaces ``hidden`` by the traits as the data settle them. That is safe, since
+        only a fit's private copy of the model gets here.
+        """
         parameters, at_capture = dict(self._parameters), self._scheme().starts_at_capture
-        if not self._traits:
+        if not traits_of(self):
             return parameters
         over: Over = "releases" if at_capture else "entries"
-        self.hidden = traits = [trait._resolved(histories, over) for trait in self._traits]
+        self.hidden = traits = [trait._resolved(histories, over) for trait in traits_of(self)]
         names = [name for t in traits for name in (t._axis, *t._arguments) if name]
         if len(set(names)) < len(names):
             raise ValueError(f"hidden has two traits that define one of {names}. Remove one.")
@@ -72,38 +69,38 @@ class TraitModel(MultieventModel):
         return parameters
 
     def _check_structure(self, structure: HistoryDesign, histories: Histories) -> None:
-        for trait in self._traits:
+        for trait in traits_of(self):
             trait._check(structure, histories)
 
     def _setting(self, name: str) -> Any:
-        owners = [trait for trait in self._traits if name in trait._arguments]
+        owners = [trait for trait in traits_of(self) if name in trait._arguments]
         return getattr(owners[0], owners[0]._arguments[name]) if owners else getattr(self, name)
 
     def _with_settings(self, settings: Mapping[str, Any]) -> Self:
         model, rest = clone(self), dict(settings)
-        for trait in model._traits:
-            trait.set_params(**{a: rest.pop(n) for n, a in trait._arguments.items() if n in rest})
+        for trait in traits_of(model):
+            stated = {arg: rest.pop(name) for name, arg in trait._arguments.items() if name in rest}
+            trait.set_params(**stated)
         return model.set_params(**rest)
 
     def _state_name(self, state: Any) -> Any:
         if not isinstance(state, tuple):
             return str(state)
-        named = zip(self._traits, state[1:], strict=True)
+        named = zip(traits_of(self), state[1:], strict=True)
         return ", ".join([state[0], *(f"{t._axis} {level}" for t, level in named if t._axis)])
 
     @property
     def _state_axis(self) -> str | None:
-        return next((trait._axis for trait in self._traits if trait._counted), None)
+        return next((trait._axis for trait in traits_of(self) if _is_group(trait)), None)
 
     def _state_level(self, state: Any) -> Any:
-        counted = [k for k, trait in enumerate(self._traits, 1) if trait._counted]
+        counted = [k for k, trait in enumerate(traits_of(self), 1) if _is_group(trait)]
         return state[counted[0]] if counted else "alive"
 
-    def _outcomes(self) -> list[tuple[Hashable | None, ...]]:
-        return list(itertools.product(*([None, *trait._levels] for trait in self._recorded)))
-
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
-        if not (traits := self._recorded):
+        """Move the recorded levels from their columns into the code of each first capture."""
+        traits = recorded_traits(self)
+        if not traits:
             return histories
         for trait in traits:
             if trait._axis not in histories.covariates.columns:
@@ -111,20 +108,59 @@ class TraitModel(MultieventModel):
                     f'X has no column "{trait._axis}". Add it, with NaN where unknown.'
                 )
         shape = [len(trait._levels) + 1 for trait in traits]
-        outcome = np.ravel_multi_index([trait._read(histories) + 1 for trait in traits], shape)
-        events = np.array([histories.alphabet.index(first_code(o)) for o in self._outcomes()])
+        outcome = np.ravel_multi_index([_read_levels(t, histories) + 1 for t in traits], shape)
+        events = np.array([histories.alphabet.index(first_code(o)) for o in _outcomes(traits)])
         codes = histories.codes.astype(np.int16)
         codes[np.arange(len(codes)), histories.first] = events[outcome]
         return replace(histories, codes=codes)
 
     def _as_recorded(self, histories: Histories) -> Histories:
-        if not (traits := self._recorded):
+        """Move the recorded levels from the first capture's code back into columns."""
+        traits = recorded_traits(self)
+        if not traits:
             return histories
         columns = [trait._axis for trait in traits]
-        known = pd.DataFrame(self._outcomes(), map(first_code, self._outcomes()), columns)
+        known = pd.DataFrame(_outcomes(traits), map(first_code, _outcomes(traits)), columns)
         first = np.array(histories.alphabet)[histories.code_at(histories.first)]
         covariates = histories.covariates.drop(columns=columns, errors="ignore")
         covariates = covariates.join(known.loc[first].reset_index(drop=True))
         plain = [code for code in histories.alphabet if code == SEEN or code not in known.index]
         histories = histories.recode(plain, dict.fromkeys(known.index, SEEN), "")
         return replace(histories, covariates=covariates)
+
+
+def traits_of(model: TraitModel) -> list[Trait]:
+    """Return a model's traits. Those with an axis come first, as the others need a single rate."""
+    traits: Any = [] if model.hidden is None else model.hidden
+    traits = traits if isinstance(traits, list | tuple) else [traits]
+    if not all(isinstance(trait, Trait) for trait in traits):
+        raise ValueError(f"hidden={model.hidden!r} is not a trait, such as Mixture(2), or a list.")
+    return sorted(traits, key=lambda trait: trait._axis is None)
+
+
+def recorded_traits(model: TraitModel) -> list[Trait]:
+    """Return the traits that a column of X gives at first capture."""
+    return [trait for trait in traits_of(model) if trait._observed]
+
+
+def _is_group(trait: Trait) -> bool:
+    """Return whether a trait is a recorded category, such as sex, by which abundance is shown."""
+    return trait._observed and not trait._numeric
+
+
+def _outcomes(traits: Sequence[Trait]) -> list[tuple[Hashable | None, ...]]:
+    """Return every combination of recorded levels, with None for "not recorded"."""
+    return list(itertools.product(*([None, *trait._levels] for trait in traits)))
+
+
+def _read_levels(trait: Trait, histories: Histories) -> np.ndarray:
+    """Return each row's position among a trait's levels; -1 where it was not recorded."""
+    given = histories.covariates[trait._axis]
+    known = {level: k for k, level in enumerate(trait._levels)}
+    position = given.astype(object).map(known).fillna(-1).to_numpy(int)
+    histories.refuse(
+        (position < 0) & given.notna().to_numpy(),
+        lambda row: f'has {trait._axis} "{given.iloc[row]}"',
+        f"Give one of {list(trait._levels)}, or NaN if unknown; or widen {type(trait).__name__}.",
+    )
+    return position

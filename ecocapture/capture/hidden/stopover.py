@@ -1,4 +1,4 @@
-"""Time since arrival."""
+"""Stopover models, in which rates depend on the unknown time since arrival."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Self

@@ -1,10 +1,9 @@
-"""What every hidden trait declares."""
+"""The base class of hidden traits (individual heterogeneity), with the hooks they override."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator
 
 from ecocapture.design.kinds import Over, Probability
@@ -15,7 +14,8 @@ from ecocapture.model.declaration import Declarative, Values
 from ecocapture.model.history_design import HistoryDesign
 
 RATES = ("phi", "p", "c")
-# For each level: the share of animals that start in it (None for none), and its own values.
+# For each level: the share of animals that start in it (None if none do), and the values of the
+# parameters for the animals in it.
 Branches = Mapping[Hashable, tuple["Operand | None", Values]]
 
 
@@ -26,77 +26,72 @@ class Trait(Declarative, BaseEstimator):
     of that name gives it at first capture, for the animals in which it was recorded.
     """
 
+    # Whether formulas treat the level as a number. Otherwise it is a category.
     _numeric: ClassVar[bool] = False
-    # Whether abundance is shown by level.
-    _counted: ClassVar[bool] = False
 
     @property
     def _axis(self) -> str | None:
+        """The name by which formulas can use the level, if they can."""
         return None
 
     @property
     def _observed(self) -> bool:
+        """Whether a column of X gives the level at first capture, for some animals."""
         return False
 
     @property
     def _levels(self) -> Sequence[Hashable]:
+        """The labels of the levels."""
         return ()
 
     @property
-    def _n_levels(self) -> int:
-        return len(self._levels)
-
-    @property
     def _arguments(self) -> Mapping[str, str]:
-        """For each of its parameters, the constructor's argument that states it."""
+        """For each of the trait's parameters, the constructor argument that holds its formula."""
         return {}
 
     def _resolved(self, histories: Histories, over: Over) -> Self:
-        """Checked, and with whatever the data decide."""
+        """Check the arguments, and return the trait with any defaults taken from the data."""
         return self
 
     def _declare(self, over: Over) -> Mapping[str, Probability]:
-        """``over`` is when an animal's level is settled: at entry, or at first release."""
+        """Return the trait's parameters. ``over`` says when an animal gets its level."""
         return {}
 
     def _shares(self, values: Values) -> Mapping[Hashable, Operand]:
+        """Return the share of new animals that start in each level."""
         return {}
 
     def _branches(self, values: Values) -> Branches:
-        shares, rates = self._shares(values), [rate for rate in RATES if rate in values]
+        """Return each level's share of new animals, and the parameter values within it."""
+        shares = self._shares(values)
+        rates = [rate for rate in RATES if rate in values]
         return {
-            level: (shares.get(level), {**values, **{r: _at(values[r], level) for r in rates}})
+            level: (
+                shares.get(level),
+                {**values, **{r: _at_level(values[r], level) for r in rates}},
+            )
             for level in self._levels
         }
 
     def _next(self, level: Any) -> Hashable:
+        """Return the level that an animal has on the next occasion."""
         return level
-
-    def _read(self, histories: Histories) -> np.ndarray:
-        """Each row's position among the levels at first capture; -1 where it was not recorded."""
-        given = histories.covariates[self._axis]
-        known = {level: k for k, level in enumerate(self._levels)}
-        position = given.astype(object).map(known).fillna(-1).to_numpy(int)
-        histories.refuse(
-            (position < 0) & given.notna().to_numpy(),
-            lambda row: f'has {self._axis} "{given.iloc[row]}"',
-            f"Give one of {list(self._levels)}, or NaN if unknown; or widen {type(self).__name__}.",
-        )
-        return position
 
     def _check(self, structure: HistoryDesign, histories: Histories) -> None:
         """Refuse a model that the trait does not suit."""
 
 
-def _at(cells: Mapping[Any, Any], level: Hashable) -> Any:
-    """The cells at one level of their first axis."""
+def _at_level(cells: Mapping[Any, Any], level: Hashable) -> Any:
+    """Return a parameter's cells at one level of its first axis."""
     if level in cells:
         return cells[level]
     return {k[1] if len(k) == 2 else k[1:]: cell for k, cell in cells.items() if k[0] == level}
 
 
 def check_whole(trait: Trait, name: str, least: int) -> None:
-    if not isinstance(value := getattr(trait, name), Integral) or int(value) < least:
+    """Refuse an argument that is not a whole number from ``least``, or is too large."""
+    value = getattr(trait, name)
+    if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(
             f"{type(trait).__name__} has {name}={value!r}. Give a whole number from {least}."
         )
