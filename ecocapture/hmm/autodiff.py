@@ -1,4 +1,9 @@
-"""Reverse-mode derivatives of the arithmetic that builds a chain's cells."""
+"""Reverse-mode automatic differentiation of the arithmetic that builds a chain's cells.
+
+Each operation on a `Traced` array is recorded on a tape with its pullbacks. A pullback (a
+vector-Jacobian product) takes the gradient with respect to the result, written ``g``, and returns
+the gradient with respect to one operand, in that operand's shape.
+"""
 
 import math
 import operator
@@ -14,7 +19,10 @@ Pullback: TypeAlias = Callable[[Array], Array]
 
 
 class Node:
-    """One step on a tape. It holds no value, so arrays that no rule needs are freed early."""
+    """One operation on a tape, with a pullback to each of its parents.
+
+    A node does not hold its value, so arrays that no pullback needs are freed early.
+    """
 
     __slots__ = ("gradient", "parents", "tape")
 
@@ -25,17 +33,19 @@ class Node:
             tape.append(self)
 
     def seed(self, gradient: Array) -> None:
+        """Add to the gradient that has reached this node."""
         self.gradient = gradient if self.gradient is None else self.gradient + gradient
 
 
 def unwind(tape: list[Node]) -> None:
-    """Carry all seeded gradients back to the inputs, emptying the tape."""
+    """Run the reverse pass: carry all seeded gradients back to the inputs, and empty the tape."""
     while tape:
         node = tape.pop()
-        incoming, parents, node.gradient, node.parents = node.gradient, node.parents, None, ()
+        incoming, parents = node.gradient, node.parents
+        node.gradient, node.parents = None, ()
         if incoming is not None:
-            for parent, rule in parents:
-                parent.seed(rule(incoming))
+            for parent, pullback in parents:
+                parent.seed(pullback(incoming))
 
 
 class Traced:
@@ -52,23 +62,25 @@ class Traced:
         self.xp, self.value, self.node = xp, value, node
 
     def derive(self, value: Array, *parents: tuple[Operand, Pullback]) -> "Traced":
-        """A result, with the rule that carries its derivative back to each operand."""
-        live = [(p.node, rule) for p, rule in parents if isinstance(p, Traced) and p.node]
-        return Traced(self.xp, value, Node(live[0][0].tape, live) if live else None)
+        """Return ``value`` as a traced result, given each operand with its pullback."""
+        on_tape = [(p.node, back) for p, back in parents if isinstance(p, Traced) and p.node]
+        return Traced(self.xp, value, Node(on_tape[0][0].tape, on_tape) if on_tape else None)
 
     def backward(self, gradient: Array) -> None:
-        """Give every input its `gradient`, given this array's."""
+        """Backpropagate this array's ``gradient``, which sets the `gradient` of every input."""
         if self.node:
             self.node.seed(gradient)
             unwind(self.node.tape)
 
     @property
     def gradient(self) -> Array:
+        """The gradient with respect to this input after `backward`, in the shape of its value."""
         if self.node is None or self.node.gradient is None:
             return self.xp.zeros_like(self.value)
         return self.node.gradient
 
     def _sum_to(self, operand: Operand) -> Pullback:
+        """Return the pullback that undoes the broadcasting of ``operand``."""
         xp, shape = self.xp, _shape(operand)
         return lambda g: sum_like(xp, g, shape)
 
@@ -79,9 +91,9 @@ class Traced:
         return self.derive(value, (self, self._sum_to(self)), (other, self._sum_to(other)))
 
     def __sub__(self, other: Operand) -> "Traced":
-        reduce = self._sum_to(other)
+        to_other = self._sum_to(other)
         value = self.value - value_of(other)
-        return self.derive(value, (self, self._sum_to(self)), (other, lambda g: -reduce(g)))
+        return self.derive(value, (self, self._sum_to(self)), (other, lambda g: -to_other(g)))
 
     def __rsub__(self, other: float) -> "Traced":
         return self.derive(other - self.value, (self, operator.neg))
@@ -137,27 +149,28 @@ class Traced:
         raise TypeError("A parameter is an array of values: use arithmetic on it, not `if`.")
 
     def apply(self, name: str) -> "Traced":
-        """One of the elementwise functions in `_SLOPES`."""
+        """Apply an elementwise function, named as in `_DERIVATIVES`."""
         xp, x = self.xp, self.value
         y = getattr(xp, name)(x)
-        return self.derive(y, (self, lambda g: g * _SLOPES[name](xp, x, y)))
+        return self.derive(y, (self, lambda g: g * _DERIVATIVES[name](xp, x, y)))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        """Let NumPy's functions, such as ``np.exp``, take a traced array."""
         name = ufunc.__name__
         operands = [x if isinstance(x, Traced) else float(x) for x in inputs]
         if method == "__call__" and not kwargs:
-            if name in _SLOPES:
+            if name in _DERIVATIVES:
                 return self.apply(name)
             if name in _OPERATORS:
                 return _OPERATORS[name](*operands)
         raise TypeError(
             f"np.{name} cannot be applied to a parameter; use + - * / ** or one of "
-            f"{sorted([*_SLOPES, 'minimum', 'maximum', 'sqrt'])}."
+            f"{sorted([*_DERIVATIVES, 'minimum', 'maximum', 'sqrt'])}."
         )
 
 
 def value_of(operand: Operand) -> Array:
-    """The bare array or number."""
+    """Return the plain array or number that an operand holds."""
     return operand.value if isinstance(operand, Traced) else operand
 
 
@@ -166,7 +179,7 @@ def _shape(operand: Operand) -> tuple[int, ...]:
 
 
 def where(condition: Array, a: Operand, b: Operand) -> Traced:
-    """``a`` where a bare boolean array holds, else ``b``. One of the two must be traced."""
+    """Return ``a`` where a plain boolean array is true, else ``b``. One of them must be traced."""
     traced = a if isinstance(a, Traced) else b
     assert isinstance(traced, Traced)
     xp, first, second = traced.xp, value_of(a), value_of(b)
@@ -186,13 +199,14 @@ def sum_like(xp: Any, array: Array, shape: tuple[int, ...]) -> Array:
 
 
 def product_like(xp: Any, a: Array, b: Array, shape: tuple[int, ...]) -> Array:
-    """``sum_like(a * b, shape)``, without forming the product where rows are summed."""
+    """Return ``sum_like(a * b, shape)``, as a dot product if the rows are summed."""
     if shape[-1] == 1 and not isinstance(b, int | float) and a.shape[-1] == b.shape[-1] > 1:
         return sum_like(xp, xp.vecdot(a, b)[..., None], shape)
     return sum_like(xp, a * b, shape)
 
 
-_SLOPES: dict[str, Callable[[Any, Array, Array], Array]] = {
+# The derivative of each function y = f(x).
+_DERIVATIVES: dict[str, Callable[[Any, Array, Array], Array]] = {
     "exp": lambda xp, x, y: y,
     "expm1": lambda xp, x, y: y + 1,
     "log": lambda xp, x, y: 1 / x,

@@ -1,4 +1,4 @@
-"""Where arrays live: a namespace, a device, and the way to and from the host."""
+"""The array library and device that hold the arrays, and copying to and from NumPy."""
 
 import importlib
 import os
@@ -30,7 +30,7 @@ class Backend:
 
     @classmethod
     def named(cls, name: str) -> "Backend":
-        """The backend of a library, on its default device."""
+        """Return the backend of the library with this name, on its default device."""
         if not isinstance(name, str) or name not in _MODULES:
             raise ValueError(
                 f"backend={name!r} is not known; use None, an array or one of {list(_MODULES)}."
@@ -45,14 +45,17 @@ class Backend:
 
     @classmethod
     def chosen(cls, stated: Any, data: object = None) -> "Backend":
-        """The one that is named or that holds the array ``stated``; or else that of ``data``."""
+        """Return the backend that a user's ``backend`` argument asks for.
+
+        ``stated`` is a library's name, an array on the wanted device, or None to follow ``data``.
+        """
         if stated is None:
             return cls.of(getattr(data, "data", None) if hasattr(data, "coords") else data)
         return cls.of(stated) if array_api_compat.is_array_api_obj(stated) else cls.named(stated)
 
     @classmethod
     def of(cls, data: object) -> "Backend":
-        """The backend that holds ``data``; NumPy for anything that is not an array."""
+        """Return the backend that holds ``data``, or NumPy's if it is not an array."""
         if isinstance(data, np.ndarray) or not array_api_compat.is_array_api_obj(data):
             return cls()
         return cls(array_api_compat.array_namespace(data), array_api_compat.device(data))
@@ -73,16 +76,19 @@ class Backend:
         return 8192 if self.xp is np else 1 << 20
 
     def map(self, function: Callable[[Any], Array], tasks: list[Any], size: float) -> list[Array]:
-        """``function`` of each task, in order. ``size`` is the length of a usual task's vectors."""
-        stated = os.environ.get("OMP_NUM_THREADS", "")
-        if self.xp is not np or size < _WORTH_A_THREAD or len(tasks) < 2 or stated == "1":
+        """Return ``function(task)`` for each task in order, using threads where they save time.
+
+        ``size`` is the length of the vectors in a typical task.
+        """
+        limit = os.environ.get("OMP_NUM_THREADS", "")
+        if self.xp is not np or size < _WORTH_A_THREAD or len(tasks) < 2 or limit == "1":
             return [function(task) for task in tasks]
 
         def in_scope(task: Any) -> Array:
             with self.scope():
                 return function(task)
 
-        n_threads = min(cpu_count(), int(stated) if stated.isdecimal() else _MOST_THREADS)
+        n_threads = min(cpu_count(), int(limit) if limit.isdecimal() else _MOST_THREADS)
         with ThreadPoolExecutor(max(n_threads, 1)) as pool:
             return list(pool.map(in_scope, tasks))
 
@@ -122,7 +128,7 @@ class Backend:
 
 
 def _restored(module: str, device: bytes) -> Backend:
-    """A fit must open on a machine without the library that made it."""
+    """Unpickle a backend. It becomes NumPy's if its own library is not installed."""
     try:
         return Backend(importlib.import_module(module), pickle.loads(device))
     except ImportError:
@@ -142,7 +148,7 @@ def to_host(array: Array) -> np.ndarray:
 
 
 def zeros(xp: Any, shape: tuple[int, ...], beside: Array) -> Array:
-    """Zeros on the device of another array."""
+    """Return float64 zeros on the same device as the array ``beside``."""
     if xp is np:
         return np.zeros(shape)
     return xp.zeros(shape, dtype=xp.float64, device=array_api_compat.device(beside))

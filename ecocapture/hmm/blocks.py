@@ -1,4 +1,4 @@
-"""Cutting rows into blocks, and finding the states that a row cannot be in."""
+"""Split rows into blocks, and find the states that each row's history allows."""
 
 from collections.abc import Collection, Mapping
 
@@ -8,17 +8,20 @@ import numpy as np
 _SMALLEST_BLOCK = 2000
 _MOST_NUMBERS_PER_ARRAY = 1 << 20
 # Data with this many rows get vectors long enough to share among threads.
-_MANY_ROWS, _FOR_THREADS = 30_000, 65_536
+_MANY_ROWS, _THREADED_LENGTH = 30_000, 65_536
 
 
 def block_length(vector_length: int, n_occasions: int, n_rows: int) -> int:
-    """How many rows times batch members to run at once, so that working memory is bounded."""
-    wanted = max(vector_length, _FOR_THREADS) if n_rows >= _MANY_ROWS else vector_length
+    """Return the most rows times batch members to run at once, which bounds working memory."""
+    wanted = max(vector_length, _THREADED_LENGTH) if n_rows >= _MANY_ROWS else vector_length
     return max(1, min(wanted, max(wanted, _MOST_NUMBERS_PER_ARRAY) // n_occasions))
 
 
 def plan_blocks(stratum: np.ndarray, most_rows: int) -> list[np.ndarray]:
-    """Row numbers for each block. Large strata get blocks of their own; small ones share."""
+    """Return the row numbers of each block, given each row's stratum as a ``(row,)`` array.
+
+    Large strata get blocks of their own, and small ones share a block.
+    """
     order = np.argsort(stratum, kind="stable")
     edges = [0]
     for edge in np.flatnonzero(np.diff(stratum[order])) + 1:
@@ -34,24 +37,34 @@ def reachable(
     emits: np.ndarray,
     so_far: bool = False,
 ) -> np.ndarray:
-    """Whether some path through each ``(state, occasion, row)`` fits the whole history.
+    """Return a ``(state, occasion, row)`` mask of the states that each history allows.
 
-    With ``so_far``, it need only fit the history up to that occasion.
+    A state is allowed if some path through it could give the whole history. This is the
+    forward-backward algorithm on booleans. Over hundreds of occasions, a state that later data rule
+    out can outweigh the true one by more than a float can hold, even with scaling. Setting its
+    evidence to zero prevents that, and does not change the likelihood.
 
-    ``starts`` says on which occasions and rows a path may begin in each state, and ``emits``
-    where each state could give the event observed. Over hundreds of occasions a state that
-    leads nowhere can outweigh the true one by more than a float can hold, even with scaling;
-    zeroing its evidence prevents that and changes no likelihood.
+    Parameters
+    ----------
+    starts
+        For each state, an ``(occasion, row)`` mask of where a path may begin in it.
+    moves
+        The ``(from, to)`` transitions that are possible.
+    emits
+        A ``(state, occasion, row)`` mask of where the state could give the observed event.
+    so_far
+        Whether a path need only give the history up to the occasion in question.
     """
     n_states, n_occasions, _ = emits.shape
-    matrix = np.zeros((n_states, n_states))
-    matrix[tuple(np.array(list(moves)).T)] = 1
-    alive = np.zeros(emits.shape, bool)
+    can_move = np.zeros((n_states, n_states))
+    can_move[tuple(np.array(list(moves)).T)] = 1
+    allowed = np.zeros(emits.shape, bool)
     for state, mask in starts.items():
-        alive[state] = mask
-    alive[:, 0] &= emits[:, 0]
+        allowed[state] = mask
+    allowed[:, 0] &= emits[:, 0]
     for t in range(1, n_occasions):
-        alive[:, t] = (alive[:, t] | (matrix.T @ alive[:, t - 1] > 0)) & emits[:, t]
-    for t in reversed(range(0 if so_far else n_occasions - 1)):
-        alive[:, t] &= matrix @ alive[:, t + 1] > 0
-    return alive
+        allowed[:, t] = (allowed[:, t] | (can_move.T @ allowed[:, t - 1] > 0)) & emits[:, t]
+    if not so_far:
+        for t in reversed(range(n_occasions - 1)):
+            allowed[:, t] &= can_move @ allowed[:, t + 1] > 0
+    return allowed

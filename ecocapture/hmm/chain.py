@@ -9,19 +9,23 @@ from ecocapture.hmm.backend import Array, zeros
 
 @dataclass(frozen=True)
 class Chain:
-    """The cells of a batch of chains, for many rows at once.
+    """A batch of hidden Markov models for many rows, as the non-zero cells of their matrices.
+
+    Every array is ``(occasion or interval, batch, row)``, with length 1 where it is constant.
 
     Attributes
     ----------
     initial
-        State to the probability of starting in it with what was then observed. It covers the
-        first occasion or, with ``waiting``, every occasion, and is zero but where a row starts.
+        For each state, the joint probability of starting in it and of the first observation.
+        It covers the first occasion. With ``waiting`` it covers every occasion, and is zero
+        except where a row starts.
     transition
-        ``(from, to)`` to its probability in each interval: an array, or a plain number.
+        For each ``(from, to)`` pair, its probability in each interval: an array or a number.
     evidence
-        For each state, the probability of what was observed at the end of each interval.
+        For each state, the probability of what was observed at the end of each interval (the
+        emission probability).
     waiting
-        1 on the occasions before a row starts, where rows start on different occasions.
+        1 on the occasions before a row starts, else 0. None if all rows start together.
     """
 
     xp: Any
@@ -35,18 +39,24 @@ class Chain:
     def n_states(self) -> int:
         return len(self.evidence)
 
+    @property
+    def late_states(self) -> list[int]:
+        """The states in which a row can start after the first occasion."""
+        return [] if self.waiting is None else list(self.initial)
+
     @cached_property
     def zeros(self) -> Array:
-        """Zeros for one occasion, the whole batch and all rows."""
+        """Zeros of shape ``(1, batch, row)``."""
         cells = [*self.initial.values(), *self.transition.values(), *self.evidence]
         shapes = {cell.shape[1:] for cell in cells if not isinstance(cell, int | float)}
         shape = (1, *map(max, zip(*shapes, strict=True)))
         return zeros(self.xp, shape, self.evidence[0])
 
     def links(self, end: int) -> list[list[tuple[int | None, int]]]:
-        """For each state, ``(cell number, other state)`` of the cells out of (0) or into (1) it.
+        """List the transitions out of each state (``end=0``) or into it (``end=1``).
 
-        The number is None for a cell that is the integer 1, and so needs no multiplying by.
+        Each is ``(cell number, other state)``. The number is None if the cell is the integer 1, so
+        that the multiplication can be skipped.
         """
         links: list[list[tuple[int | None, int]]] = [[] for _ in self.evidence]
         for number, (pair, cell) in enumerate(self.transition.items()):
@@ -55,16 +65,16 @@ class Chain:
         return links
 
     def step_inputs(self) -> list[Array]:
-        """What a forward step reads: transitions, evidence, then any late starts and waiting."""
+        """Return the inputs of a forward step: transitions, evidence, late starts and waiting."""
         late = [] if self.waiting is None else [*self.initial.values(), self.waiting]
         return [*self.transition.values(), *self.evidence, *map(later, late)]
 
 
 def first(cell: Array) -> Array:
-    """A cell on the first occasion."""
+    """Return a cell on the first occasion, as ``(1, batch, row)``."""
     return cell[:1, ...]
 
 
-def later(cell: Array) -> Array:
-    """A cell on every occasion but the first."""
-    return cell if cell.shape[0] == 1 else cell[1:, ...]
+def later(cell: Array | float) -> Array:
+    """Return a cell on every occasion but the first. A constant cell is returned as it is."""
+    return cell if isinstance(cell, int | float) or cell.shape[0] == 1 else cell[1:, ...]

@@ -1,4 +1,4 @@
-"""The likeliest path of hidden states (Viterbi)."""
+"""Find the most likely path of hidden states, by the Viterbi algorithm."""
 
 from collections.abc import Sequence
 
@@ -10,27 +10,30 @@ NOT_STARTED = -1
 
 
 def decode(chain: Chain, ended: Array) -> Array:
-    """The state numbers of each row's likeliest path; `NOT_STARTED` before the row starts.
+    """Return each row's most likely sequence of states, as ``(occasion, batch, row)`` integers.
 
-    ``ended`` is true for the intervals after a row has left the study. Its state stays as it
-    was there, so that a future which never happened does not sway the path.
+    This is the Viterbi algorithm, in logs. The state is `NOT_STARTED` before a row starts.
+
+    ``ended`` is an ``(interval, batch, row)`` mask of the intervals after a row has left the study.
+    The state stays the same in those, so that they do not affect the path.
     """
     xp, zeros, n_states, n_cells = chain.xp, chain.zeros, chain.n_states, len(chain.transition)
-    sources = chain.links(1)
-    late_states = [] if chain.waiting is None else list(chain.initial)
-    never, nowhere = zeros - xp.inf, zeros + NOT_STARTED
+    into = chain.links(1)
+    impossible, no_state = zeros - xp.inf, zeros + NOT_STARTED
 
     def best_of(options: list[tuple[Array, int]]) -> tuple[Array, Array]:
-        best, origin = never, nowhere
+        """Return the highest score among ``(score, state)`` options, and the state that has it."""
+        best, origin = impossible, no_state
         for score, state in options:
             origin = xp.where(score > best, float(state), origin)
             best = xp.maximum(best, score)
         return best, origin
 
     def advance(scores: list[Array], inputs: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        late = dict(zip(late_states, inputs[n_cells + n_states :], strict=False))
+        """Extend the best path into each state by one interval, and note where it came from."""
+        late = dict(zip(chain.late_states, inputs[n_cells + n_states :], strict=False))
         after, origins = [], []
-        for state, links in enumerate(sources):
+        for state, links in enumerate(into):
             options = [
                 (scores[s] if cell is None else scores[s] + xp.log(zeros + inputs[cell]), s)
                 for cell, s in links
@@ -45,13 +48,14 @@ def decode(chain: Chain, ended: Array) -> Array:
         return after, origins
 
     def retrace(carry: list[Array], origins: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        previous = nowhere
+        """Follow the back-pointers one interval back."""
+        previous = no_state
         for state, origin in enumerate(origins):
             previous = xp.where(carry[0] == state, origin, previous)
         return [previous], [previous]
 
     scores = [
-        xp.log(zeros + first(chain.initial[s])) if s in chain.initial else never
+        xp.log(zeros + first(chain.initial[s])) if s in chain.initial else impossible
         for s in range(n_states)
     ]
     n_steps = chain.n_intervals
@@ -59,7 +63,6 @@ def decode(chain: Chain, ended: Array) -> Array:
         scores, origins = scan(xp, advance, scores, [*chain.step_inputs(), ended], n_steps, zeros)
     path = best_of([(score, state) for state, score in enumerate(scores)])[1]
     if n_steps:
-        path = join(
-            xp, scan(xp, retrace, [path], origins, n_steps, zeros, reverse=True)[1][0], path
-        )
+        _, (earlier,) = scan(xp, retrace, [path], origins, n_steps, zeros, reverse=True)
+        path = join(xp, earlier, path)
     return xp.astype(path, xp.int64)

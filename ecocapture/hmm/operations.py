@@ -1,4 +1,8 @@
-"""Traced operations that are not elementwise: along time, from coefficients, and the kernel."""
+"""Differentiable operations that are not elementwise.
+
+They shift and sum along time, build linear predictors, and give a chain's log-likelihood. A value
+"spans" the occasions if its first axis has their full length, and not length 1.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
@@ -14,6 +18,7 @@ from ecocapture.hmm.scan import join, scan
 
 
 def _span(x: Traced, start: int, stop: int) -> Traced:
+    """Return ``x[start:stop]`` along time, or ``x`` itself if it is constant in time."""
     xp, length = x.xp, x.value.shape[0]
     if length == 1:
         return x
@@ -26,27 +31,30 @@ def _span(x: Traced, start: int, stop: int) -> Traced:
 
 
 def on_first_occasion(x: Traced) -> Traced:
-    """The first of a value over occasions."""
+    """Return a value on the first occasion."""
     return _span(x, 0, 1)
 
 
 def on_occasion(x: Traced, t: int) -> Traced:
-    """One of a value over occasions or intervals."""
+    """Return a value on occasion or interval ``t``."""
     return _span(x, t, t + 1)
 
 
 def at_interval_end(x: Traced) -> Traced:
-    """A value over occasions, for each interval, on the occasion that ends it."""
+    """Turn a value by occasion into one by interval, taking the occasion that ends each."""
     return _span(x, 1, x.value.shape[0])
 
 
 def at_interval_start(x: Traced) -> Traced:
-    """A value over occasions, for each interval, on the occasion that starts it."""
+    """Turn a value by occasion into one by interval, taking the occasion that starts each."""
     return _span(x, 0, x.value.shape[0] - 1)
 
 
 def from_interval_before(x: Traced) -> Traced:
-    """A value over intervals, for each occasion; the first borrows the first interval's."""
+    """Turn a value by interval into one by occasion, taking the interval before each.
+
+    The first occasion takes the value of the first interval.
+    """
     xp, value = x.xp, x.value
     if value.shape[0] == 1:
         return x
@@ -61,32 +69,33 @@ def _sums_from_the_end(xp: Any, array: Array) -> Array:
 
 
 def sum_from_here(x: Traced) -> Traced:
-    """On each occasion, the sum over it and all later ones. ``x`` must span the occasions."""
+    """Return the sum over each occasion and all later ones. ``x`` must span the occasions."""
     xp = x.xp
     return x.derive(_sums_from_the_end(xp, x.value), (x, lambda g: xp.cumulative_sum(g, axis=0)))
 
 
 def running_sum(x: Traced) -> Traced:
-    """At each time, the sum over it and all earlier ones. ``x`` must span the times."""
+    """Return the cumulative sum along time. ``x`` must span the times."""
     xp = x.xp
     return x.derive(xp.cumulative_sum(x.value, axis=0), (x, partial(_sums_from_the_end, xp)))
 
 
 def after_a_zero(x: Traced) -> Traced:
-    """A value that spans the intervals, on the occasions that end them; 0 on the first."""
+    """Put a zero before a value that spans the intervals, so that it spans the occasions."""
     xp, value = x.xp, x.value
     padded = xp.concat([zeros(xp, (1, *value.shape[1:]), value), value], axis=0)
     return x.derive(padded, (x, lambda g: g[1:, ...]))
 
 
 def sum_over_time(x: Traced) -> Traced:
-    """The sum over the occasions, which ``x`` must span."""
+    """Return the ``(1, batch, row)`` sum over the occasions, which ``x`` must span."""
     xp, shape = x.xp, x.value.shape
     total = xp.sum(x.value, axis=0, keepdims=True)
     return x.derive(total, (x, lambda g: xp.broadcast_to(g, shape)))
 
 
 def sum_over_rows(x: Traced) -> Traced:
+    """Return the ``(occasion, batch, 1)`` sum over the rows, which ``x`` must span."""
     xp, shape = x.xp, x.value.shape
     total = xp.sum(x.value, axis=2, keepdims=True)
     return x.derive(total, (x, lambda g: xp.broadcast_to(g, shape)))
@@ -98,17 +107,21 @@ def iterate(
     inputs: Sequence[Operand],
     length: int,
 ) -> list[Traced]:
-    """Each state over time, from ``state = step(state, inputs at t)``. JAX keeps no tape here."""
+    """Run ``state = step(state, inputs at t)`` for ``length`` steps, starting from ``first``.
+
+    Each part of the state is returned over time, as ``(length + 1, batch, row)``. With JAX, which
+    takes its own derivatives, nothing is recorded on the tape.
+    """
     xp = first[0].xp
     if is_jax_namespace(xp):
 
-        def bare(state: list[Array], now: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-            given = [x if isinstance(x, int | float) else Traced(xp, x) for x in now]
-            after = [x.value for x in step([Traced(xp, x) for x in state], given)]
+        def untraced(state: list[Array], now: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+            operands = [x if isinstance(x, int | float) else Traced(xp, x) for x in now]
+            after = [x.value for x in step([Traced(xp, x) for x in state], operands)]
             return after, after
 
         start, series = [x.value for x in first], [value_of(x) for x in inputs]
-        later = scan(xp, bare, start, series, length, 0 * sum(start))[1]
+        later = scan(xp, untraced, start, series, length, 0 * sum(start))[1]
         return [Traced(xp, join(xp, *pieces)) for pieces in zip(start, later, strict=True)]
     states = [first]
     for t in range(length):
@@ -117,18 +130,22 @@ def iterate(
         )
 
     def joined(parts: Sequence[Traced]) -> Traced:
-        rules = ((x, partial(_row_like, xp, t, x.value.shape)) for t, x in enumerate(parts))
-        return parts[0].derive(join(xp, [x.value for x in parts]), *rules)
+        pairs = ((x, partial(_time_gradient, xp, t, x.value.shape)) for t, x in enumerate(parts))
+        return parts[0].derive(join(xp, [x.value for x in parts]), *pairs)
 
     return [joined(parts) for parts in zip(*states, strict=True)]
 
 
-def _row_like(xp: Any, t: int, shape: tuple[int, ...], whole: Array) -> Array:
+def _time_gradient(xp: Any, t: int, shape: tuple[int, ...], whole: Array) -> Array:
+    """Return the part of a joined array's gradient that belongs to time ``t``."""
     return sum_like(xp, whole[t : t + 1, ...], shape)
 
 
 def linear(coef: Traced, loading: Array, features: Array | None) -> Traced:
-    """A linear predictor, as small per-occasion slopes applied to per-row features.
+    """Return a linear predictor, as ``(occasion, batch, row)``.
+
+    The coefficients first give a few slopes for each occasion, which then multiply each row's
+    features. The full model matrix is never formed.
 
     ``coef`` is ``(batch, coefficient)``, ``loading`` is ``(coefficient, occasion, feature)``
     and ``features`` is ``(occasion, feature, row)``, or None for a single feature of ones.
@@ -149,7 +166,7 @@ def linear(coef: Traced, loading: Array, features: Array | None) -> Traced:
 
 
 def _matmul(xp: Any, a: Array, b: Array) -> Array:
-    """``a @ b`` for stacks of matrices, as one product where ``b`` is a single matrix."""
+    """Return ``a @ b`` for stacks of matrices, in one product if ``b`` is a single matrix."""
     if a.shape[2] == 1:
         return a * b
     if b.shape[0] != 1:
@@ -159,10 +176,10 @@ def _matmul(xp: Any, a: Array, b: Array) -> Array:
 
 
 def select(cells: Sequence[Operand], indicators: Array, xp: Any) -> Traced:
-    """The sum of each cell times its indicator.
+    """Return the sum of each cell times its indicator, which picks one cell for each entry.
 
-    These are ``(occasion, cell, row)`` or, if they differ along the batch, ``(occasion, cell,
-    batch, row)``.
+    ``indicators`` is ``(occasion, cell, row)``, or ``(occasion, cell, batch, row)`` if they differ
+    along the batch. The result is ``(occasion, batch, row)``.
     """
     values = [value_of(cell) for cell in cells]
     shapes = [(1, 1, 1) if isinstance(value, int | float) else value.shape for value in values]
@@ -179,25 +196,42 @@ def select(cells: Sequence[Operand], indicators: Array, xp: Any) -> Traced:
         for v, s, c in zip(values, shapes, cells, strict=True)
     ]
     table = xp.concat(columns, axis=2)
-    rules = (partial(_column_like, xp, k, shape) for k, shape in enumerate(shapes))
-    traced = Traced(xp, table).derive(table, *zip(cells, rules, strict=True))
+    pullbacks = (partial(_column_gradient, xp, k, shape) for k, shape in enumerate(shapes))
+    traced = Traced(xp, table).derive(table, *zip(cells, pullbacks, strict=True))
     return traced.derive(
         table @ indicators, (traced, lambda g: g @ xp.matrix_transpose(indicators))
     )
 
 
-def _column_like(xp: Any, k: int, shape: tuple[int, ...], table: Array) -> Array:
+def _column_gradient(xp: Any, k: int, shape: tuple[int, ...], table: Array) -> Array:
+    """Return the part of a table's gradient that belongs to cell ``k``."""
     return sum_like(xp, table[..., k : k + 1], shape)
 
 
 def multiply_within_seasons(
     evidence: Sequence[Traced], season: Array, members: Array
 ) -> tuple[list[Traced], Array]:
-    """Each state's product over the surveys of each season, and the log of what was factored out.
+    """Multiply each state's evidence over the surveys of each season.
 
-    ``season`` gives each survey's season. ``members`` is ``(season, most surveys)``: their
-    numbers, padded with the number of surveys. The product is taken in logs and scaled by the
-    largest state's, so that a season of any length does not underflow.
+    The product is taken in logs and divided by the largest among the states, so that a long season
+    does not underflow.
+
+    Parameters
+    ----------
+    evidence
+        A ``(survey, batch, row)`` array for each state.
+    season
+        The season of each survey, as ``(survey,)``.
+    members
+        The survey numbers in each season, as ``(season, most surveys)``, padded with the number
+        of surveys.
+
+    Returns
+    -------
+    products
+        A ``(season, batch, row)`` array for each state.
+    offset
+        The log of the factor that was divided out, as ``(1, batch, row)``.
     """
     xp, n_surveys = evidence[0].xp, season.shape[0]
     totals = []
@@ -209,17 +243,17 @@ def multiply_within_seasons(
         totals.append(xp.sum(xp.reshape(logs, (*members.shape, *logs.shape[1:])), axis=1))
     largest = reduce(xp.maximum, totals)
 
-    def pull(cell: Array, product: Array, g: Array) -> Array:
-        spread = xp.take(sum_like(xp, g * product, (0, *cell.shape[1:])), season, axis=0)
+    def pullback(cell: Array, product: Array, g: Array) -> Array:
+        by_survey = xp.take(sum_like(xp, g * product, (0, *cell.shape[1:])), season, axis=0)
         # Evidence that is exactly 0 is fixed there, and has no derivative to pass on.
-        return sum_like(xp, spread / xp.where(cell == 0, 1.0, cell), cell.shape)
+        return sum_like(xp, by_survey / xp.where(cell == 0, 1.0, cell), cell.shape)
 
     products = [xp.exp(total - largest) for total in totals]
-    found = [
-        cell.derive(product, (cell, partial(pull, cell.value, product)))
+    traced = [
+        cell.derive(product, (cell, partial(pullback, cell.value, product)))
         for cell, product in zip(evidence, products, strict=True)
     ]
-    return found, xp.sum(largest, axis=0, keepdims=True)
+    return traced, xp.sum(largest, axis=0, keepdims=True)
 
 
 class TracedChain:
@@ -250,7 +284,10 @@ class TracedChain:
         )
 
     def loglik(self) -> Traced:
-        """Each row's log-likelihood. Its derivative is one backward pass, shared by all cells."""
+        """Return each row's log-likelihood, as ``(1, batch, row)``, by the forward algorithm.
+
+        Its gradient takes one backward pass, which all the cells share.
+        """
         chain, moves = self.bare, dict[int, list[int]]()
         for (source, target), cell in self._transition.items():
             if isinstance(cell, Traced) and cell.node:
@@ -263,15 +300,15 @@ class TracedChain:
         cells: list[Operand] = [self._initial[state] for state in wanted.initial]
         cells += [self._transition[i, j] for i, j, _ in wanted.transition]
         cells += [self._evidence[state] for state in wanted.evidence]
-        passed, slopes = forward(chain, wanted), list[Array]()
+        forward_pass, gradients = forward(chain, wanted), list[Array]()
 
-        def pull(k: int, weight: Array) -> Array:
-            if not slopes:
-                slopes.extend(backward(chain, wanted, passed, weight))
-            return slopes[k]
+        def pullback(k: int, weight: Array) -> Array:
+            if not gradients:
+                gradients.extend(backward(chain, wanted, forward_pass, weight))
+            return gradients[k]
 
-        rules = ((cell, partial(pull, k)) for k, cell in enumerate(cells))
-        loglik = passed.loglik
+        pullbacks = ((cell, partial(pullback, k)) for k, cell in enumerate(cells))
+        loglik = forward_pass.loglik
         if self._offset is not None:
             loglik = chain.xp.where(loglik > -chain.xp.inf, loglik + self._offset, loglik)
-        return self._evidence[0].derive(loglik, *rules)
+        return self._evidence[0].derive(loglik, *pullbacks)

@@ -1,4 +1,4 @@
-"""Hidden paths drawn for whole counts of animals at once, given their histories. Host only."""
+"""Draw hidden paths given the histories, for whole counts of animals at once. NumPy only."""
 
 from collections.abc import Iterator
 
@@ -11,10 +11,11 @@ from ecocapture.hmm.chain import Chain
 def draw_moves(
     chain: Chain, counts: np.ndarray, rng: np.random.Generator
 ) -> Iterator[tuple[int, int | None, int, np.ndarray]]:
-    """``(occasion, from, to, how many)``; ``from`` is None on the first occasion.
+    """Draw how many animals make each transition, by backward filtering and forward sampling.
 
-    ``counts`` is ``(batch, row)``, and all rows start together. Animals with one history and
-    one state are alike, so they are shared among the next states in one multinomial draw.
+    This yields ``(occasion, from, to, how many)``, where ``from`` is None on the first occasion.
+    ``counts`` and each ``how many`` are ``(batch, row)``, and all rows must start together. Animals
+    with the same history and state are exchangeable, so one multinomial draw moves them all.
     """
     assert chain.waiting is None
 
@@ -24,39 +25,45 @@ def draw_moves(
     targets: dict[int, list[int]] = {}
     for source, target in chain.transition:
         targets.setdefault(source, []).append(target)
-    # Each state's chance of what is seen from then on, up to a factor for each row.
-    ahead: list[Array] = [1.0] * chain.n_states
-    options = []
+    # For each state, the probability of the later observations, up to a factor for each row.
+    backward: list[Array] = [1.0] * chain.n_states
+    weights_by_interval = []
     for t in reversed(range(chain.n_intervals)):
-        gain = [future * at(cell, t) for future, cell in zip(ahead, chain.evidence, strict=True)]
-        odds = {
-            i: {j: gain[j] * at(chain.transition[i, j], t) for j in js} for i, js in targets.items()
+        ahead = [b * at(cell, t) for b, cell in zip(backward, chain.evidence, strict=True)]
+        weights = {
+            i: {j: ahead[j] * at(chain.transition[i, j], t) for j in js}
+            for i, js in targets.items()
         }
-        totals = [sum(odds[state].values()) for state in range(chain.n_states)]
+        totals = [sum(weights[state].values()) for state in range(chain.n_states)]
         scale = 1 / sum(totals)
-        ahead = [total * scale for total in totals]
-        options.append(odds)
+        backward = [total * scale for total in totals]
+        weights_by_interval.append(weights)
 
-    starts = {state: at(mass, 0) * ahead[state] for state, mass in chain.initial.items()}
-    present = dict(_share(counts, starts, rng))
+    starts = {state: at(mass, 0) * backward[state] for state, mass in chain.initial.items()}
+    present = dict(_draw_multinomial(counts, starts, rng))
     yield from ((0, None, state, n) for state, n in present.items())
-    for t, odds in enumerate(reversed(options), 1):
+    for t, weights in enumerate(reversed(weights_by_interval), 1):
         before, present = present, {}
         for source, total in before.items():
-            for target, n in _share(total, odds[source], rng):
+            for target, n in _draw_multinomial(total, weights[source], rng):
                 present[target] = present.get(target, 0) + n
                 yield t, source, target, n
 
 
-def _share(
-    counts: np.ndarray, odds: dict[int, np.ndarray], rng: np.random.Generator
+def _draw_multinomial(
+    counts: np.ndarray, weights: dict[int, np.ndarray], rng: np.random.Generator
 ) -> Iterator[tuple[int, np.ndarray]]:
-    if not len(rows := np.flatnonzero(counts.any(axis=0))):
+    """Split ``(batch, row)`` counts among states in proportion to their ``weights``.
+
+    This yields ``(state, counts)``. Each is a binomial draw from the animals that remain.
+    """
+    rows = np.flatnonzero(counts.any(axis=0))
+    if not len(rows):
         return
-    *others, last = odds
+    *others, last = weights
     if others:
-        weights = np.array([np.broadcast_to(o, counts.shape)[:, rows] for o in odds.values()])
-        chances = weights / np.cumsum(weights[::-1], axis=0)[::-1]
+        stacked = np.array([np.broadcast_to(w, counts.shape)[:, rows] for w in weights.values()])
+        chances = stacked / np.cumsum(stacked[::-1], axis=0)[::-1]
     for k, state in enumerate(others):
         drawn = np.zeros_like(counts)
         drawn[:, rows] = rng.binomial(counts[:, rows], np.fmin(chances[k], 1))

@@ -23,9 +23,9 @@ def scan(
 ) -> tuple[list[Array], list[Series]]:
     """Run ``carry, outputs = step(carry, inputs at t)`` for ``length`` steps (at least one).
 
-    Slices keep their occasion axis. The outputs come back in time order, one series each,
-    ready for another scan; `join` makes an array of one. ``zeros`` has the shape to which the
-    carry grows.
+    Each input at ``t`` is ``(1, batch, row)``. This returns the last carry, and one series for each
+    output, in time order. A series can be the input of another scan, and `join` makes an array of
+    it. ``zeros`` has the shape of the carry once it is fully broadcast.
     """
     if array_api_compat.is_jax_namespace(xp):
         return _compiled_scan(step, [zeros + value for value in carry], inputs, length, reverse)
@@ -53,6 +53,7 @@ def _is_constant(series: Series) -> bool:
 
 
 def _split(series: Series, length: int) -> list[Array]:
+    """Return a series as a list with one value for each step."""
     if isinstance(series, list):
         return series
     if _is_constant(series):
@@ -63,6 +64,7 @@ def _split(series: Series, length: int) -> list[Array]:
 def _compiled_scan(
     step: Step, carry: list[Array], inputs: Sequence[Series], length: int, reverse: bool
 ) -> tuple[list[Array], list[Series]]:
+    """Run `scan` with JAX's ``lax.scan``, which compiles the step only once."""
     from jax import lax
 
     varying = {k: series[:, None] for k, series in enumerate(inputs) if not _is_constant(series)}
