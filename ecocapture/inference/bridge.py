@@ -1,30 +1,35 @@
-"""A density's normalising constant from its draws, by bridge sampling (Meng and Wong 1996)."""
+"""Estimate a density's normalising constant by bridge sampling (Meng and Wong 1996)."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, stats
+from scipy.special import expit
 
 
 def log_constant(
     log_density: Callable[[np.ndarray], np.ndarray], draws: np.ndarray, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """From ``(chain, draw, coordinate)`` draws; and its Monte Carlo error, from four parts.
+    """Return the log of the normalising constant, and its Monte Carlo standard error.
 
-    Each chain's first half fits the normal proposal, and its second half is bridged to it.
+    ``draws`` is ``(chain, draw, coordinate)``. A normal proposal is fitted to the first half of
+    each chain, and the second half is used in the estimate. The error comes from repeating the
+    estimate on four parts of the draws.
     """
     half, n = draws.shape[1] // 2, draws.shape[2]
-    fitting, own = draws[:, :half].reshape(-1, n), draws[:, half:].reshape(-1, n)
-    normal = stats.multivariate_normal(fitting.mean(axis=0), np.cov(fitting.T))
-    proposed = normal.rvs(len(own), random_state=rng).reshape(-1, n)
-    ratios = np.array([log_density(x) - normal.logpdf(x) for x in (own, proposed)])
-    ratios[np.isnan(ratios)] = -np.inf
-    parts = [_bridge(*part) for part in np.array_split(ratios, 4, axis=1)]
-    return _bridge(*ratios), float(np.std(parts, ddof=1) / 2)
+    fitting, held_out = draws[:, :half].reshape(-1, n), draws[:, half:].reshape(-1, n)
+    proposal = stats.multivariate_normal(fitting.mean(axis=0), np.cov(fitting.T))
+    proposed = proposal.rvs(len(held_out), random_state=rng).reshape(-1, n)
+    log_ratios = np.array([log_density(x) - proposal.logpdf(x) for x in (held_out, proposed)])
+    log_ratios[np.isnan(log_ratios)] = -np.inf
+    parts = [_bridge(*part) for part in np.array_split(log_ratios, 4, axis=1)]
+    return _bridge(*log_ratios), float(np.std(parts, ddof=1) / 2)
 
 
-def _bridge(own: np.ndarray, proposed: np.ndarray) -> float:
+def _bridge(drawn: np.ndarray, proposed: np.ndarray) -> float:
+    """Solve for the log constant, given log(density / proposal) at the draws from each."""
+
     def imbalance(constant: float) -> float:
-        return float(special.expit(proposed - constant).sum() - special.expit(constant - own).sum())
+        return float(expit(proposed - constant).sum() - expit(constant - drawn).sum())
 
-    return float(optimize.brentq(imbalance, own.min() - 100, own.max() + 100))
+    return float(optimize.brentq(imbalance, drawn.min() - 100, drawn.max() + 100))

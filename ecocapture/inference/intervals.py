@@ -1,4 +1,7 @@
-"""Standard errors, intervals and status for any function of the coordinates (delta method)."""
+"""Standard errors and confidence intervals by the delta method, and each estimate's status.
+
+They apply to any function of the coordinates. Its Jacobian is found by finite differences.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -14,10 +17,11 @@ from ecocapture.inference.objective import half_difference, half_stencil
 RESULT_COLUMNS = ["estimate", "se", "lower", "upper", "status"]
 DIAGNOSTIC_COLUMNS = ["r_hat", "ess"]
 # For a probability of 0.5, this standard error is 100 logits.
-_USELESS = 25.0
+_LARGEST_USEFUL_SE = 25.0
 
 
 def label_columns(table: pd.DataFrame) -> list[str]:
+    """Return the columns of a result table that say what each row is, such as time and sex."""
     return [name for name in table.columns if name not in (*RESULT_COLUMNS, *DIAGNOSTIC_COLUMNS)]
 
 
@@ -42,14 +46,16 @@ class Quantity:
         The limits, for all rows or for each. They set the interval's shape: logit between two,
         log-normal above one, and symmetric without.
     link, predictor
-        If given, intervals are taken on this scale instead.
+        If given, confidence intervals are taken on this scale instead.
     near
-        How close to a limit counts as on it, for a value that the data let drift. It is 0 for
-        a value in arbitrary units, such as a coefficient, which is never too small to matter.
+        A value that changes along a flat direction is on the boundary if it is this close to a
+        limit. It is 0 for a value in arbitrary units, such as a coefficient.
     held_by
-        Gradients of margins that are at their limit. A value that moves with one is on a boundary.
+        The gradients of the active constraints, as ``(margin, coordinate)``. A value whose
+        gradient is parallel to one of them is on a boundary.
     status
-        Where not empty, the status that the data themselves decide, unless it is confounded.
+        A status for each row that replaces the computed one, unless that is "confounded". An
+        empty string leaves the computed one.
     power
         For a rate per unit time, the usual interval's length. Nearness to a limit is judged over
         such an interval, so that it does not depend on the unit.
@@ -73,11 +79,11 @@ class Quantity:
 
     @property
     def working(self) -> np.ndarray:
-        """The scale on which derivatives are taken."""
+        """The ``(point, row)`` values on the scale on which derivatives are taken."""
         return self.values if self.predictor is None else self.predictor
 
     def unbounded(self) -> np.ndarray:
-        """The values on a scale without limits."""
+        """Return the ``(point, row)`` values on a scale without limits, such as log or logit."""
         if self.predictor is not None or np.isinf(self.lowest).all():
             return self.working
         if np.isinf(self.highest).all():
@@ -86,7 +92,7 @@ class Quantity:
         return special.logit(np.clip(share, 1e-15, 1 - 1e-15))
 
     def bounded(self, unbounded: np.ndarray) -> np.ndarray:
-        """The inverse of `unbounded`."""
+        """Transform values from the scale of `unbounded` back to the real scale."""
         if self.link is not None:
             return self.link.to_real(unbounded)[0]
         if np.isinf(self.lowest).all():
@@ -101,18 +107,23 @@ Quantities: TypeAlias = Callable[[np.ndarray], Mapping[str, Quantity]]
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What the data say about the coordinates.
+    """The estimated coordinates, their covariance, and the directions that are not identified.
+
+    The first axis of every array is the coordinate.
 
     Attributes
     ----------
+    point
+        The estimate.
     root, flat
         As in `Optimum`.
-    elsewhere
-        A random interior point.
+    generic_point
+        A random point away from every boundary.
     redundant
-        The structurally redundant directions there.
+        The structurally redundant directions at ``generic_point``, one per column.
     untested
-        Those of them that might also take a value off its limit. The others were found not to.
+        The redundant directions that might also move a value off its limit. The others were
+        found not to.
     alternatives
         Other points that fit as well as ``point``, one per column.
     """
@@ -126,17 +137,21 @@ class Uncertainty:
     alternatives: np.ndarray
 
     def of(self, coordinates: np.ndarray) -> "Uncertainty":
-        """The same, for quantities that depend on these coordinates alone."""
+        """Return the part that is needed for quantities that depend on these coordinates alone."""
         return Uncertainty(*(getattr(self, part.name)[coordinates] for part in fields(self)))
 
 
 def covariance_root(covariance: np.ndarray) -> np.ndarray:
-    """``root @ root.mT`` gives back each matrix, which may be singular."""
-    sizes, axes = np.linalg.eigh(np.nan_to_num(covariance))
-    return axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]
+    """Return a square root of each ``(..., n, n)`` covariance matrix, which may be singular.
+
+    ``root @ root.mT`` is the covariance.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(covariance))
+    return eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))[..., None, :]
 
 
 def normal_quantile(level: float) -> float:
+    """Return the z value of a two-sided interval, such as 1.96 for a level of 0.95."""
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} is not between 0 and 1; for 95% give 0.95.")
     return float(special.ndtri((1 + level) / 2))
@@ -145,16 +160,23 @@ def normal_quantile(level: float) -> float:
 def tabulate(
     quantities: Quantities, uncertainty: Uncertainty, level: float = 0.95
 ) -> dict[str, pd.DataFrame]:
-    """The `RESULT_COLUMNS` of each quantity."""
-    z, here, there = normal_quantile(level), uncertainty.point, uncertainty.generic_point
-    around = half_stencil(there) if uncertainty.redundant.size else [there]
+    """Return a table of `RESULT_COLUMNS` for each quantity, by the delta method.
+
+    ``lower`` and ``upper`` are the ends of a confidence interval at this ``level``.
+    """
+    z, generic = normal_quantile(level), uncertainty.generic_point
+    around = half_stencil(generic) if uncertainty.redundant.size else [generic]
+    points = np.concatenate([half_stencil(uncertainty.point), around, uncertainty.alternatives.T])
     with np.errstate(all="ignore"):
-        found = quantities(np.concatenate([half_stencil(here), around, uncertainty.alternatives.T]))
-        return {name: _table(quantity, uncertainty, z) for name, quantity in found.items()}
+        return {name: _table(each, uncertainty, z) for name, each in quantities(points).items()}
 
 
 def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFrame:
-    """Return one table, from its values at the points that `tabulate` lists."""
+    """Return one result table, from the quantity's values at the points that `tabulate` lists.
+
+    Those are a half stencil at the estimate, then the generic point with any half stencil of its
+    own, then the alternative optima. The rules for the status are in docs/internals.md.
+    """
     n, working, estimate = len(uncertainty.point), quantity.working, quantity.values[0]
     end = len(working) - uncertainty.alternatives.shape[1]
     jacobian = half_difference(working[: n + 1])
@@ -165,30 +187,31 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
     fixed = (swing <= 1e-12 * size) & (np.linalg.norm(jacobian, axis=1) <= 1e-7 * size)
     se, lower, upper = interval(quantity, error, z)
 
-    around, room = working[n + 1 : end], quantity.room
-    # Factors of a known product are confounded, unless the product leaves them no choice.
+    around, margin = working[n + 1 : end], quantity.room
+    # Factors of a known product are confounded, unless the product forces them to their limits.
     confounded = np.where(
-        room < 1e-3 * quantity.near,
+        margin < 1e-3 * quantity.near,
         _is_redundant(quantity, around, uncertainty.untested),
         _is_redundant(quantity, around, uncertainty.redundant),
     )
-    # A logit along a flat direction costs nothing; it must not matter beside the standard error.
-    loose = ~(drift <= 0.01 * error)
+    # A step of one logit along a flat direction leaves the likelihood the same. A value that it
+    # moves by over 1% of its standard error is not determined by the data.
+    drifts = ~(drift <= 0.01 * error)
     pinned = np.hypot(error, drift) <= 1e-6 * swing + 1e-8 * np.abs(working[0])
     # One share of many is settled once another reaches 0, though far from its own limits.
     settled = drift <= 1e-6 * np.abs(working[0])
-    boundary = pinned | (loose & (settled | (room < quantity.near)))
+    boundary = pinned | (drifts & (settled | (margin < quantity.near)))
     if quantity.held_by is not None:
         along = np.abs(jacobian @ quantity.held_by.T) / np.linalg.norm(quantity.held_by, axis=1)
         boundary |= along.max(axis=1, initial=0) > (1 - 1e-7) * np.linalg.norm(jacobian, axis=1)
-    # A standard error that dwarfs the value's whole range marks a ridge all but in name.
+    # A standard error far larger than the value's whole range means that it is not identified.
     span = np.minimum(quantity.highest - quantity.lowest, np.maximum(np.abs(estimate), 1))
-    confounded |= np.isfinite(quantity.lowest) & (se > _USELESS * span) & ~boundary
+    confounded |= np.isfinite(quantity.lowest) & (se > _LARGEST_USEFUL_SE * span) & ~boundary
     same_within = np.where(boundary, 5 * quantity.near + 1e-4 * np.abs(estimate), 0.05 * se)
     confounded |= (np.abs(quantity.values[end:] - estimate) > same_within).any(axis=0)
 
     status = np.select(
-        [fixed, confounded, boundary, loose],
+        [fixed, confounded, boundary, drifts],
         ["fixed", "confounded", "boundary", "confounded"],
         "estimated",
     )
@@ -197,13 +220,13 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
             (quantity.status == "") | (status == "confounded"), status, quantity.status
         )
         fixed = status == "fixed"
-    known = status == "estimated"
+    estimated = status == "estimated"
     # A margin holds to 1e-9, so a value held by one can lie that far outside its limit.
     estimate = np.where(pinned, np.clip(estimate, quantity.lowest, quantity.highest), estimate)
     columns = [
         estimate,
-        np.where(known, se, np.where(fixed, 0.0, np.nan)),
-        *(np.where(known, end, np.where(fixed, estimate, np.nan)) for end in (lower, upper)),
+        np.where(estimated, se, np.where(fixed, 0.0, np.nan)),
+        *(np.where(estimated, end, np.where(fixed, estimate, np.nan)) for end in (lower, upper)),
         status,
     ]
     return pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))
@@ -224,15 +247,19 @@ def _is_redundant(quantity: Quantity, around: np.ndarray, directions: np.ndarray
 def interval(
     quantity: Quantity, error: np.ndarray, z: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standard error on the real scale, and the interval's ends."""
+    """Return each row's standard error on the real scale, and its Wald confidence interval.
+
+    ``error`` is the ``(row,)`` standard error on the scale of `Quantity.working`. The interval is
+    symmetric on the scale of `Quantity.unbounded`.
+    """
     se, above = error, quantity.values[0] - quantity.lowest
     if quantity.link is not None:
-        se, half = error * np.abs(quantity.link.to_real(quantity.working[0])[1]), error
+        se, scaled_se = error * np.abs(quantity.link.to_real(quantity.working[0])[1]), error
     elif np.isinf(quantity.lowest).all():
-        half = error
+        scaled_se = error
     elif np.isinf(quantity.highest).all():
-        half = np.sqrt(np.log1p((error / above) ** 2))
+        scaled_se = np.sqrt(np.log1p((error / above) ** 2))
     else:
-        half = error / above + error / (quantity.highest - quantity.values[0])
+        scaled_se = error / above + error / (quantity.highest - quantity.values[0])
     centre = quantity.unbounded()[0]
-    return se, quantity.bounded(centre - z * half), quantity.bounded(centre + z * half)
+    return se, quantity.bounded(centre - z * scaled_se), quantity.bounded(centre + z * scaled_se)

@@ -1,4 +1,4 @@
-"""NumPyro's No-U-Turn sampler, compiled once for a whole chain and reused."""
+"""Sample a posterior with NumPyro's No-U-Turn sampler (NUTS), compiled once for all chains."""
 
 import os
 import time
@@ -12,7 +12,7 @@ import numpy as np
 # (point, data) -> the negative log density
 Potential = Callable[[Any, Any], Any]
 STATS = ("diverging", "n_steps", "energy", "acceptance_rate", "lp")
-_START_TRIES, _SPELL_SECONDS = 60, 0.5
+_START_TRIES, _CHUNK_SECONDS = 60, 0.5
 # On a CPU these halve the time to compile, and leave the time to run as it was.
 _QUICK_COMPILER = {
     "xla_cpu_use_fusion_emitters": False,
@@ -26,6 +26,7 @@ _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresh
 
 
 def require_bayes() -> None:
+    """Refuse to go on without NumPyro, and start JAX with the compiler flags for sampling."""
     try:
         import numpyro  # noqa: F401
     except ImportError as error:
@@ -43,6 +44,8 @@ def require_bayes() -> None:
 
 @dataclass(frozen=True)
 class Settings:
+    """The number and length of the chains, and the acceptance rate that tuning aims for."""
+
     n_draws: int
     n_warmup: int
     n_chains: int
@@ -50,10 +53,13 @@ class Settings:
 
 
 def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any]:
-    """A chain in the space ``y``, where ``point = centre + root @ y``. It tunes its step alone.
+    """Return a function that runs one NUTS chain in whitened coordinates ``y``.
 
-    Its length is an argument, so that the warm-up needs no second compilation. It runs in spells,
-    between which Python can answer Ctrl-C; they do not affect the draws.
+    A point is ``centre + root @ y``. The chain tunes its step size, but not its mass matrix. Each
+    row of its result is a draw of ``y`` followed by the `STATS`.
+
+    The number of draws is an argument, so that the warm-up needs no second compilation. The chain
+    runs in short chunks, between which Python can answer Ctrl-C. They do not affect the draws.
     """
     import jax
     from numpyro.infer.hmc import hmc
@@ -68,37 +74,39 @@ def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any
     begin, step = hmc(potential_fn_gen=whitened, algo="NUTS")
 
     @compiled
-    def first_state(seed: Any, start: Any, height: Any, space: Any) -> Any:
-        # Stating the first potential saves compiling it twice. Its slope affects one warm-up step.
+    def first_state(seed: Any, start: Any, first_potential: Any, model_args: Any) -> Any:
+        # Passing the first potential saves compiling it twice. The zero given for its gradient
+        # affects only one warm-up step.
         state = begin(
-            ParamInfo(start, height, 0 * start),
+            ParamInfo(start, first_potential, 0 * start),
             n_tuning,
             step_size=0.3,
             adapt_mass_matrix=False,
             target_accept_prob=settings.target_accept,
-            model_args=space,
+            model_args=model_args,
             rng_key=jax.random.key(seed, impl="rbg"),
         )
-        # With weak types here and strong ones after a spell, that too would be compiled twice.
-        strong = jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, state)
-        return strong, jax.numpy.zeros((length, len(start) + len(STATS)))
+        # With weak types here and strong ones after a chunk, that too would be compiled twice.
+        strongly_typed = jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, state)
+        return strongly_typed, jax.numpy.zeros((length, len(start) + len(STATS)))
 
     @compiled
-    def spell(carry: Any, done: Any, until: Any, space: Any) -> Any:
+    def run_chunk(carry: Any, done: Any, until: Any, model_args: Any) -> Any:
         def advance(k: Any, carry: Any) -> Any:
-            s = step(carry[0], space)
+            s = step(carry[0], model_args)
             stats = [s.diverging, s.num_steps, s.energy, s.accept_prob, -s.potential_energy]
             row = jax.numpy.concatenate([s.z, jax.numpy.array(stats)])
             return s, carry[1].at[jax.numpy.maximum(k - n_tuning, 0)].set(row)
 
         return jax.lax.fori_loop(done, until, advance, carry)
 
-    def chain(seed: Any, start: Any, height: Any, n_draws: int, *space: Any) -> Any:
-        carry, done, size = first_state(seed, start, height, space), 0, 2
+    def chain(seed: Any, start: Any, first_potential: Any, n_draws: int, *model_args: Any) -> Any:
+        carry, done, size = first_state(seed, start, first_potential, model_args), 0, 2
         while done < n_tuning + n_draws:
             began, until = time.perf_counter(), min(done + size, n_tuning + n_draws)
-            carry, done = jax.block_until_ready(spell(carry, done, until, space)), until
-            size = 2 * size if time.perf_counter() - began < _SPELL_SECONDS else max(size // 2, 1)
+            carry = jax.block_until_ready(run_chunk(carry, done, until, model_args))
+            done = until
+            size = 2 * size if time.perf_counter() - began < _CHUNK_SECONDS else max(size // 2, 1)
         return carry[1]
 
     return chain
@@ -106,7 +114,7 @@ def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any
 
 @cache
 def _compiler_options() -> dict[str, Any] | None:
-    """XLA's options change between versions, and one that it lacks is an error."""
+    """Return the options for quick compiling, or None if this version of XLA refuses them."""
     import jax
 
     try:
@@ -125,29 +133,29 @@ def sample(
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """``(chain, draw, coordinate)`` points and their `STATS`. Call it in JAX's float64 scope.
+    """Run NUTS, and return ``(chain, draw, coordinate)`` draws and their ``(chain, draw)`` `STATS`.
 
-    ``centre`` and ``root`` are a normal approximation. A first run of every chain corrects it,
-    which gives the second a dense metric from more draws than one chain's warm-up would have.
+    ``centre`` and ``root @ root.T`` are the mean and covariance of a normal approximation to the
+    posterior. A first run of every chain corrects them. The second run thus has a dense mass matrix
+    that rests on more draws than one chain's warm-up would give. Call this in JAX's float64 scope.
     """
     chain, n = compile_chain(potential, settings), len(centre)
 
     def run(starts: np.ndarray, n_draws: int) -> tuple[np.ndarray, np.ndarray]:
-        seeds, ys = (
-            rng.integers(2**31, size=len(starts)),
-            np.linalg.solve(root, (starts - centre).T),
-        )
-        each = zip(seeds, ys.T, -log_density(starts), strict=True)
-        runs = [chain(*first, n_draws, centre, root, data) for first in each]
-        found = np.array([np.asarray(rows)[:n_draws] for rows in runs])
-        return found[..., :n], found[..., n:]
+        seeds = rng.integers(2**31, size=len(starts))
+        ys = np.linalg.solve(root, (starts - centre).T)
+        chain_starts = zip(seeds, ys.T, -log_density(starts), strict=True)
+        runs = [chain(*first, n_draws, centre, root, data) for first in chain_starts]
+        output = np.array([np.asarray(rows)[:n_draws] for rows in runs])
+        return output[..., :n], output[..., n:]
 
     ys = run(_starts(centre, root, log_density, settings.n_chains, rng), settings.n_warmup // 2)[0]
     ends, ys = centre + ys[:, -1] @ root.T, ys.reshape(-1, n)
-    spread = np.atleast_2d(np.cov(ys.T))
-    trust = len(ys) / (len(ys) + 10 * n)
-    spread = trust * spread + (1 - trust) * np.diag(np.diag(spread) + 1e-6)
-    centre, root = centre + root @ ys.mean(axis=0), root @ np.linalg.cholesky(spread)
+    covariance = np.atleast_2d(np.cov(ys.T))
+    # Shrink the covariance towards its diagonal, the more so the fewer draws there are.
+    weight = len(ys) / (len(ys) + 10 * n)
+    covariance = weight * covariance + (1 - weight) * np.diag(np.diag(covariance) + 1e-6)
+    centre, root = centre + root @ ys.mean(axis=0), root @ np.linalg.cholesky(covariance)
     ys, stats = run(ends, settings.n_draws)
     return centre + ys @ root.T, dict(zip(STATS, np.moveaxis(stats, 2, 0), strict=True))
 
@@ -159,7 +167,10 @@ def _starts(
     n_chains: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Spread more widely than the approximation, so that R-hat can tell if the chains meet."""
+    """Return valid ``(chain, coordinate)`` starting points.
+
+    They are spread more widely than the approximation, so that R-hat can tell if the chains mix.
+    """
     scales = 1.5 * 0.9 ** np.arange(_START_TRIES).repeat(n_chains)[:, None]
     points = centre + scales * rng.standard_normal((len(scales), len(centre))) @ root.T
     valid = points[np.isfinite(log_density(points))]

@@ -1,4 +1,4 @@
-"""What is minimised, and its second derivatives."""
+"""The objective function that is minimised, and derivatives by finite differences."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,9 +6,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-# (points, the problem that each belongs to) -> (values, gradients)
+# Takes (point, coordinate) points and the (point,) number of the problem that each belongs to.
+# Returns (point,) values and (point, coordinate) gradients.
 Function: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-# points -> (values that must not be negative, the map from weights on them to a gradient)
+# Takes points. Returns (point, margin) values that must not be negative, and their pullback: the
+# function from weights on them to the (point, coordinate) gradient of their weighted sum.
 Margins: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
 
 # Balances truncation against rounding for a central difference, in units of about one logit.
@@ -22,14 +24,18 @@ class Objective:
 
     Attributes
     ----------
+    function
+        Returns the values and gradients at a batch of points.
     centre
-        A moderate point, far from every boundary.
+        The default starting point, far from every boundary.
     size
         The amount of data, which sets the scale of rounding errors.
     curvature
         A guess at the Hessian's diagonal.
     batch_cost
         What one more point adds to the time of a call, as a share of a call with one point.
+    margins
+        The inequality constraints, if there are any.
     precision
         The gradient that counts as zero.
     nearby
@@ -46,10 +52,11 @@ class Objective:
     nearby: tuple[np.ndarray, np.ndarray] | None = None
 
     def hessians(self, points: np.ndarray, problems: np.ndarray, exact: bool = True) -> np.ndarray:
-        """Differences of the exact gradient, with every column in one batch. Not symmetrised.
+        """Return ``(point, n, n)`` Hessians, by finite differences of the exact gradient.
 
-        Central differences are good to about 1e-10 of the largest entry; without ``exact``,
-        one-sided ones to 1e-7, in half the time.
+        They are not symmetrised. With ``exact`` the differences are central, and good to about
+        1e-10 of the largest entry. Without it they are one-sided, good to 1e-7, and take half
+        the time.
         """
         n_points, n = points.shape
         around = stencil(points) if exact else half_stencil(points)
@@ -59,23 +66,29 @@ class Objective:
 
 
 def half_stencil(points: np.ndarray) -> np.ndarray:
-    """For ``(..., n)`` points, the ``(..., n + 1, n)`` points: each itself, then a step ahead."""
+    """Return the points for forward differences: each point itself, then a step along each axis.
+
+    ``points`` is ``(..., n)``, and the result is ``(..., n + 1, n)``.
+    """
     n = points.shape[-1]
     return points[..., None, :] + _ONE_SIDED_STEP * np.eye(n + 1, n, -1)
 
 
 def half_difference(values: np.ndarray) -> np.ndarray:
-    """From ``(..., n + 1, m)`` values on a half stencil, the ``(..., m, n)`` Jacobian."""
+    """Return the ``(..., m, n)`` Jacobian from ``(..., n + 1, m)`` values on a `half_stencil`."""
     return ((values[..., 1:, :] - values[..., :1, :]) / _ONE_SIDED_STEP).mT
 
 
 def stencil(points: np.ndarray) -> np.ndarray:
-    """For ``(..., n)`` points, the ``(..., 2n, n)`` points a step ahead and behind."""
+    """Return the points for central differences: a step ahead along each axis, then a step behind.
+
+    ``points`` is ``(..., n)``, and the result is ``(..., 2n, n)``.
+    """
     steps = STEP * np.eye(points.shape[-1])
     return points[..., None, :] + np.concatenate([steps, -steps])
 
 
 def difference(values: np.ndarray) -> np.ndarray:
-    """From ``(..., 2n, m)`` values on a stencil, the ``(..., m, n)`` Jacobian."""
+    """Return the ``(..., m, n)`` Jacobian from ``(..., 2n, m)`` values on a `stencil`."""
     n = values.shape[-2] // 2
     return ((values[..., :n, :] - values[..., n:, :]) / (2 * STEP)).mT

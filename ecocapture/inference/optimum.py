@@ -1,4 +1,4 @@
-"""The best of several starts, checked against its curvature."""
+"""Choose the best minimum from several starts, and find its covariance from the Hessian."""
 
 from dataclasses import dataclass, replace
 
@@ -21,11 +21,13 @@ class Optimum:
     Attributes
     ----------
     root
-        ``root @ root.T`` is the covariance in the directions that have curvature.
+        ``root @ root.T`` is the covariance in the directions that have curvature. Its shape is
+        ``(coordinate, direction)``.
     flat
-        Orthonormal directions without curvature: along a ridge, or out towards a boundary.
+        Orthonormal directions without curvature, as ``(coordinate, direction)``. They run along
+        a ridge, or out towards a boundary.
     normals
-        The gradients of the margins that are at their limit.
+        The gradients of the active constraints, as ``(margin, coordinate)``.
     starts
         Where each start ended.
     ridges
@@ -60,7 +62,10 @@ class Optimum:
 def find_optimum(
     objective: Objective, starts: np.ndarray, max_iter: int, pull: bool = True
 ) -> Optimum:
-    """Minimise from all ``starts`` together, and step off a saddle point if the best is one."""
+    """Return the best minimum from the ``(start, coordinate)`` starts.
+
+    If that is a saddle point, the search begins again from both sides of it.
+    """
     solution = solve(objective, starts, max_iter, pull)
     from_starts, n_iter = solution.minima, 0
     for attempt in range(_MOST_ESCAPES + 1):
@@ -75,24 +80,27 @@ def find_optimum(
 
 
 def continued(first: Optimum, second: Optimum) -> Optimum:
-    """Return ``second``, which went on from ``first``, credited to the starts that led there."""
-    led = first.starts.values <= first.value + SAME_OPTIMUM
+    """Return ``second``, a search that went on from ``first``, with the records of both.
+
+    The iterations are added up, and the starts that reached ``first`` take the new value.
+    """
+    reached_first = first.starts.values <= first.value + SAME_OPTIMUM
     starts = replace(
         first.starts,
-        values=np.where(led, second.value, first.starts.values),
-        converged=np.where(led, second.converged, first.starts.converged),
+        values=np.where(reached_first, second.value, first.starts.values),
+        converged=np.where(reached_first, second.converged, first.starts.converged),
     )
     return replace(second, n_iter=first.n_iter + second.n_iter, starts=starts)
 
 
 def describe(solution: Solution, problem: int) -> tuple[Optimum, np.ndarray | None]:
-    """One problem's minimum and, if it is a saddle point, the way down from it."""
+    """Return one problem's `Optimum`, and a downhill direction if it is a saddle point."""
     minima, normals = solution.minima, solution.normals(problem)
     curvature, axes, noise = _curvature(solution, problem, normals)
     # Less information than this means a standard error above 100 logits, or rounding error.
-    least = 1e-4 * min(1.0, solution.lagrangian.size) + 1e-9 * np.abs(curvature).max(initial=0)
-    saddle, clear = bool((curvature < -least).any()), curvature > least
-    curved = clear
+    threshold = 1e-4 * min(1.0, solution.lagrangian.size) + 1e-9 * np.abs(curvature).max(initial=0)
+    saddle = bool((curvature < -threshold).any())
+    curved = clear = curvature > threshold
     if ((curvature > noise) & ~clear).any():
         # On a ridge, or out towards a boundary, the curvature is about as large as the gradient.
         # One far larger is real, as for an optimum just inside a limit, and its variance counts.
@@ -113,16 +121,20 @@ def describe(solution: Solution, problem: int) -> tuple[Optimum, np.ndarray | No
 
 
 def _best(minima: Minima) -> int:
-    """The lowest minimum; among equals, the first that converged."""
+    """Return the number of the lowest minimum. Among equals, take the first that converged."""
     values = np.where(np.isfinite(minima.values), minima.values, np.inf)
-    settled = (values <= values.min() + SAME_OPTIMUM / 100) & minima.converged
-    return int(settled.argmax() if settled.any() else values.argmin())
+    candidates = (values <= values.min() + SAME_OPTIMUM / 100) & minima.converged
+    return int(candidates.argmax() if candidates.any() else values.argmin())
 
 
 def _curvature(
     solution: Solution, problem: int, normals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the Hessian's eigenvalues, axes and error, in the directions that margins allow."""
+    """Return the Hessian's eigenvalues, its eigenvectors and a bound on its numerical error.
+
+    The Hessian is restricted to the directions that the active constraints allow. The eigenvectors
+    are ``(coordinate, direction)``.
+    """
     point = solution.minima.points[problem]
     if not len(point):
         return np.zeros(0), np.zeros((0, 0)), 0.0
@@ -132,15 +144,12 @@ def _curvature(
     objective = solution.lagrangian
     for exact in (False, True) if objective.batch_cost * len(point) > 2 else (True,):
         hessian = objective.hessians(point[None], np.array([problem]), exact)[0]
-        hessian = (
-            allowed.T
-            @ (hessian if np.isfinite(hessian).all() else 0 * allowed @ allowed.T)
-            @ allowed
-        )
+        if not np.isfinite(hessian).all():
+            hessian = np.zeros_like(hessian)
+        hessian = allowed.T @ hessian @ allowed
         curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         # Its asymmetry measures a Hessian's error, which must be small beside every eigenvalue.
-        if (error := float(np.linalg.norm(hessian - hessian.T))) < 1e-3 * curvature.min(
-            initial=np.inf
-        ):
+        error = float(np.linalg.norm(hessian - hessian.T))
+        if error < 1e-3 * curvature.min(initial=np.inf):
             break
     return curvature, allowed @ axes, 10 * error + 1e-9 * np.abs(curvature).max(initial=1)

@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals for any function of the coordinates, all ends in one batch."""
+"""Profile likelihood confidence intervals for any function of the coordinates."""
 
 import warnings
 from collections.abc import Callable
@@ -24,42 +24,55 @@ def profile_limits(
     z: float,
     saturating: bool,
 ) -> np.ndarray:
-    """``(2, target)`` values at which twice the objective has risen by ``z**2``; inf if never.
+    """Return the lower and upper profile likelihood limits of each target, as ``(2, target)``.
 
-    ``targets`` maps points to values without limits, and ``scales`` guesses their standard
-    errors. ``saturating`` says that they are logits or logs, whose range is known.
+    A limit is the value at which twice the objective has risen by ``z**2``. It is infinite if the
+    objective never rises so far, and NaN if the search fails.
 
-    A spring pulls the target towards an anchor. Wherever the two settle is exactly on the
-    profile, so only the anchor needs to be searched for.
+    A quadratic penalty pulls the target towards an anchor value. The minimum of the penalised
+    objective lies exactly on the profile, so only the anchor has to be found: first by bracketing,
+    and then by root finding. All the limits are searched for in one batch.
+
+    Parameters
+    ----------
+    point
+        The maximum likelihood estimate, as ``(coordinate,)``.
+    targets
+        Maps ``(point, coordinate)`` points to ``(point, target)`` values on a scale without limits.
+    scales
+        A guess at each target's standard error.
+    saturating
+        Whether the targets are logits or logs, so that a very large value is at its limit.
     """
     n_targets = len(scales)
-    which, side = np.tile(np.arange(n_targets), 2), np.repeat([-1.0, 1.0], n_targets)
-    scale, estimate = scales[which], targets(point[None])[0][which]
+    target_of, side = np.tile(np.arange(n_targets), 2), np.repeat([-1.0, 1.0], n_targets)
+    scale, estimate = scales[target_of], targets(point[None])[0][target_of]
     origin = np.clip(estimate, -_FAR, None) if saturating else estimate
     best = objective.function(point[None], np.zeros(1, int))[0][0]
-    # Not quite the optimum, where a sin link has no slope to follow.
-    points = np.tile(point + 1e-3 * (objective.centre - point), (len(which), 1))
-    unsettled = np.zeros(len(which), bool)
+    # Start just off the optimum, where the gradient through a sin link can be zero.
+    points = np.tile(point + 1e-3 * (objective.centre - point), (len(target_of), 1))
+    unconverged = np.zeros(len(target_of), bool)
 
     def excess(distance: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Return the root of the likelihood ratio statistic less ``z``, for these anchors."""
         ends = ends.astype(int)
-        anchor, stiffness = origin[ends] + side[ends] * distance, 25 / scale[ends] ** 2
+        anchor, weight = origin[ends] + side[ends] * distance, 25 / scale[ends] ** 2
 
         def function(x: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, gradients = objective.function(x, np.zeros(len(x), int))
             around = np.concatenate([x[:, None], stencil(x)], axis=1)
             with np.errstate(all="ignore"):
-                found = targets(around.reshape(-1, x.shape[1])).reshape(len(x), -1, n_targets)
-                own = found[np.arange(len(x)), :, which[ends[problems]]]
-                stretch = own[:, 0] - anchor[problems]
-                force = stiffness[problems] * stretch
-                slope = difference(own[:, 1:, None])[:, 0]
-                return values + force * stretch / 2, gradients + force[:, None] * slope
+                all_targets = targets(around.reshape(-1, x.shape[1])).reshape(len(x), -1, n_targets)
+                target = all_targets[np.arange(len(x)), :, target_of[ends[problems]]]
+                gap = target[:, 0] - anchor[problems]
+                penalty_slope = weight[problems] * gap
+                slope = difference(target[:, 1:, None])[:, 0]
+                return values + penalty_slope * gap / 2, gradients + penalty_slope[:, None] * slope
 
-        # The spring's slope is a difference, so its gradient is known to fewer digits.
-        sprung = replace(objective, function=function, batch_cost=0.5, precision=1e-4)
-        minima = solve(sprung, points[ends], _MAX_ITER).minima
-        points[ends], unsettled[ends] = minima.points, ~minima.converged
+        # The penalty's gradient is a finite difference, so it is known to fewer digits.
+        penalised = replace(objective, function=function, batch_cost=0.5, precision=1e-4)
+        minima = solve(penalised, points[ends], _MAX_ITER).minima
+        points[ends], unconverged[ends] = minima.points, ~minima.converged
         rise = objective.function(minima.points, np.zeros(len(ends), int))[0] - best
         return np.sqrt(2 * np.maximum(rise, 0)) - z
 
@@ -67,7 +80,7 @@ def profile_limits(
         reach = np.where(side > 0, np.maximum(origin, 0) + _FAR - origin, origin + _FAR)
     else:
         reach = 50 * scale
-    inside, outside = np.zeros(len(which)), np.full(len(which), np.inf)
+    inside, outside = np.zeros(len(target_of)), np.full(len(target_of), np.inf)
     stride = 1.2 * z * scale
     while len(ends := np.flatnonzero(np.isinf(outside) & (inside < reach))):
         distance = np.minimum(inside[ends] + stride[ends], reach[ends])
@@ -76,7 +89,8 @@ def profile_limits(
         stride = np.minimum(2 * stride, np.maximum(3, 3 * scale))
 
     limits = side * np.inf
-    if len(ends := np.flatnonzero(np.isfinite(outside))):
+    ends = np.flatnonzero(np.isfinite(outside))
+    if len(ends):
         root = elementwise.find_root(
             excess,
             (inside[ends], outside[ends]),
@@ -85,8 +99,8 @@ def profile_limits(
             maxiter=30,
         )
         missed = ~(np.abs(excess(np.where(np.isnan(root.x), inside[ends], root.x), ends)) < 1e-3)
-        limits[ends] = targets(points[ends])[np.arange(len(ends)), which[ends]]
-        limits[ends[missed | unsettled[ends]]] = np.nan
+        limits[ends] = targets(points[ends])[np.arange(len(ends)), target_of[ends]]
+        limits[ends[missed | unconverged[ends]]] = np.nan
     if np.isnan(limits).any():
         warnings.warn(
             f"{np.isnan(limits).sum()} ends of the profile intervals were not found and are NaN. "

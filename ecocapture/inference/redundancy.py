@@ -1,4 +1,4 @@
-"""Structural redundancy: directions in which no history's probability changes.
+"""Find parameter redundancy: the directions in which no history's probability changes.
 
 The test is the rank of the Jacobian of the histories' log-probabilities (Catchpole and Morgan
 1997), taken at a random interior point so that boundaries and coincidences play no part.
@@ -18,13 +18,13 @@ _RANK_TOLERANCE = 1e-7
 def redundant_directions(
     summaries: Iterable[Callable[[np.ndarray], np.ndarray]], point: np.ndarray
 ) -> np.ndarray:
-    """An orthonormal basis of the directions that leave every summary unchanged at ``point``.
+    """Return the null space of the summaries' Jacobian, as orthonormal ``(coordinate, direction)``.
 
-    Each summary maps a batch of points to log-probabilities; they come one at a time to
-    bound memory.
+    Each summary maps ``(point, coordinate)`` points to ``(point, history)`` log-probabilities. They
+    are taken one at a time to bound memory.
     """
     root = np.zeros((len(point), len(point)))
     for summary in summaries:
         root = triangle_of(root, difference(summary(stencil(point))))
-    _, sizes, axes = np.linalg.svd(root)
-    return axes[sizes <= _RANK_TOLERANCE * max(sizes[0], 1.0)].T
+    _, singular_values, axes = np.linalg.svd(root)
+    return axes[singular_values <= _RANK_TOLERANCE * max(singular_values[0], 1.0)].T

@@ -1,4 +1,4 @@
-"""Searching from several starts."""
+"""Search for the global optimum from several starting points (multi-start optimisation)."""
 
 from dataclasses import fields, replace
 from enum import Enum
@@ -30,10 +30,14 @@ class LocalOptima(Enum):
 def scatter(
     objective: Objective, n_points: int, spread: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Random points about the centre, drawn in towards it until they are valid."""
+    """Return ``(point, coordinate)`` points drawn uniformly within ``spread`` of the centre.
+
+    A point that breaks a constraint is moved halfway to the centre, up to 20 times.
+    """
     offsets = rng.uniform(-spread, spread, (n_points, len(objective.centre)))
-    for _ in range(20 if objective.margins else 0):
-        assert objective.margins is not None
+    if objective.margins is None:
+        return objective.centre + offsets
+    for _ in range(20):
         outside = (objective.margins(objective.centre + offsets)[0] <= 0).any(axis=1)
         offsets[outside] /= 2
         if not outside.any():
@@ -55,6 +59,7 @@ def search(
     rough = replace(objective, precision=_ROUGH_GRADIENT)
 
     def explore(n_random: int, *others: np.ndarray) -> Minima:
+        """Minimise to low precision, from random starts and from any ``others``."""
         starts = np.vstack([*others, scatter(objective, n_random, _SPREAD, rng)])
         return solve(rough, starts, max_iter).minima
 
@@ -66,14 +71,17 @@ def search(
     optimum = find_optimum(objective, centre, max_iter)
     if not _needs_more_starts(optimum, objective.centre, local_optima):
         return optimum
-    found = _together(optimum.starts, explore(_FEW - 1))
-    if not np.ptp(found.values) < _CONTENDING:
-        found = _together(found, explore(_MANY - _FEW))
-    return _finish(objective, found, max_iter)
+    minima = _concatenate(optimum.starts, explore(_FEW - 1))
+    if not np.ptp(minima.values) < _CONTENDING:
+        minima = _concatenate(minima, explore(_MANY - _FEW))
+    return _finish(objective, minima, max_iter)
 
 
 def _needs_more_starts(optimum: Optimum, centre: np.ndarray, local_optima: LocalOptima) -> bool:
-    """Outside mixtures, local optima nearly all lie on boundaries."""
+    """Return whether the first optimum could be a local one.
+
+    Except in mixture models, nearly all local optima lie on boundaries.
+    """
     if local_optima is LocalOptima.USUAL or not optimum.converged:
         return True
     if local_optima is LocalOptima.COMMON:
@@ -81,20 +89,20 @@ def _needs_more_starts(optimum: Optimum, centre: np.ndarray, local_optima: Local
     return bool(np.linalg.norm((optimum.point - centre) @ optimum.flat) > _RUN_AWAY)
 
 
-def _together(first: Minima, second: Minima) -> Minima:
+def _concatenate(first: Minima, second: Minima) -> Minima:
     names = (part.name for part in fields(Minima))
     return Minima(*(np.concatenate([getattr(first, n), getattr(second, n)]) for n in names))
 
 
-def _finish(objective: Objective, found: Minima, max_iter: int) -> Optimum:
-    """Take the starts that may be the best to full precision."""
-    values = np.where(np.isfinite(found.values), found.values, np.inf)
+def _finish(objective: Objective, rough: Minima, max_iter: int) -> Optimum:
+    """Refine the rough minima that may be the best to full precision, and return the best."""
+    values = np.where(np.isfinite(rough.values), rough.values, np.inf)
     close = np.flatnonzero(values <= values.min() + _CONTENDING)
-    optimum = find_optimum(objective, found.points[close], max_iter, pull=False)
+    optimum = find_optimum(objective, rough.points[close], max_iter, pull=False)
     finished = optimum.starts
     winner = close[np.argmax(finished.values <= optimum.value + SAME_OPTIMUM)]
-    n_iter = optimum.n_iter + int(found.n_iter[winner])
-    found.points[close], found.values[close] = finished.points, finished.values
-    found.converged[close] = finished.converged
-    found.n_iter[close] += finished.n_iter
-    return replace(optimum, n_iter=n_iter, starts=found)
+    n_iter = optimum.n_iter + int(rough.n_iter[winner])
+    rough.points[close], rough.values[close] = finished.points, finished.values
+    rough.converged[close] = finished.converged
+    rough.n_iter[close] += finished.n_iter
+    return replace(optimum, n_iter=n_iter, starts=rough)
