@@ -1,4 +1,4 @@
-"""Survival that declines with age."""
+"""Curves for survival that declines with age (senescence)."""
 
 from collections.abc import Mapping
 from typing import Any

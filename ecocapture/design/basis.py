@@ -1,4 +1,4 @@
-"""Working coordinates for a formula's coefficients.
+"""Choose the coordinates in which a formula's coefficients are optimised (QR reparameterisation).
 
 The optimiser never sees the coefficients themselves. It sees combinations of them whose
 columns are orthogonal on the data, and scaled so that one unit moves no linear predictor by
@@ -25,14 +25,17 @@ _TOO_SHORT = 0.01
 
 @dataclass(frozen=True)
 class Basis:
-    """``coefficients = matrix @ coordinates``.
+    """The linear map between coefficients and coordinates.
 
     Attributes
     ----------
+    matrix
+        ``coefficients = matrix @ coordinates``. Its shape is ``(coefficient, coordinate)``.
     unseen
-        Further directions, which change no value that the data depend on.
+        The null space of the model matrix, as ``(coefficient, direction)``. These directions
+        change no value that the data depend on.
     aliased
-        For each of these, the column that earlier columns make redundant.
+        For each of those directions, the column that earlier columns make redundant.
     constant
         The coordinates of the predictor that is nearest to 1 everywhere.
     spread
@@ -53,6 +56,7 @@ class Basis:
 
     @property
     def extended(self) -> np.ndarray:
+        """``matrix`` with the ``unseen`` directions as further columns."""
         return np.concatenate([self.matrix, self.unseen], axis=1)
 
 
@@ -63,8 +67,8 @@ def find_basis(cells: Cells, n_columns: int, unit: float) -> Basis:
     """
     cells = [(parts, mask) for parts, mask in cells if mask.any()]
     if not (n_columns and cells):
-        nothing = np.zeros((n_columns, 0))
-        return Basis(nothing, np.eye(n_columns), np.arange(n_columns), np.zeros(0), np.zeros(0))
+        empty = np.zeros((n_columns, 0))
+        return Basis(empty, np.eye(n_columns), np.arange(n_columns), np.zeros(0), np.zeros(0))
     design, ones = _cross_product_root(cells, n_columns)
     errors = _ROUNDING * np.sqrt(sum(_squared_sizes(parts, mask) for parts, mask in cells))
     kept = _independent_columns(design, errors)
@@ -76,8 +80,8 @@ def find_basis(cells: Cells, n_columns: int, unit: float) -> Basis:
     unseen = np.eye(n_columns)[:, aliased]
     unseen[kept] = -linalg.solve_triangular(triangle, orthogonal.T @ design[:, aliased])
     # Rounding must not tie a column to others that it has nothing to do with.
-    doubt = np.outer(np.linalg.norm(matrix, axis=1), errors @ np.abs(unseen))
-    unseen[np.abs(unseen) < doubt] = 0
+    rounding_error = np.outer(np.linalg.norm(matrix, axis=1), errors @ np.abs(unseen))
+    unseen[np.abs(unseen) < rounding_error] = 0
 
     # One unit of an unseen direction is its column's own spread, whatever its offset.
     total, norms = np.linalg.norm(ones), np.linalg.norm(design[:, aliased], axis=0)
@@ -96,16 +100,19 @@ def rescale_basis(basis: Basis, cells: Cells, unit: float) -> tuple[Basis, np.nd
     """Return a basis scaled to some of the entries, and the map from old coordinates to new.
 
     One huge covariate value sets the scale of its slope. Once that entry's probability has
-    reached 0 or 1, the slope is left to the others, which a unit of it hardly moves. ``cells``
-    holds those others, in the old coordinates. Returns None if the old scale suits them.
+    reached 0 or 1, only the other entries inform the slope, and one unit of it hardly moves them.
+    ``cells`` holds those other entries, in the old coordinates. The result is None if the old
+    scale suits them.
     """
     n = basis.matrix.shape[1]
-    if not (cells := [(parts, mask) for parts, mask in cells if mask.any()]):
+    cells = [(parts, mask) for parts, mask in cells if mask.any()]
+    if not cells:
         return None
     design, ones = _cross_product_root(cells, n)
     axes = np.linalg.svd(design)[2].T
     reach = _reach(cells, axes) / unit
-    if not (short := (reach < _TOO_SHORT) & (reach > 10 * basis.rounding / unit)).any():
+    short = (reach < _TOO_SHORT) & (reach > 10 * basis.rounding / unit)
+    if not short.any():
         return None
     reach = np.where(short, reach, 1)
     to_new = (axes * reach).T
@@ -120,9 +127,9 @@ def rescale_basis(basis: Basis, cells: Cells, unit: float) -> tuple[Basis, np.nd
 
 
 def _cross_product_root(cells: Cells, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a square root of X'X, and a column of ones in the same terms.
+    """Return R and Q'1, where QR is the model matrix X and 1 is a column of ones.
 
-    X'X itself would lose half the digits.
+    R'R equals X'X, but forming X'X itself would lose half the digits.
     """
     root = np.zeros((0, n_columns + 1))
     for parts, mask in cells:
@@ -131,7 +138,7 @@ def _cross_product_root(cells: Cells, n_columns: int) -> tuple[np.ndarray, np.nd
 
 
 def _compressed_rows(parts: list[Part], mask: np.ndarray) -> np.ndarray:
-    """A few rows with the same cross-products as the block's model matrix and a column of 1."""
+    """Return a few rows with the cross-products of a block's model matrix and a column of 1."""
     features = [np.ones((1, 1, 1)) if p.features is None else p.features for p in parts]
     n_times = max(len(mask), *(len(f) for f in features))
     n_rows = max(mask.shape[1], *(f.shape[2] for f in features))
@@ -158,35 +165,38 @@ def _squared_sizes(parts: list[Part], mask: np.ndarray) -> np.ndarray:
 
 
 def _independent_columns(design: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Return the columns that differ from every combination of earlier ones by more than error.
+    """Return the numbers of the linearly independent columns, by Gram-Schmidt.
 
-    The errors of the columns in that combination count too, so their order does not matter.
+    A column is kept if it differs from every combination of earlier ones by more than rounding
+    error. The errors of the columns in that combination count too, so their order does not matter.
     """
     n_columns = design.shape[1]
     span, kept = np.zeros((n_columns, len(design))), list[int]()
     # Row j gives span[j] as a combination of the design's columns.
-    recipes = np.zeros((n_columns, n_columns))
+    combinations = np.zeros((n_columns, n_columns))
     for k, column in enumerate(design.T):
-        rest, recipe, n = column, np.eye(1, n_columns, k)[0], len(kept)
+        residual, combination, n = column, np.eye(1, n_columns, k)[0], len(kept)
         for _ in range(2):
-            shares = span[:n] @ rest
-            rest, recipe = rest - shares @ span[:n], recipe - shares @ recipes[:n]
-        if (size := np.linalg.norm(rest)) > np.abs(recipe) @ errors:
-            span[n], recipes[n] = rest / size, recipe / size
+            projection = span[:n] @ residual
+            residual = residual - projection @ span[:n]
+            combination = combination - projection @ combinations[:n]
+        size = np.linalg.norm(residual)
+        if size > np.abs(combination) @ errors:
+            span[n], combinations[n] = residual / size, combination / size
             kept.append(k)
     return np.array(kept, int)
 
 
 def _reach(cells: Cells, directions: np.ndarray) -> np.ndarray:
     """Return how far one unit of each direction moves any predictor inside the masks."""
-    found = (moves for parts, mask in cells for moves in _largest_moves(parts, mask, directions))
-    return np.max(list(found), axis=0)
+    moves = [move for parts, mask in cells for move in _largest_moves(parts, mask, directions)]
+    return np.max(moves, axis=0)
 
 
 def _largest_moves(
     parts: list[Part], mask: np.ndarray, directions: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Yield the largest move in each direction, one time at once to bound the memory."""
+    """Yield the largest move in each direction, occasion by occasion to bound the memory."""
     slopes = [np.tensordot(directions.T, part.loading, 1) for part in parts]
     features = [np.ones((1, 1, 1)) if p.features is None else p.features for p in parts]
     if len(parts) == 1 and features[0].shape[1] <= 2:

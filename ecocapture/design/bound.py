@@ -1,4 +1,4 @@
-"""A parameter bound to one block of rows: from coordinates to real values."""
+"""Compute a parameter's real values from its coordinates, on one block of rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,7 +21,9 @@ _LARGEST_PREDICTOR = 700.0
 
 @dataclass(frozen=True)
 class BoundCell:
-    """One cell's arrays, each ``(time, 1, row)``, or None where it would change nothing.
+    """The predictor, fixed values and masks of one cell of a parameter, on one block.
+
+    Each array is ``(time, 1, row)``, or None if applying it would change nothing.
 
     Attributes
     ----------
@@ -43,7 +45,7 @@ class BoundCell:
 
     @property
     def estimated(self) -> np.ndarray:
-        """Where the predictor matters. On the host only."""
+        """The mask of the entries whose predictor matters. The arrays must be NumPy's."""
         masks = [mask > 0 for mask in (self.free, self.active) if mask is not None]
         return reduce(np.logical_and, masks, self.needed)
 
@@ -51,7 +53,7 @@ class BoundCell:
     def build(
         cls, parts: list[Part], fixed: np.ndarray, reference: np.ndarray, needed: np.ndarray
     ) -> "BoundCell":
-        """From ``(time, row)`` arrays."""
+        """Return a cell from ``(time, row)`` arrays. ``fixed`` is NaN where the value is free."""
         free = np.isnan(fixed)
 
         def shaped(array: np.ndarray) -> np.ndarray:
@@ -72,10 +74,12 @@ class BoundParameter:
 
     Attributes
     ----------
+    combine
+        Makes the predictor from the values of its slots; see `Form.combine`.
     intervals
-        Their lengths, unless all are 1.
+        The intervals' lengths, as ``(interval, 1, 1)``, or None if they change nothing.
     ones
-        An array that spans the block's occasions.
+        Ones for all the block's times, as ``(time, 1, 1)``.
     may_overflow
         Whether a covariate is so far out that its predictor could overflow the inverse link.
     """
@@ -89,7 +93,7 @@ class BoundParameter:
     may_overflow: bool = False
 
     def rebased(self, matrix: np.ndarray) -> "BoundParameter":
-        """Return the same in coordinates, where ``coefficients = matrix @ coordinates``."""
+        """Return a copy that takes coordinates, where ``coefficients = matrix @ coordinates``."""
         cells, may_overflow = [], False
         for cell in self.cells:
             parts = []
@@ -103,7 +107,7 @@ class BoundParameter:
         return replace(self, cells=cells, may_overflow=may_overflow)
 
     def on(self, backend: Backend) -> "BoundParameter":
-        """A copy on the device."""
+        """Return a copy whose arrays are on the backend's device."""
 
         def send(array: np.ndarray | None) -> Array:
             return None if array is None else backend.asarray(array)
@@ -118,29 +122,32 @@ class BoundParameter:
         return replace(self, cells=cells, intervals=send(self.intervals), ones=send(self.ones))
 
     def slots(self, coordinates: Traced) -> list[dict[str, Traced]]:
-        """For each cell, the value of each linear predictor and variable in its form."""
-        found: list[dict[str, Traced]] = []
+        """Return, for each cell, the value of each linear predictor and variable in its form."""
+        by_cell: list[dict[str, Traced]] = []
         for cell in self.cells:
             slots: dict[str, Traced] = {}
-            found.append(slots)
+            by_cell.append(slots)
             for part in cell.parts:
                 if part.loading is None:
                     term = Traced(coordinates.xp, part.features)
                 else:
                     term = linear(coordinates, part.loading, part.features)
                 slots[part.slot] = slots[part.slot] + term if part.slot in slots else term
-        return found
+        return by_cell
 
     def predictors(self, coordinates: Traced) -> list[Traced]:
-        """Each cell's value on the link scale."""
-        xp, found = coordinates.xp, []
+        """Return each cell's value on the link scale, in the shapes of `values`."""
+        xp, predictors = coordinates.xp, []
         for cell, slots in zip(self.cells, self.slots(coordinates), strict=True):
             eta = self.combine(slots) if slots else Traced(xp, 0 * self.ones[:1, ...])
-            found.append(eta if cell.active is None else eta * Traced(xp, cell.active))
-        return found
+            predictors.append(eta if cell.active is None else eta * Traced(xp, cell.active))
+        return predictors
 
     def values(self, coordinates: Traced) -> list[Traced]:
-        """Each cell's real value; per unit time for a survival rate."""
+        """Return each cell's real value, which for a survival rate is per unit time.
+
+        ``coordinates`` is ``(batch, coordinate)``, and each result is ``(time, batch, row)``.
+        """
         xp, predictors = coordinates.xp, self.predictors(coordinates)
         if self.may_overflow:
             predictors = self._within_range(predictors)
@@ -159,40 +166,43 @@ class BoundParameter:
 
     def _within_range(self, predictors: list[Traced]) -> list[Traced]:
         """Return predictors that give the same values, to rounding, and cannot overflow."""
-        xp, found = predictors[0].xp, list(predictors)
+        xp, shifted = predictors[0].xp, list(predictors)
         for members in self.kind.sets if isinstance(self.kind, Multinomial) else ():
             free = ((predictors[k].value, self.cells[k].free) for k in members)
-            top = reduce(xp.maximum, (v if f is None else v * f for v, f in free))
+            largest = reduce(xp.maximum, (v if f is None else v * f for v, f in free))
             if "time" in self.kind.shared_axes:
-                top = xp.max(top, axis=0, keepdims=True)
+                largest = xp.max(largest, axis=0, keepdims=True)
             for k in members:
-                found[k] = predictors[k] - Traced(xp, top)
+                shifted[k] = predictors[k] - Traced(xp, largest)
         return [
             where(xp.abs(eta.value) < _LARGEST_PREDICTOR, eta, Traced(xp, limit))
-            for eta in found
+            for eta in shifted
             for limit in [xp.sign(eta.value) * _LARGEST_PREDICTOR]
         ]
 
     def per_interval(self, values: list[Traced]) -> list[Traced]:
+        """Convert rates per unit time to rates per interval, by raising them to its length."""
         if self.intervals is None:
             return values
         return [value ** Traced(value.xp, self.intervals) for value in values]
 
     def _normalise(self, odds: list[Traced], members: list[int]) -> None:
-        """Share what the fixed values leave among the free cells, in proportion to their odds."""
+        """Turn the odds of one set of cells into probabilities, in place (multinomial logit).
+
+        The free cells share what the fixed values leave, in proportion to their odds.
+        """
         xp = odds[0].xp
-        over_time: Callable[[Traced], Traced] = (
-            (lambda x: sum_over_time(x * Traced(xp, self.ones)))
-            if "time" in self.kind.shared_axes
-            else (lambda x: x)
-        )
-        total = over_time(sum((odds[k] for k in members[1:]), odds[members[0]]))
-        fixed = [
-            Traced(xp, self.cells[k].fixed) for k in members if self.cells[k].fixed is not None
-        ]
+
+        def sum_over_set(terms: list[Traced]) -> Traced:
+            total = sum(terms[1:], terms[0])
+            over_time = "time" in self.kind.shared_axes
+            return sum_over_time(total * Traced(xp, self.ones)) if over_time else total
+
+        total = sum_over_set([odds[k] for k in members])
+        fixed = [self.cells[k].fixed for k in members if self.cells[k].fixed is not None]
         left: Traced | float = 1.0
         if fixed:
-            taken = over_time(sum(fixed[1:], fixed[0])).value
+            taken = sum_over_set([Traced(xp, value) for value in fixed]).value
             left = Traced(xp, xp.where(taken < 1, 1 - taken, 0.0))
             total = total + Traced(xp, xp.astype(total.value == 0, xp.float64))
         share = left / total

@@ -1,4 +1,4 @@
-"""Evaluating a polynomial in a variable far from zero as one in its distance from the centre.
+"""Centre the variables of polynomials that are far from zero, to keep them well conditioned.
 
 ``year + I(year^2) + I(year^3)`` has the same column space whatever the origin of ``year``. But far
 from zero its columns differ only in their last digits, or in none that a float can hold. So where
@@ -40,15 +40,17 @@ def centre_polynomials(
     linear = all(list(table) == [name] for name, table in numeric.items()) and all(
         sum(name in numeric for name, _ in term) < 2 for term in terms
     )
+    if linear:
+        return None
     origin: dict[str, float] = {}
     to_stated = None
-    for variable in () if linear else (name for name in values if _is_far(values[name])):
-        # A value of its own, so that whole numbers stay whole.
+    for variable in (name for name in values if _is_far(values[name])):
+        # The centre is one of the variable's values, so that whole numbers stay whole.
         trial = origin | {variable: float(np.sort(values[variable])[len(values[variable]) // 2])}
-        moved = {n for n, table in numeric.items() if _gains(factors[n], table, trial)}
-        found = _map_back(factors, terms, tables, values, trial, moved) if moved else None
-        if found is not None:
-            origin, to_stated = trial, found
+        moved = {n for n, table in numeric.items() if _shrinks(factors[n], table, trial)}
+        mapping = _map_back(factors, terms, tables, values, trial, moved) if moved else None
+        if mapping is not None:
+            origin, to_stated = trial, mapping
             for name in numeric:
                 factors[name].origin = trial if name in moved else {}
     return to_stated
@@ -60,7 +62,7 @@ def _is_far(values: np.ndarray) -> bool:
     return bool(np.any((spread > 0) & (np.abs(values).min(axis=0) > _FAR * spread)))
 
 
-def _gains(factor: Factor, table: pd.DataFrame, origin: Mapping[str, float]) -> bool:
+def _shrinks(factor: Factor, table: pd.DataFrame, origin: Mapping[str, float]) -> bool:
     """Return whether this origin brings a factor much nearer to zero."""
     if not origin.keys() & {*table}:
         return False
@@ -89,21 +91,22 @@ def _map_back(
 ) -> np.ndarray | None:
     """Return the centred columns as combinations of the stated ones; None if they are not.
 
-    The two are compared on invented rows, whose variables run from 0 to twice their centre. There
+    The two are compared on made-up rows, whose variables run from 0 to twice their centre. There
     both are well conditioned, and an identity between polynomials that holds there holds anywhere.
     """
     widths = ([len(factors[name].columns[reduced]) for name, reduced in term] for term in terms)
-    if (n_columns := int(sum(map(np.prod, widths)))) > _MOST_COLUMNS:
+    n_columns = int(sum(map(np.prod, widths)))
+    if n_columns > _MOST_COLUMNS:
         return None
     rng, n_rows = np.random.default_rng(0), _ROWS_PER_COLUMN * n_columns
-    invented = pd.DataFrame({name: rng.choice(own, n_rows) for name, own in values.items()})
-    invented = invented.assign(**{x: at * rng.uniform(0, 2, n_rows) for x, at in origin.items()})
+    made_up = pd.DataFrame({name: rng.choice(values[name], n_rows) for name in values})
+    made_up = made_up.assign(**{x: at * rng.uniform(0, 2, n_rows) for x, at in origin.items()})
     rows = {}
     for name, table in tables.items():
         # A factor that cannot be evaluated on those rows, such as a spline, is taken as unrelated.
         usable = {*table} <= values.keys() and not factors[name].categorical
-        if usable and np.isfinite(_columns(factors[name], invented[list(table)], {}, False)).all():
-            rows[name] = invented[list(table)]
+        if usable and np.isfinite(_columns(factors[name], made_up[list(table)], {}, False)).all():
+            rows[name] = made_up[list(table)]
         else:
             rows[name] = table.iloc[rng.integers(len(table), size=n_rows)]
 
@@ -118,7 +121,7 @@ def _map_back(
     sizes = np.linalg.norm([stated, centred], axis=1)
     if not (np.isfinite(sizes) & (sizes > 0)).all():
         return None
-    shares, residuals, rank, _ = np.linalg.lstsq(stated / sizes[0], centred / sizes[1], 1e-7)
+    weights, residuals, rank, _ = np.linalg.lstsq(stated / sizes[0], centred / sizes[1], 1e-7)
     if rank < n_columns or residuals.max() > 1e-20:
         return None
-    return np.where(np.abs(shares) > 1e-9, shares, 0) * sizes[1] / sizes[0][:, None]
+    return np.where(np.abs(weights) > 1e-9, weights, 0) * sizes[1] / sizes[0][:, None]

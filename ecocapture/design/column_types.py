@@ -1,4 +1,4 @@
-"""Reading a column of any dtype as 64-bit numbers, booleans, dates or labels."""
+"""Read a column of any dtype as 64-bit numbers, booleans, dates or labels."""
 
 from decimal import Decimal
 from numbers import Integral, Real
@@ -77,6 +77,7 @@ def _widened(short: np.ndarray) -> np.ndarray:
 
 
 def _plain_levels(levels: pd.Index) -> pd.Index:
+    """Return distinct values as int64, float64 or bool where that loses nothing."""
     dtype = levels.dtype
     if dtype in (np.float64, np.int64, np.bool_) or isinstance(dtype, pd.StringDtype):
         return levels

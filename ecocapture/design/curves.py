@@ -1,4 +1,4 @@
-"""Predictors that are not linear in their coefficients."""
+"""Curves: predictors that are not linear in their coefficients."""
 
 import inspect
 import math
@@ -50,25 +50,27 @@ class Curve(BaseEstimator):
         self.start = start
 
     def _formulas(self) -> Mapping[str, str]:
+        """Return the formula of each coefficient."""
         return self.coefficients
 
     def _variables(self) -> Mapping[str, str]:
-        """For each argument that is not a coefficient, the variable that it takes."""
+        """Return the variable that each argument takes, apart from the coefficients."""
         arguments = list(inspect.signature(self.function).parameters)
-        if strange := [n for n in [*self.coefficients, *(self.start or {})] if n not in arguments]:
-            raise ValueError(f'The curve has "{strange[0]}", but its function takes {arguments}.')
+        if unknown := [n for n in [*self.coefficients, *(self.start or {})] if n not in arguments]:
+            raise ValueError(f'The curve has "{unknown[0]}", but its function takes {arguments}.')
         return {name: name for name in arguments if name not in self.coefficients}
 
     def _evaluate(self, **arguments: Any) -> Any:
+        """Return the predictor, given each coefficient and variable as a traced array."""
         return self.function(**arguments)
 
     def _starts(self, means: Mapping[str, float]) -> Mapping[str, tuple[float, float]]:
-        """Each coefficient's start and step, given the variables' means."""
+        """Return each coefficient's starting value and step size, given the variables' means."""
         starts = {name: (self.start or {}).get(name, 0.0) for name in self.coefficients}
         return {name: (value, max(1.0, abs(value) / 4)) for name, value in starts.items()}
 
     def _reports(self) -> Mapping[str, Callable[..., np.ndarray]]:
-        """Tables to report, as functions of the coefficients that their arguments name."""
+        """Return the derived tables, as functions of the coefficients that they take."""
         return {}
 
 
@@ -170,4 +172,4 @@ class DayOfYearCosine(Curve):
         return {"peak_day": self._peak_day}
 
     def _peak_day(self, amplitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        return (0.5 * (amplitude < 0) - phase / math.tau) % 1 * self.period
+        return (np.where(amplitude < 0, 0.5, 0) - phase / math.tau) % 1 * self.period

@@ -1,4 +1,4 @@
-"""The code in a formula or condition, made into a function of one row at a time.
+"""Evaluate the code in a formula or condition, so that each row's value depends on it alone.
 
 Learning replaces each part that depends on a whole column, such as ``mass.mean()``, by its value
 in the data of the fit. What remains must give a row the same result in any table, and is tested
@@ -28,15 +28,8 @@ Counter = Callable[[list[str]], tuple[pd.DataFrame, np.ndarray]]
 
 _ROW_BY_ROW = {*OPERATORS, *LABELLING, "I", "ifelse", "pmin", "pmax", "log", "exp", "abs"}
 _CAN_OVERFLOW = (
-    "power",
-    "pow",
-    "square",
-    "multiply",
-    "mul",
-    "reciprocal",
-    "add",
-    "subtract",
-    "polyval",
+    *("add", "subtract", "multiply", "mul", "reciprocal"),
+    *("power", "pow", "square", "polyval"),
 )
 _MOST_ROWS_TESTED = 50_000
 _DEPENDS_ON_OTHER_ROWS = (
@@ -60,7 +53,7 @@ class Code:
         translation = Translation(text, known)
         for function in translation.functions:
             check_function(function)
-        for node in ast.walk(tree := translation.tree):
+        for node in ast.walk(translation.tree):
             if isinstance(node, ast.Subscript) and _called(node.value) in ("c", "quantile"):
                 raise ValueError(
                     "R counts positions from 1 and Python from 0. In place of [...], write the "
@@ -68,7 +61,7 @@ class Code:
                 )
         self.text, self._names = text.strip(), translation.variables
         self.variables = list(self._names.values())
-        self.makes_labels = _called(tree) in LABELLING
+        self.makes_labels = _called(translation.tree) in LABELLING
         self._written = self._source = translation.source
         self._learned: dict[str, Any] = {}
 
@@ -76,7 +69,8 @@ class Code:
         """Learn the statistics from ``count``, and test the rest on the rows of ``table``."""
         learning = _Learning(self._names, table.reset_index(drop=True), count)
         with self._explained(table):
-            self._source, self._learned = learning.fold(self._written), learning.learned
+            self._source = learning.fold(self._written)
+        self._learned = learning.learned
 
     def evaluate(self, table: pd.DataFrame) -> Any:
         """Return the value for each row, or one value for all."""
@@ -85,6 +79,7 @@ class Code:
 
     @contextmanager
     def _explained(self, table: pd.DataFrame) -> Iterator[None]:
+        """Turn any failure of the user's code into a ValueError that quotes the code."""
         try:
             # Invalid values are found in the result, where their rows are known.
             with warnings.catch_warnings(action="ignore"):
@@ -96,6 +91,7 @@ class Code:
             raise ValueError(f'"{self.text}" could not be evaluated: {reason}') from error
 
     def _hint(self, error: Exception, table: pd.DataFrame) -> str:
+        """Return a sentence on the likely cure for an error, or an empty string."""
         if "truth value" in str(error):
             return " To compare or choose row by row, use pmin, pmax or ifelse."
         if not isinstance(error, TypeError):
@@ -123,6 +119,7 @@ class _Learning(ast.NodeTransformer):
         self._locals: set[str] = set()
 
     def fold(self, source: str) -> str:
+        """Return the source with its statistics replaced by constants (constant folding)."""
         tree = ast.parse(source, mode="eval").body
         for node in ast.walk(tree):
             if isinstance(node, ast.arg):
@@ -135,6 +132,7 @@ class _Learning(ast.NodeTransformer):
         return ast.unparse(tree)
 
     def visit(self, node: ast.AST) -> Any:
+        """Return a node as it is if it works row by row, or else what was learned from it."""
         # In np.ones(len(x)), the length is that of the table at hand.
         if _called(node) in ("np.ones", "np.zeros", "np.full") and self._is_column(node):
             return node
@@ -157,15 +155,19 @@ class _Learning(ast.NodeTransformer):
         return node if self._is_column(node) else self._learn_other(node)
 
     def _variables(self, node: ast.AST) -> list[str]:
-        found = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
-        return [self.names[name] for name in dict.fromkeys(found) if name in self.names]
+        """Return the names of the variables that a part of the expression uses."""
+        used = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+        return [self.names[name] for name in dict.fromkeys(used) if name in self.names]
 
     def _value(self, node: ast.AST, table: pd.DataFrame, rows: np.ndarray | None = None) -> Any:
+        """Evaluate a part of the expression on ``table``, or on some of its ``rows``."""
         table = table if rows is None else table.take(rows).reset_index(drop=True)
         return _run(ast.unparse(node), self.names, self.learned, table)
 
     def _keep(self, learned: Any) -> ast.expr:
-        self.learned[name := f"_k{len(self.learned)}"] = learned
+        """Store a learned value under a new name, and return that name as a node."""
+        name = f"_k{len(self.learned)}"
+        self.learned[name] = learned
         return ast.Name(name, ast.Load())
 
     def _learn_known(self, call: ast.Call) -> ast.expr | None:
@@ -189,16 +191,16 @@ class _Learning(ast.NodeTransformer):
         several = isinstance(values, dict) or np.ndim(values) > 1
         if name not in (BY_COLUMN if several else LEARNERS):
             return None
-        given = [self._value(other, table) for other in others]
-        named = {key: self._value(value, table) for key, value in options.items()}
+        args = [self._value(other, table) for other in others]
+        kwargs = {key: self._value(value, table) for key, value in options.items()}
         try:
-            inspect.signature(LEARNERS[name]).bind(None, *given, **named)
+            inspect.signature(LEARNERS[name]).bind(None, *args, **kwargs)
         except TypeError:
             return None
         if several:
-            learned = learn_columns(name, values, counts, *given, **named)
+            learned = learn_columns(name, values, counts, *args, **kwargs)
         else:
-            learned = LEARNERS[name](Sample.of(values, counts), *given, **named)
+            learned = LEARNERS[name](Sample.of(values, counts), *args, **kwargs)
         kept = self._keep(learned)
         return ast.Call(kept, [column], []) if callable(learned) else kept
 
@@ -220,14 +222,14 @@ class _Learning(ast.NodeTransformer):
         return node
 
     def _is_column(self, node: ast.AST) -> bool:
-        """Return whether it has a value for each row. Refuses one that other rows affect."""
+        """Return whether a node has a value for each row. Refuse it if other rows affect that."""
         n = len(self.table)
         whole = _as_array(self._value(node, self.table))
         if whole.shape[:1] != (n,):
             return False
-        # Its length is neither that of the table nor that of its distinct values.
+        # The length of `longer` is neither that of the table nor that of its distinct values.
         shuffled = np.random.default_rng(0).permutation(n)[:_MOST_ROWS_TESTED]
-        longer = np.concatenate([[n - 1], shuffled, shuffled[: 1 + (len(shuffled) == n - 2)]])
+        longer = np.concatenate([[n - 1], shuffled, shuffled[: 2 if len(shuffled) == n - 2 else 1]])
         for rows in (longer, np.array([0]), np.array([n - 1])):
             try:
                 part = _as_array(self._value(node, self.table, rows))
@@ -270,6 +272,7 @@ def _rounding_error(values: np.ndarray) -> float:
 
 
 def _agree(first: np.ndarray, second: np.ndarray, margin: float) -> bool:
+    """Return whether two results are the same, to within ``margin`` if they are floats."""
     if first.shape != second.shape:
         return False
     if first.dtype.kind == "f" and second.dtype.kind in "biuf":
@@ -298,5 +301,6 @@ def _compiled(source: str) -> CodeType:
 
 
 def _run(source: str, names: dict[str, str], learned: dict[str, Any], table: pd.DataFrame) -> Any:
+    """Evaluate translated code on the columns of ``table``."""
     columns = {placeholder: table[name] for placeholder, name in names.items() if name in table}
     return eval(_compiled(source), namespace() | learned | columns)

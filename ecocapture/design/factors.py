@@ -1,4 +1,4 @@
-"""The factors of a formula: each turns a few variables' distinct values into columns."""
+"""The factors of a formula, which turn the values of variables into model matrix columns."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -15,10 +15,17 @@ from ecocapture.design.limits import MOST_COEFFICIENTS, check_levels, check_numb
 
 
 class Factor(ABC):
-    """One factor, in its full coding and in the coding that leaves out the intercept's share.
+    """One factor of a formula, such as ``sex`` or ``scale(mass)``.
+
+    It has two codings. The full one has a column for each level. The reduced one has contrasts, for
+    use beside an intercept. For a numeric factor they are the same.
 
     Attributes
     ----------
+    columns
+        The column names of the full coding (key False) and of the reduced one (key True).
+    categories
+        The levels that the fit saw, for each categorical variable.
     makes_labels
         Whether it treats its variables as labels, whatever their type.
     origin
@@ -44,7 +51,7 @@ class Factor(ABC):
 
     @abstractmethod
     def _matrix(self, table: pd.DataFrame, reduced: bool) -> np.ndarray:
-        """The columns; NaN in a row that cannot be coded."""
+        """Return the ``(row, column)`` matrix for ``table``; NaN in a row that cannot be coded."""
 
     def columns_at(
         self, table: pd.DataFrame, origin: Mapping[str, float], reduced: bool
@@ -56,16 +63,21 @@ class Factor(ABC):
     def encode(
         self, grid: Grid, table: pd.DataFrame, position: np.ndarray, reduced: bool
     ) -> np.ndarray:
-        """The columns for each row of ``table``, then a row of zeros for position -1."""
+        """Return the ``(row + 1, column)`` matrix for ``table``, or refuse a row with no code.
+
+        ``position`` gives each entry's row of ``table``. The last row is zeros, for position -1.
+        """
         check_numbers(grid.name, len(table) * len(self.columns[False]))
         matrix = self.columns_at(table, self.origin, reduced)
         checked = self._matrix(table, False) if reduced and self.categorical else matrix
-        if (bad := ~np.isfinite(checked).all(axis=1)).any():
-            grid.refuse_entries(bad, table, position, *self._complaint(grid.name, table[bad]))
+        bad = ~np.isfinite(checked).all(axis=1)
+        if bad.any():
+            grid.refuse_entries(bad, table, position, *self._explain(grid.name, table[bad]))
             matrix = np.where(bad[:, None], 0.0, matrix)
         return np.concatenate([matrix, np.zeros((1, matrix.shape[1]))])
 
-    def _complaint(self, parameter: str, bad: pd.DataFrame) -> tuple[str, str]:
+    def _explain(self, parameter: str, bad: pd.DataFrame) -> tuple[str, str]:
+        """Return the two parts of the error message for rows that cannot be coded."""
         new = [name for name, known in self.categories.items() if not bad[name].isin(known).all()]
         if self.categorical and not (self.categories or self.makes_labels):
             return (
@@ -88,7 +100,8 @@ class Column(Factor):
     """A variable used by its bare name."""
 
     def _is_categorical(self, grid: Grid) -> bool:
-        if holds_dates((variable := grid.variable(self.expression)).levels):
+        variable = grid.variable(self.expression)
+        if holds_dates(variable.levels):
             _refuse_dates(self.expression, grid.name)
         return variable.categorical
 
@@ -149,6 +162,7 @@ class Expression(Factor):
         self.columns = {r: list(spec.column_names[int(r) :]) for r, spec in self._specs.items()}
 
     def _formula(self, reduced: bool) -> Any:
+        """Return a formulaic formula of this factor alone, with an intercept if ``reduced``."""
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor as Part
         from formulaic.parser.types import Term
@@ -157,6 +171,7 @@ class Expression(Factor):
         return SimpleFormula([*intercept, Term([Part(self.expression, eval_method="lookup")])])
 
     def _with_categories(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return ``table`` with the learned levels as the dtype of each categorical variable."""
         frame = table.reset_index(drop=True)
         for name in self.categories.keys() & frame.columns:
             levels = self.categories[name]
@@ -176,6 +191,7 @@ class Expression(Factor):
         return column if column.dtype.kind in "biuf" else plain(column)
 
     def _coded(self, spec: Any, value: Any, table: pd.DataFrame) -> Any:
+        """Return formulaic's model matrix for ``value``, given a formula or a learned spec."""
         rows, context = pd.DataFrame(index=range(len(table))), {self.expression: value}
         try:
             # Unseen levels are found in the result, where their rows are known.
@@ -217,7 +233,7 @@ class Index(Factor):
     def _matrix(self, table: pd.DataFrame, reduced: bool) -> np.ndarray:
         return _indicators(self._used.get_indexer(look_up(self._numbers, table)), len(self._used))
 
-    def _complaint(self, parameter: str, bad: pd.DataFrame) -> tuple[str, str]:
+    def _explain(self, parameter: str, bad: pd.DataFrame) -> tuple[str, str]:
         return (
             f"for which the index of {parameter} has no number",
             "Give that cell a number, or a fixed value.",
@@ -225,9 +241,12 @@ class Index(Factor):
 
 
 def look_up(values: pd.Series, table: pd.DataFrame) -> np.ndarray:
-    """The entry of ``values``, indexed by variables, for each row of ``table``; NaN if none."""
-    found = values.index.get_indexer(pd.MultiIndex.from_frame(table[values.index.names]))
-    return np.append(values.to_numpy(float), np.nan)[found]
+    """Return the entry of ``values`` for each row of ``table``, or NaN if there is none.
+
+    The index of ``values`` has a level for each variable that it depends on.
+    """
+    position = values.index.get_indexer(pd.MultiIndex.from_frame(table[values.index.names]))
+    return np.append(values.to_numpy(float), np.nan)[position]
 
 
 def _refuse_dates(expression: str, parameter: str) -> None:
@@ -239,6 +258,7 @@ def _refuse_dates(expression: str, parameter: str) -> None:
 
 
 def _indicators(which: np.ndarray, n_columns: int) -> np.ndarray:
+    """Return the dummy columns for these level numbers, with a row of NaN for -1."""
     matrix = (which[:, None] == np.arange(n_columns)).astype(float)
     matrix[which < 0] = np.nan
     return matrix

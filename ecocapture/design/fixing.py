@@ -1,4 +1,4 @@
-"""Values that are fixed and not estimated."""
+"""Fix some of a parameter's values, by conditions or by arrays."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -18,11 +18,13 @@ _ROUNDING = 1e-9
 
 
 class Rule(Protocol):
+    """Something that fixes values, depending on some variables."""
+
     @property
     def variables(self) -> list[str]: ...
 
     def values(self, table: pd.DataFrame) -> np.ndarray:
-        """The fixed value for each row of ``table``; NaN where the rule does not hold."""
+        """Return the fixed value for each row of ``table``; NaN where the rule does not hold."""
 
 
 class Condition:
@@ -48,7 +50,8 @@ class Condition:
     def learn(self, grid: Grid) -> None:
         """Learn its statistics, such as a median, from the first data that it is given."""
         if not self._learned:
-            if len(table := grid.combinations(self.variables, grid.exists)[0]):
+            table, _ = grid.combinations(self.variables, grid.exists)
+            if len(table):
                 self._code.learn(table, lambda names: grid.count(names, grid.exists))
             self._learned = True
 
@@ -70,7 +73,10 @@ class Condition:
 
 
 def rows_where(condition: str, table: pd.DataFrame, name: str) -> np.ndarray:
-    """Which rows of the table ``name`` a user's condition chooses. It must choose some."""
+    """Return a mask of the rows of ``table`` where a user's condition holds.
+
+    A condition that holds for no row is refused. ``name`` is the table's name, for messages.
+    """
     columns = {"index": table.index.to_flat_index()}
     columns |= {n: table.index.get_level_values(n) for n in table.index.names if n is not None}
     columns |= dict(table.items())
@@ -90,7 +96,7 @@ def rows_where(condition: str, table: pd.DataFrame, name: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Stated:
-    """A value for each combination of some variables."""
+    """A rule that lists a fixed value for each combination of some variables."""
 
     stated: pd.Series
 
@@ -105,7 +111,7 @@ class Stated:
 def fixed_values(
     grid: Grid, rules: list[Rule], otherwise: float | None, check: bool = False
 ) -> np.ndarray:
-    """The fixed value of each entry of the grid, NaN where it is free.
+    """Return the fixed values as a ``(cell, time, row)`` array, with NaN where a value is free.
 
     ``otherwise`` fixes every entry but a multinomial's reference. With ``check``, a condition
     that holds nowhere is an error.
@@ -113,24 +119,25 @@ def fixed_values(
     fixed = np.full((1, 1, 1), np.nan)
     for rule in rules:
         table, position = grid.combinations(rule.variables, grid.exists)
-        found = rule.values(table)
-        if check and isinstance(rule, Condition) and np.isnan(found).all():
+        by_row = rule.values(table)
+        if check and isinstance(rule, Condition) and np.isnan(by_row).all():
             present = {name: table[name].drop_duplicates().tolist()[:12] for name in table}
             raise ValueError(
                 f"The condition {rule.text!r} holds nowhere for {grid.name}, which has "
                 f"{present}. Correct or remove it."
             )
-        here = np.append(found, np.nan)[position]
-        if (np.abs(here - fixed) > 0).any():
+        by_entry = np.append(by_row, np.nan)[position]
+        if (np.abs(by_entry - fixed) > 0).any():
             raise ValueError(
                 f"Two conditions fix the same value of {grid.name} differently. Reword them so "
                 "that they do not overlap."
             )
-        fixed = np.where(np.isnan(here), fixed, here)
+        fixed = np.where(np.isnan(by_entry), fixed, by_entry)
     if otherwise is not None:
         fixed = np.where(np.isnan(fixed) & ~grid.reference, otherwise, fixed)
     lowest, highest = grid.kind.bounds
-    if len(outside := fixed[(fixed < lowest) | (fixed > highest)]):
+    outside = fixed[(fixed < lowest) | (fixed > highest)]
+    if len(outside):
         raise ValueError(
             f"{grid.name} is fixed at {outside[0]:g}; give a value from {lowest:g} to {highest:g}."
         )
@@ -138,15 +145,18 @@ def fixed_values(
 
 
 def _check_sums(grid: Grid, kind: Multinomial, fixed: np.ndarray) -> np.ndarray:
-    """Refuse sums that cannot be 1. Where a whole set is fixed at 0, its reference takes all."""
+    """Refuse fixed values that cannot sum to 1, and return the values.
+
+    Where a whole set is fixed at 0, its reference cell becomes 1.
+    """
     fixed = np.array(np.broadcast_arrays(fixed, grid.reference)[0])
     reference = np.broadcast_to(grid.reference, fixed.shape)
     axes = (0, 1) if "time" in kind.shared_axes else (0,)
     for members in kind.sets:
         total = np.nansum(fixed[members], axis=axes, keepdims=True)
-        closed = ~np.isnan(fixed[members]).any(axis=axes, keepdims=True)
-        fixed[members] = np.where(closed & (total == 0) & reference[members], 1, fixed[members])
-        wrong = (total > 1 + _ROUNDING) | (closed & (total > 0) & (total < 1 - _ROUNDING))
+        all_fixed = ~np.isnan(fixed[members]).any(axis=axes, keepdims=True)
+        fixed[members] = np.where(all_fixed & (total == 0) & reference[members], 1, fixed[members])
+        wrong = (total > 1 + _ROUNDING) | (all_fixed & (total > 0) & (total < 1 - _ROUNDING))
         if wrong.any():
             raise ValueError(
                 f"The fixed values of {grid.name} sum to {total[wrong][0]:g} over "

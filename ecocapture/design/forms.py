@@ -1,4 +1,4 @@
-"""A predictor's form: a formula and its random terms, or a curve and its formulas."""
+"""The form of a predictor: a formula with its random effects, or a curve with its formulas."""
 
 import math
 import operator
@@ -24,7 +24,19 @@ Terms = list[list[Encoded]]
 
 
 class Form:
-    """Its columns are those of ``formulas``, in turn. ``inputs`` are a curve's plain variables."""
+    """The formulas that make up one parameter's predictor, and how their values are combined.
+
+    Each formula fills a named slot. Without a curve the predictor is the sum of the slots. With
+    one, the slots are the curve's arguments.
+
+    Attributes
+    ----------
+    formulas
+        The formulas that have coefficients, in the order of the columns. The slot of the fixed
+        effects is "", and that of a random effect is its text.
+    inputs
+        The variables that a curve takes, each as a formula with one column and no coefficient.
+    """
 
     def __init__(
         self,
@@ -37,6 +49,7 @@ class Form:
 
     @classmethod
     def parse(cls, stated: str | Curve, parameter: str, known: Collection[str]) -> "Form":
+        """Read a user's formula or curve. ``known`` lists the variables that it may use."""
         if not isinstance(stated, Curve):
             fixed, random = split_random(stated, parameter, known)
             return cls({"": Formula.parse(fixed, parameter, known), **random})
@@ -50,7 +63,7 @@ class Form:
 
     @property
     def random(self) -> list[RandomEffect]:
-        """Their coordinates come last."""
+        """The random effects, whose coordinates come last."""
         return [formula for formula in self.formulas.values() if isinstance(formula, RandomEffect)]
 
     @property
@@ -79,28 +92,30 @@ class Form:
 
     @property
     def combine(self) -> Callable[[dict[str, Traced]], Traced]:
-        """From each slot's value to the predictor."""
+        """The function that makes the predictor from the value of each slot."""
         curve = self.curve
         if curve is None:
             return lambda slots: reduce(operator.add, slots.values())
         return lambda slots: curve.evaluate(**slots)
 
     def stated(self, coefficients: np.ndarray, inverse: bool = False) -> np.ndarray:
-        """Return coefficients of the working columns as those of the stated ones, or the reverse.
+        """Convert coefficients of centred columns to those of the columns that the user wrote.
 
-        They run along the first axis.
+        ``inverse`` converts the other way. The coefficients run along the first axis.
         """
-        found = np.array(coefficients, float)
+        converted = np.array(coefficients, float)
         for name, span in self._spans().items():
             if (matrix := self.formulas[name].to_stated) is not None:
-                found[span] = (np.linalg.inv(matrix) if inverse else matrix) @ found[span]
-        return found
+                converted[span] = (np.linalg.inv(matrix) if inverse else matrix) @ converted[span]
+        return converted
 
     def _spans(self) -> dict[str, slice]:
+        """Return the slice of the columns that belongs to each formula."""
         ends = np.cumsum([0, *(len(formula.columns) for formula in self.formulas.values())])
         return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.formulas)}
 
     def encode(self, grid: Grid, mask: np.ndarray, learn: bool) -> dict[str, Terms]:
+        """Return each slot's encoded terms; see `Formula.encode`."""
         encoded = {name: f.encode(grid, mask, learn) for name, f in self.slots.items()}
         if learn:
             check_coefficients(grid.name, sum(len(f.columns) for f in self.formulas.values()))
@@ -123,7 +138,7 @@ class Form:
             check_numbers(grid.name, sum(_count_numbers(terms, n_columns, w) for w in windows))
 
     def parts(self, encoded: dict[str, Terms], window: Window, cell: int) -> list[Part]:
-        """One cell's predictor on one block; empty if there is nothing to estimate."""
+        """Return one cell's predictor on one block; empty if there is nothing to estimate."""
         n_columns = len(self.columns)
         if not n_columns:
             return []
@@ -135,20 +150,25 @@ class Form:
         return parts
 
     def find_basis(self, cells: list[tuple[list[Part], np.ndarray]], unit: float) -> Basis:
-        """For a curve, the basis's ``constant`` is the whole start."""
+        """Return the coordinates, with a diagonal block for each formula.
+
+        For a curve, the basis's ``constant`` is the starting point itself.
+        """
         if not ((self.curve or self.random) and self.columns):
             return find_basis(cells, len(self.columns), unit)
-        starts, bases = self.curve.starts(self._means) if self.curve else {"": (1.0, unit)}, []
+        starts = self.curve.starts(self._means) if self.curve else {"": (1.0, unit)}
+        bases = []
         for name, span in self._spans().items():
             if isinstance(formula := self.formulas[name], RandomEffect):
                 bases.append(formula.basis(unit))
                 continue
-            own = [
+            slot_cells = [
                 ([replace(p, loading=p.loading[span]) for p in parts if p.slot == name], mask)
                 for parts, mask in cells
             ]
-            basis = find_basis(own, span.stop - span.start, starts[name][1])
-            constant, aliased = basis.constant * starts[name][0], basis.aliased + span.start
+            start, step = starts[name]
+            basis = find_basis(slot_cells, span.stop - span.start, step)
+            constant, aliased = basis.constant * start, basis.aliased + span.start
             bases.append(replace(basis, constant=constant, aliased=aliased))
 
         def joined(field: str) -> Any:

@@ -27,7 +27,10 @@ Tables = dict[str, tuple[pd.DataFrame, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
-    """A factor on a grid: ``matrix[position]`` are its columns at each entry."""
+    """A factor's columns at every entry of a grid, which are ``matrix[position]``.
+
+    ``matrix`` is ``(distinct value, column)``, and ``position`` is ``(cell, time, row)``.
+    """
 
     matrix: np.ndarray
     position: np.ndarray
@@ -38,6 +41,12 @@ class Formula:
 
     Attributes
     ----------
+    parsed_terms
+        The terms as they were written, each a tuple of factor names.
+    terms
+        The terms after learning, with the coding of each factor chosen to give full rank.
+    columns, column_variables
+        The name of each column of the model matrix, and the variables that it depends on.
     to_stated
         If its polynomials were centred, the map from their coefficients to those the user stated.
     """
@@ -55,6 +64,7 @@ class Formula:
 
     @classmethod
     def parse(cls, text: str, parameter: str, known: Collection[str]) -> "Formula":
+        """Read a formula's text. ``known`` lists the variables that it may use."""
         try:
             terms, codes = read_terms(text, known)
             factors = [
@@ -65,7 +75,7 @@ class Formula:
             raise TooLargeError(f"The formula of {parameter} is too large. {error}") from None
         except (SyntaxError, ValueError) as error:
             reason = str(getattr(error, "msg", error)).rstrip(".")
-            example = ' Write it like "~ sex + time".' * isinstance(error, SyntaxError)
+            example = ' Write it like "~ sex + time".' if isinstance(error, SyntaxError) else ""
             raise ValueError(
                 f"{parameter}={text!r} is not a formula that can be used: {reason}.{example}"
             ) from error
@@ -73,6 +83,7 @@ class Formula:
 
     @classmethod
     def of_index(cls, numbers: pd.Series) -> "Formula":
+        """Return the formula for an index matrix, with one coefficient for each number."""
         return cls([Index(numbers)], [("index",)])
 
     @property
@@ -81,7 +92,10 @@ class Formula:
         return list(dict.fromkeys(names))
 
     def encode(self, grid: Grid, mask: np.ndarray, learn: bool = False) -> list[list[Encoded]]:
-        """Each term's factors on the entries of ``grid`` inside ``mask``."""
+        """Return each term's factors on the entries of ``grid`` inside ``mask``.
+
+        With ``learn``, the levels, transforms and columns are first learned from those entries.
+        """
         tables = self._tables(grid, mask)
         if learn:
             if not mask.any():
@@ -113,8 +127,10 @@ class Formula:
         return {name: grid.combinations(f.variables, mask) for name, f in self.factors.items()}
 
     def _learn(self, grid: Grid, mask: np.ndarray, tables: Tables) -> None:
+        """Let each factor learn from its distinct values, and then choose the columns."""
         for expression, factor in self.factors.items():
-            if not len(table := tables[expression][0]):
+            table, _ = tables[expression]
+            if not len(table):
                 raise ValueError(
                     f'No history says how {grid.name} varies with "{expression}". '
                     "Fix the parameter, or give it a simpler formula."
@@ -127,10 +143,10 @@ class Formula:
         check_coefficients(parameter, sum(map(math.prod, widths)))
 
     def _choose_codings(self, parameter: str) -> None:
+        """Choose the full or the reduced coding of each factor in each term, and name columns."""
         # Bounds from below come first, since formulaic is slow to code a very large formula.
-        self._check_columns(
-            parameter, (tuple((e, True) for e in term) for term in self.parsed_terms)
-        )
+        all_reduced = (tuple((e, True) for e in term) for term in self.parsed_terms)
+        self._check_columns(parameter, all_reduced)
         for crossed in self.parsed_terms:
             self._check_columns(parameter, [tuple((e, False) for e in crossed)])
         expressions = list(self.factors)
@@ -154,12 +170,16 @@ class Formula:
 def _full_rank_terms(
     terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, ...]
 ) -> tuple[tuple[tuple[int, bool], ...], ...]:
-    """Ask formulaic, on two rows of stand-ins, which coding each factor takes in each term."""
+    """Return the terms with each factor's coding, such that the model matrix has full rank.
+
+    Factors are numbers here, and ``spanning`` says which of them span the intercept. Formulaic
+    makes the choice, on two rows of dummy data.
+    """
     from formulaic import SimpleFormula
     from formulaic.parser.types import Factor as Part
     from formulaic.parser.types import Term as Product
 
-    stand_ins = {
+    dummy_data = {
         f"x{k}": pd.Categorical(["a", "b"]) if spans else [0.0, 1.0]
         for k, spans in enumerate(spanning)
     }
@@ -167,7 +187,7 @@ def _full_rank_terms(
     formula = SimpleFormula(
         [Product([Part(f"x{k}", eval_method="lookup") for k in term] or one) for term in terms]
     )
-    matrix: Any = formula.get_model_matrix(pd.DataFrame(stand_ins, index=[0, 1]), output="numpy")
+    matrix: Any = formula.get_model_matrix(pd.DataFrame(dummy_data, index=[0, 1]), output="numpy")
     return tuple(
         tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
         for structure in matrix.model_spec.structure

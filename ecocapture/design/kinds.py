@@ -1,4 +1,4 @@
-"""What a model says about each of its parameters."""
+"""The kinds of parameter that a model can declare, such as a probability or a survival rate."""
 
 import itertools
 import math
@@ -73,7 +73,7 @@ class Probability:
     compounds = False
 
     def start_for(self, interval: float) -> float:
-        """``start`` is for a whole interval; this is the same per unit time."""
+        """Return the starting value per unit time, given that ``start`` is for a whole interval."""
         return self.start ** (1 / interval) if self.compounds else self.start
 
     @cached_property

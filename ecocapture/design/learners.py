@@ -26,9 +26,9 @@ Transform = Callable[[Any], Any]
 
 @dataclass(frozen=True)
 class Sample:
-    """Values, and the number of animals or occasions that have each. It may be a fraction.
+    """A weighted sample: values, and the number of animals or occasions that have each.
 
-    ``listed`` also has the values whose count is 0.
+    The counts may be fractions. ``listed`` also has the values whose count is 0.
     """
 
     values: pd.Series
@@ -37,10 +37,11 @@ class Sample:
 
     @classmethod
     def of(cls, values: Any, counts: np.ndarray) -> "Sample":
-        """Keep the values that are finite and that something has."""
+        """Return the sample of the values that are finite and have a positive count."""
         column = pd.Series(getattr(values, "__wrapped__", values))
         usable = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
-        if not (kept := usable.to_numpy() & (counts > 0)).any():
+        kept = usable.to_numpy() & (counts > 0)
+        if not kept.any():
             raise ValueError("It has no finite value to learn from.")
         return cls(column[kept], counts[kept], column[usable])
 
@@ -55,7 +56,7 @@ class Sample:
         return float(self.counts.sum())
 
     def sorted(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the distinct numbers in order, and the count below each and then in all."""
+        """Return the ``n`` distinct numbers in order, and ``n + 1`` cumulative counts from 0."""
         values, which = np.unique(self.numbers, return_inverse=True)
         return values, np.append(0, np.cumsum(np.bincount(which, self.counts)))
 
@@ -108,23 +109,24 @@ def _sd(sample: Sample, *, ddof: float = 1, na_rm: bool = True) -> float:
 def _quantile(sample: Sample, q: Any = 0.5) -> Any:
     """Return the default quantile of R and NumPy, type 7 of Hyndman and Fan (1996).
 
-    It is the mean of one animal's worth of the sorted values, which suits fractions too.
+    It is computed as the mean of the sorted values over a window of total weight 1. That equals
+    the usual definition for whole counts, and extends it to fractional ones.
     """
     values, below = sample.sorted()
-    shares = np.asarray(q, float)
-    if ((shares < 0) | (shares > 1)).any():
+    probabilities = np.asarray(q, float)
+    if ((probabilities < 0) | (probabilities > 1)).any():
         raise ValueError("A quantile's probability is from 0 to 1.")
     if below[-1] <= 1 and len(values) > 1:
         raise ValueError("A quantile needs weights that sum to more than one animal.")
-    found = []
-    for start in shares.ravel() * max(below[-1] - 1, 0):
+    quantiles = []
+    for start in probabilities.ravel() * max(below[-1] - 1, 0):
         first, last = np.searchsorted(below, [start, start + 1], side="right")
         near = values[first - 1 : last]
         overlap = np.diff(np.clip(below[first - 1 : last + 1] - start, 0, 1))
         # From the main value, so that a quantile among tied values is exactly that value.
         main = near[overlap.argmax()]
-        found.append(main + (near - main) @ np.where(overlap > 1e-9, overlap, 0))
-    return np.reshape(found, shares.shape)[()]
+        quantiles.append(main + (near - main) @ np.where(overlap > 1e-9, overlap, 0))
+    return np.reshape(quantiles, probabilities.shape)[()]
 
 
 def _median(sample: Sample, *, na_rm: bool = True) -> Any:
@@ -146,6 +148,7 @@ def _percentile(sample: Sample, q: Any) -> Any:
 def _rank(
     sample: Sample, *, method: str = "average", ascending: bool = True, pct: bool = False
 ) -> Transform:
+    """Learn pandas' ``rank``, as the rank that a value would have in this sample."""
     if method not in ("average", "min", "max", "dense"):
         raise ValueError('Tied values must share a rank. Use "average", "min", "max" or "dense".')
     sign = 1 if ascending else -1
@@ -161,6 +164,7 @@ def _r_rank(sample: Sample, *, ties_method: str = "average") -> Transform:
 def _ranks_among(
     values: np.ndarray, below: np.ndarray, method: str, sign: int, total: float, x: Any
 ) -> pd.Series:
+    """Return the ranks of ``x`` among sorted ``values`` with cumulative counts ``below``."""
     x = sign * np.asarray(x, float)
     lowest = below[np.searchsorted(values, x)] + 1
     highest = below[np.searchsorted(values, x, side="right")]
@@ -169,6 +173,7 @@ def _ranks_among(
 
 
 def _cut(sample: Sample, bins: Any, right: bool = True, labels: Any = None, **more: Any) -> Any:
+    """Learn pandas' ``cut``. A number of bins becomes their edges."""
     if not isinstance(bins, pd.IntervalIndex):
         check_levels("cut()", np.size(bins) if np.ndim(bins) else bins)
     if np.ndim(bins) == 0:
@@ -183,6 +188,7 @@ def _r_cut(
     include_lowest: bool = False,
     right: bool = True,
 ) -> Transform:
+    """Learn R's ``cut``, whose bins are numbered from 1."""
     edges = np.sort(breaks) if np.ndim(breaks) else _cut(sample, breaks, right).args[0]
     edges = np.array(edges, float if include_lowest and not right else None)
     check_levels("cut()", len(edges))
@@ -193,12 +199,14 @@ def _r_cut(
 
 
 def _qcut(sample: Sample, q: Any, labels: Any = None, **more: Any) -> Transform:
+    """Learn pandas' ``qcut``, whose edges are quantiles of the sample."""
     check_levels("qcut()", np.size(q) if np.ndim(q) else q)
     edges = _quantile(sample, q if np.ndim(q) else np.linspace(0, 1, int(q) + 1))
     return partial(_binned, edges, 0, labels=labels, include_lowest=True, **more)
 
 
 def _binned(edges: Any, first_number: int, x: Any, **options: Any) -> pd.Series:
+    """Return the bin of each value: as a label, or as a number if ``labels`` is False."""
     binned = pd.cut(pd.Series(x), edges, **options)
     if options["labels"] is False:
         return binned + first_number
@@ -225,6 +233,7 @@ def _formulaic(name: str, x: Any, **options: Any) -> Any:
 
 
 def _scale(sample: Sample, center: Any = True, scale: Any = True, ddof: float = 1) -> Transform:
+    """Learn R's ``scale``, which subtracts the mean and divides by the standard deviation."""
     centre = _mean(sample) if center is True else float(center)
     if scale is True:
         scale = np.sqrt(_mean_square(sample, centre, ddof))
@@ -243,10 +252,10 @@ def _scaled(centre: float, scale: float, x: Any) -> pd.Series:
     return pd.Series((np.asarray(x, float) - centre) / scale)
 
 
-def learn_columns(name: str, values: Any, counts: np.ndarray, *given: Any, **named: Any) -> Any:
+def learn_columns(name: str, values: Any, counts: np.ndarray, *args: Any, **kwargs: Any) -> Any:
     """Learn one of `BY_COLUMN` for each column of a matrix, or of a dict of columns."""
     samples = (Sample.of(column, counts) for column in _columns_of(values))
-    return partial(_each_column, [LEARNERS[name](sample, *given, **named) for sample in samples])
+    return partial(_each_column, [LEARNERS[name](sample, *args, **kwargs) for sample in samples])
 
 
 def _columns_of(values: Any) -> list[np.ndarray]:
@@ -270,7 +279,8 @@ def _poly(sample: Sample, degree: int = 1, raw: bool = False) -> Transform:
     x, counts = sample.numbers, sample.counts
     if raw:
         return partial(_formulaic, "poly", degree=degree, raw=True)
-    if degree >= (n_distinct := len(np.unique(x))):
+    n_distinct = len(np.unique(x))
+    if degree >= n_distinct:
         raise ValueError(f"Use a degree below the number of distinct values, {n_distinct}.")
     steps, norm = [], np.sqrt(sample.size)
     before, current = np.zeros_like(x), np.full_like(x, 1 / norm)
@@ -284,6 +294,7 @@ def _poly(sample: Sample, degree: int = 1, raw: bool = False) -> Transform:
 
 
 def _polynomials(norm: float, steps: list[tuple[float, float]], x: Any) -> Any:
+    """Evaluate the polynomials that `_poly` learned, by their three-term recurrence."""
     from formulaic.materializers.types import FactorValues
 
     x = np.asarray(x, float)
@@ -311,6 +322,7 @@ def _bs(
     upper_bound: float | None = None,
     extrapolation: str = "raise",
 ) -> Transform:
+    """Learn the knots and bounds of a B-spline basis. The knots are weighted quantiles."""
     knots = None if knots is None else np.atleast_1d(knots).tolist()
     _check_degree("bs()", degree)
     _check_spline("bs", sample, df, knots)
@@ -329,6 +341,7 @@ def _bs(
 def _cubic_spline(
     name: str, sample: Sample, df: int | None = None, knots: Any = None, **options: Any
 ) -> Transform:
+    """Learn formulaic's natural (``cr``, ``cs``) or cyclic (``cc``) cubic spline basis."""
     _check_spline(name, sample, df, knots)
     options |= {"df": df, "knots": knots}
     # Knots follow from the distinct values. Only the centring constraint depends on the counts.

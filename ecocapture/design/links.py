@@ -16,8 +16,11 @@ class Link:
 
     Attributes
     ----------
+    forward, inverse
+        The link function, on NumPy arrays, and its inverse, on traced arrays.
     log_slope
-        The log of the inverse's slope, less a constant, for the links that can carry a prior.
+        The log of the inverse's derivative, up to a constant. It is the log-Jacobian that a prior
+        on the real scale needs.
     span
         The values that the inverse can reach.
     monotone
@@ -38,7 +41,7 @@ class Link:
         return link_named, (self.name,)
 
     def to_real(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse and its slope, on the host."""
+        """Return the inverse link and its derivative, at each element of a NumPy array."""
         traced = Traced(np, predictor, Node([]))
         with np.errstate(all="ignore"):
             real = self.inverse(traced)
@@ -56,7 +59,10 @@ def _log_expit_slope(x: Traced) -> Traced:
 
 
 def _normal_cdf(x: Traced) -> Traced:
-    """The array API has no erf: this is its midpoint-rule series, good to 1e-15."""
+    """Return the standard normal distribution function, good to 1e-15.
+
+    The array API has no erf, so this uses a series from the midpoint rule.
+    """
     xp, z = x.xp, x.xp.abs(x.value) / math.sqrt(2)
     nodes = [(0.5 * (n + 0.5)) ** 2 for n in range(12)]
     bell = xp.exp(-z * z)

@@ -19,7 +19,12 @@ _BRIEF.maxother = 1000
 
 
 def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> pd.Series:
-    """The matrix as a Series indexed by the variables that it runs over; NaN for None."""
+    """Return a user's array as a Series, indexed by the variables that it runs over.
+
+    The array's axes are the ``groups`` if it has enough axes, then the parameter's own, then time.
+    A triangular list of lists is cohort by time. None becomes NaN. ``what`` names the array in
+    messages.
+    """
     cure = "Leave out the axes along which it does not vary, or use a formula."
     check_size(f"The {what} of {grid.name}", _count_cells(matrix), "cells", MOST_CELLS, cure)
     slots = slot_labels(grid.kind, grid.occasions)[grid.exists.ravel()]
@@ -71,6 +76,7 @@ def label_matrix(matrix: Any, what: str, grid: Grid, groups: Sequence[str]) -> p
 
 
 def _count_cells(matrix: Any) -> int:
+    """Return the number of elements in an array or nested list, without converting it."""
     if not isinstance(matrix, list | tuple):
         return int(getattr(matrix, "size", 1))
     if not matrix or not isinstance(matrix[0], list | tuple | np.ndarray):
@@ -79,6 +85,7 @@ def _count_cells(matrix: Any) -> int:
 
 
 def _is_triangular(matrix: Any, n_times: int) -> bool:
+    """Return whether it is a list of rows with lengths ``n_times``, ``n_times - 1``, ..., 1."""
     if not isinstance(matrix, list | tuple) or n_times < 2:
         return False
     lengths = [len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in matrix]

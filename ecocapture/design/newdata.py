@@ -1,4 +1,4 @@
-"""Completing the table at which a user asks for a parameter."""
+"""Complete the table of covariate values at which a user asks for a parameter."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from ecocapture.histories.messages import refuse_rows, suggest
 def complete(
     design: ParameterDesign, occasions: Occasions, fitted: pd.DataFrame, newdata: pd.DataFrame
 ) -> pd.DataFrame:
-    """``newdata`` with every variable that the design uses, and no other column.
+    """Return ``newdata`` with every variable that the design uses, and no other column.
 
     Covariates of X must be given. Variables of the occasions follow from ``time`` if that is
     given; any still missing, and the model's axes, take each combination in ``fitted``.
@@ -24,9 +24,9 @@ def complete(
             f'{design.name} sums to 1 over the occasions, so "{clash[0]}" cannot be set for one '
             'of them. Leave it out of newdata, and give "time" to choose occasions.'
         )
-    for name, twin in (("age", "Age"), ("Age", "age"), ("time", "season"), ("season", "time")):
-        if name in design.variables and name not in given and twin in newdata.columns:
-            given[name] = newdata[twin]
+    for name, synonym in (("age", "Age"), ("Age", "age"), ("time", "season"), ("season", "time")):
+        if name in design.variables and name not in given and synonym in newdata.columns:
+            given[name] = newdata[synonym]
     lacking = [name for name in design.variables if name not in given]
     if "time" in newdata.columns and (timed := [name for name in lacking if name in by_time]):
         t = pd.Index(occasions.times).get_indexer(newdata["time"])
@@ -46,7 +46,7 @@ def complete(
 
 
 def require(newdata: pd.DataFrame, names: list[str], user: str) -> pd.DataFrame:
-    """These columns, which must be there and be complete."""
+    """Return these columns of ``newdata``, and refuse any that is absent or has a missing value."""
     for name in names:
         if name not in newdata.columns:
             raise ValueError(
@@ -58,6 +58,7 @@ def require(newdata: pd.DataFrame, names: list[str], user: str) -> pd.DataFrame:
 
 
 def _refuse(table: pd.DataFrame, bad: np.ndarray, name: str, cure: str) -> None:
-    if len(rows := np.flatnonzero(bad)):
+    rows = np.flatnonzero(bad)
+    if len(rows):
         problem = f'of newdata has {name} "{table[name].iloc[rows[0]]}"'
         refuse_rows(table.index[rows], None, problem, cure)

@@ -22,8 +22,11 @@ class Occasions:
 
     Attributes
     ----------
+    times
+        The time of each occasion.
     surveys
-        Where the occasions are seasons, how many columns of the histories each has.
+        If the occasions are seasons (primary periods), the number of surveys (secondary
+        occasions) in each. Each survey is a column of the histories.
     data, survey_data
         Covariates with a row per occasion, and with a row per survey.
     """
@@ -37,6 +40,7 @@ class Occasions:
     def parse(
         cls, n_columns: int, times: Any, occasion_data: Any, surveys: np.ndarray | None = None
     ) -> "Occasions":
+        """Check a user's ``times`` and ``occasion_data`` against histories of this length."""
         n, unit = (n_columns, "occasion") if surveys is None else (len(surveys), "season")
         labels = np.arange(1, n + 1) if times is None else _parse_times(times)
         if len(labels) != n:
@@ -48,9 +52,10 @@ class Occasions:
         if occasion_data is not None:
             data = _read_occasion_data(occasion_data, labels, times is not None, surveys)
         if len(data) not in (n, n_columns):
+            or_survey = " or survey" if n != n_columns else ""
             raise ValueError(
                 f"occasion_data has {len(data)} rows but the histories have {n} {unit}s. Give one "
-                f"row per {unit}{' or survey' * (n != n_columns)}; an interval takes the row that "
+                f"row per {unit}{or_survey}; an interval takes the row that "
                 "starts it, so the last row of such a covariate may be NaN."
             )
         if "time" in data.columns:
@@ -68,7 +73,10 @@ class Occasions:
 
     @classmethod
     def of_periods(cls, n_periods: int, times: Any, occasion_data: Any) -> "Occasions":
-        """The start of each period, and then the end of the last, which ``times`` may leave out."""
+        """Return occasions at the start of each period, and at the end of the last.
+
+        ``times`` may leave out that end if the periods are of equal length.
+        """
         starts = None if times is None else _parse_times(times)
         ends = None
         if starts is not None and len(starts) == n_periods + 1:
@@ -105,7 +113,7 @@ class Occasions:
     @property
     def names(self) -> list[str]:
         """The variables that depend on the occasion or survey alone."""
-        built_in = ["time", "Time", *["season", "survey"] * (self.surveys is not None)]
+        built_in = ["time", "Time", *([] if self.surveys is None else ["season", "survey"])]
         return [*built_in, *map(str, self.data.columns), *map(str, self.survey_data.columns)]
 
     @property
@@ -113,20 +121,27 @@ class Occasions:
         return np.diff(self.times).astype(float)
 
     def earlier_in_season(self, mask: np.ndarray) -> np.ndarray:
-        """``(row, column)``: whether a mask held before: in the season, if there are seasons."""
+        """Return whether a ``(row, column)`` mask was true in any earlier column.
+
+        If there are seasons, only the columns of the same season count.
+        """
         before = np.cumsum(mask, axis=1) - mask
         if self.surveys is None:
             return before > 0
         return before > before[:, np.searchsorted(self.season, self.season)]
 
     def any_by_season(self, mask: np.ndarray) -> np.ndarray:
-        """Reduce a ``(row, column)`` mask to ``(row, occasion)``."""
+        """Return whether a ``(row, column)`` mask is ever true, as ``(row, occasion)``."""
         return np.logical_or.reduceat(mask, np.flatnonzero(self.survey == 1), axis=1)
 
 
 def parse_surveys(stated: Any, n_columns: int, named: tuple[int, ...] | None) -> np.ndarray:
-    """The surveys per season: as ``stated``, or as the columns are ``named``, or one season."""
-    check_length("surveys", stated := as_pandas(stated, "surveys"))
+    """Return the number of surveys in each season.
+
+    It comes from the user's ``surveys`` if that is ``stated``, or else from the names of X's
+    columns (``named``). With neither, there is one season.
+    """
+    stated = _sized(stated, "surveys")
     counts = np.atleast_1d(named or n_columns if stated is None else stated)
     if counts.ndim != 1 or counts.dtype.kind not in "iu" or not len(counts) or counts.min() < 1:
         raise ValueError(f"surveys={stated!r} is not a whole number from 1, or a list of them.")
@@ -146,10 +161,10 @@ def parse_surveys(stated: Any, n_columns: int, named: tuple[int, ...] | None) ->
 
 
 def count_columns(surveys: Any, n_seasons: int | None) -> int | None:
-    """The length of a history, if ``surveys`` is stated."""
+    """Return the length of a history that ``surveys`` implies, or None if it is not given."""
     if surveys is None:
         return None
-    check_length("surveys", surveys := as_pandas(surveys, "surveys"))
+    surveys = _sized(surveys, "surveys")
     return int(np.sum(surveys)) * ((n_seasons or 1) if np.ndim(surveys) == 0 else 1)
 
 
@@ -182,8 +197,16 @@ def _read_occasion_data(
     return data.reset_index(drop=True)
 
 
+def _sized(values: Any, name: str) -> Any:
+    """Return an argument as `as_pandas` does, and refuse one that is too long."""
+    values = as_pandas(values, name)
+    check_length(name, values)
+    return values
+
+
 def _parse_times(times: Any) -> np.ndarray:
-    check_length("times", times := as_pandas(times, "times"))
+    """Return the times as an array, and refuse any that are not increasing numbers."""
+    times = _sized(times, "times")
     labels = np.array(times)
     if labels.ndim != 1 or labels.dtype.kind not in "iuf" or not np.isfinite(labels).all():
         raise ValueError(
@@ -191,8 +214,8 @@ def _parse_times(times: Any) -> np.ndarray:
             "that survival should have, such as years."
         )
     labels = labels.astype(float if labels.dtype.kind == "f" else np.int64)
-    if len(steps := np.flatnonzero(np.diff(labels) <= 0)):
-        t = steps[0]
+    if not (np.diff(labels) > 0).all():
+        t = np.argmin(np.diff(labels) > 0)
         raise ValueError(
             f"times must increase, but {labels[t + 1]} follows {labels[t]}. Give the time of each "
             "occasion, not the lengths of the intervals."

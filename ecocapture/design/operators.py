@@ -45,14 +45,15 @@ def _power(base: Any, exponent: Any) -> Any:
     return in_floats(operator.pow, base, exponent)
 
 
-def _counted(function: Callable[..., Any], *operands: Any) -> Any:
+def _in_numbers(function: Callable[..., Any], *operands: Any) -> Any:
     """Apply an operator that cannot overflow, with true and false as 1 and 0."""
     return function(*(1 * operand if _kind(operand) == "b" else operand for operand in operands))
 
 
 def truth(value: Any) -> Any:
     """Return whether each value is true, or a number other than 0."""
-    if _kind(value := without_categories(value)) not in "biuf":
+    value = without_categories(value)
+    if _kind(value) not in "biuf":
         raise ValueError('&, |, ! and ifelse take conditions, such as sex == "F".')
     return np.not_equal(value, 0)
 
@@ -64,8 +65,8 @@ def without_categories(value: Any) -> Any:
     return value
 
 
-def _like(column: Any, value: Any) -> Any:
-    """Convert a value as R does, so that ``time == "2"`` holds at time 2."""
+def _coerced(column: Any, value: Any) -> Any:
+    """Convert a value to a column's type as R does, so that ``time == "2"`` holds at time 2."""
     if isinstance(value, str) and _kind(column) in "iuf":
         number = pd.to_numeric(value, errors="coerce")
         return value if np.isnan(number) else number
@@ -76,6 +77,7 @@ def _like(column: Any, value: Any) -> Any:
 
 
 def _is_in(value: Any, choices: Any) -> Any:
+    """Return ``value in choices`` for each row, as R's ``%in%`` does."""
     if isinstance(choices, pd.Series):
         if np.ndim(value) and not isinstance(value, list | tuple):
             raise ValueError('"in" takes a list of values on its right, not a column.')
@@ -84,16 +86,17 @@ def _is_in(value: Any, choices: Any) -> Any:
         return value == choices if isinstance(choices, Real) else value in choices
     column = pd.Series(without_categories(value))
     listed = choices if pd.api.types.is_list_like(choices) else [choices]
-    return column.isin([_like(column, choice) for choice in listed])
+    return column.isin([_coerced(column, choice) for choice in listed])
 
 
 def _equal(left: Any, right: Any) -> Any:
+    """Return ``left == right`` for each row. A list on the right means any of its values."""
     if isinstance(left, pd.Series) and isinstance(right, list | tuple):
         return _is_in(left, right)
     if np.ndim(left) == np.ndim(right) == 1 and len(left) != len(right):
         raise ValueError("To compare with several values, use %in%.")
     left, right = without_categories(left), without_categories(right)
-    return _like(right, left) == _like(left, right)
+    return _coerced(right, left) == _coerced(left, right)
 
 
 def _compare(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
@@ -117,11 +120,11 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "_Sub": partial(in_floats, operator.sub),
     "_Mult": partial(in_floats, operator.mul),
     "_Pow": _power,
-    "_Div": partial(_counted, operator.truediv),
-    "_FloorDiv": partial(_counted, operator.floordiv),
-    "_Mod": partial(_counted, operator.mod),
-    "_USub": partial(_counted, operator.neg),
-    "_UAdd": partial(_counted, operator.pos),
+    "_Div": partial(_in_numbers, operator.truediv),
+    "_FloorDiv": partial(_in_numbers, operator.floordiv),
+    "_Mod": partial(_in_numbers, operator.mod),
+    "_USub": partial(_in_numbers, operator.neg),
+    "_UAdd": partial(_in_numbers, operator.pos),
     "_MatMult": operator.matmul,
     "_LShift": operator.lshift,
     "_RShift": operator.rshift,

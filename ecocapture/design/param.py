@@ -1,4 +1,4 @@
-"""How a user states a parameter's form."""
+"""`Param`, by which a user gives a parameter's formula, link, fixed values and prior."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias

@@ -1,4 +1,4 @@
-"""One parameter's design: what the user stated, and what fitting learned about its columns."""
+"""The design of one parameter: the user's setting, and the columns learned from the data."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -34,7 +34,22 @@ from ecocapture.histories.messages import suggest
 
 
 class ParameterDesign:
-    """Made from a user's setting; `learn` then fixes its columns, and `bind` applies them."""
+    """Everything that is needed to compute one parameter from its coordinates.
+
+    It is made from a user's setting. `learn` then chooses its columns from the data of the fit, and
+    `bind` applies them to any other rows.
+
+    Attributes
+    ----------
+    form, link, basis
+        The predictor's formulas, the link function, and the map from coordinates to coefficients.
+    rules, otherwise
+        The rules that fix values, and the number that fixes all the rest, if there is one.
+    priors, prior_conditions
+        The priors as `read_priors` gives them, and the parsed keys that are conditions.
+    variables, x_columns
+        The variables that it depends on, and the columns of X behind them.
+    """
 
     def __init__(self, setting: Setting | None, grid: RowGrid, groups: Sequence[str]) -> None:
         self.name, self.kind = grid.name, grid.kind
@@ -67,6 +82,7 @@ class ParameterDesign:
         self.x_columns = [column for name in named for column in grid.columns_behind(name)]
 
     def _read(self, param: Param, grid: RowGrid, groups: Sequence[str]) -> None:
+        """Set the form, the priors and the fixing rules from a `Param`."""
         if param.index is None:
             self.form = Form.parse(
                 param.formula or self.kind.default or "~ 1", self.name, grid.known
@@ -91,21 +107,24 @@ class ParameterDesign:
             self.rules.append(Condition(text, self.name, grid.known, value))
 
     def _check_reference_numbers(self, numbers: pd.Series, grid: Grid) -> None:
+        """Refuse an index matrix in which a reference cell shares its number with another cell."""
         table, position = grid.combinations(numbers.index.names, grid.exists)
-        found, reference = np.broadcast_arrays(
+        by_entry, reference = np.broadcast_arrays(
             np.append(look_up(numbers, table), np.nan)[position], grid.reference
         )
-        if len(shared := np.intersect1d(found[reference], found[~reference])):
+        shared = np.intersect1d(by_entry[reference], by_entry[~reference])
+        if len(shared):
             raise ValueError(
                 f"The index of {self.name} gives the number {shared[0]:g} to a reference cell, "
                 "which takes the remainder and cannot share a value. Write None there."
             )
 
     def _choose_link(self, name: str | None) -> Link:
-        own = self.form.curve.link if self.form.curve else None
-        if own and name not in (None, own):
+        """Return the curve's link, or else the one named by the user, or else the model's."""
+        required = self.form.curve.link if self.form.curve else None
+        if required and name not in (None, required):
             raise ValueError(f"The curve of {self.name} has its own link. Leave link= out.")
-        name = own or (self.kind.link if name is None else name)
+        name = required or (self.kind.link if name is None else name)
         multinomial = isinstance(self.kind, Multinomial)
         usable = [link for link in LINKS if (link == "mlogit") == multinomial]
         if name not in usable:
@@ -131,13 +150,16 @@ class ParameterDesign:
         return self.n_coordinates > 0 and (low < lowest or high > highest)
 
     def start(self, mean_interval: float) -> np.ndarray:
-        """The coordinates from which fitting starts."""
+        """Return the coordinates from which fitting starts."""
         if self.form.curve is not None:
             return self.basis.constant
         return self.basis.constant * self.link.forward(np.array(self.kind.start_for(mean_interval)))
 
     def fixed(self, grid: Grid, check: bool = False) -> np.ndarray:
-        """See `fixed_values`. The first histories given teach the conditions their statistics."""
+        """Return the ``(cell, time, row)`` fixed values, with NaN where a value is free.
+
+        Conditions learn any statistics that they use, such as a median, from the first data given.
+        """
         if isinstance(grid, RowGrid):
             for rule in [*self.rules, *self.prior_conditions.values()]:
                 if isinstance(rule, Condition):
@@ -151,7 +173,7 @@ class ParameterDesign:
             formula.check_size(grid, estimated)
 
     def lacking(self, grid: RowGrid) -> np.ndarray:
-        """Where an estimated value is needed but one of its variables is missing."""
+        """Return a mask of the needed, estimated entries for which a variable is missing."""
         missing = np.zeros((1, 1, 1), bool)
         for name in self.form.variables:
             missing = missing | (grid.variable(name).index < 0)
@@ -175,16 +197,18 @@ class ParameterDesign:
         return [block.rebased(matrix) for block in self._bind(grid, windows, learn=False)]
 
     def _fix_unsurveyed(self, grid: RowGrid) -> None:
-        """An occasion without a survey has no detection probability to estimate."""
+        """Fix detection at 0 on occasions without a survey, where it cannot be estimated."""
         missed = ~grid.surveyed.all(axis=0)
         matters = grid.needed.any(axis=(0, 2)) | ~np.isnan(self.fixed(grid)).all(axis=(0, 2))
-        by_season = grid.occasions.any_by_season(np.array([missed, matters]))
-        if (skipped := by_season[0] & ~by_season[1]).any():
+        missed, matters = grid.occasions.any_by_season(np.array([missed, matters]))
+        skipped = missed & ~matters
+        if skipped.any():
             name = "time" if "time" in self.form.variables else "season"
             times = pd.MultiIndex.from_arrays([grid.occasions.times[skipped]], names=[name])
             self.rules.append(Stated(pd.Series(0.0, times)))
 
     def _bind(self, grid: Grid, windows: list[Window], learn: bool) -> list[BoundParameter]:
+        """Return the parameter on each block, as a function of its coefficients."""
         fixed = self.fixed(grid)
         estimated = np.isnan(fixed) & ~grid.reference & grid.exists
         needed = estimated & grid.needed
@@ -208,16 +232,9 @@ class ParameterDesign:
             intervals = grid.occasions.intervals[window.start :].reshape(-1, 1, 1)
             scaled = self.kind.compounds and (intervals != 1).any()
             ones = np.ones((max(grid.n_times - window.start, 1), 1, 1))
-            bound.append(
-                BoundParameter(
-                    self.kind,
-                    self.link,
-                    self.form.combine,
-                    cells,
-                    intervals if scaled else None,
-                    ones,
-                )
-            )
+            powers = intervals if scaled else None
+            block = BoundParameter(self.kind, self.link, self.form.combine, cells, powers, ones)
+            bound.append(block)
         return bound
 
     def _refuse_unstated(self, needed: np.ndarray) -> None:
@@ -228,14 +245,15 @@ class ParameterDesign:
             )
 
     def labels(self, grid: RowGrid) -> pd.DataFrame:
-        """The rows of the parameter's result table."""
+        """Return the label columns of the parameter's result table."""
         return self._rows(grid, lambda variable: _held_at_mean(variable, grid.weight))
 
     def spanning_rows(self, grid: RowGrid) -> pd.DataFrame:
-        """As `labels`, but with each measurement rounded to a few values across its range."""
+        """Return `labels`, but with each continuous covariate at a few values across its range."""
         return self._rows(grid, _rounded)
 
     def _rows(self, grid: RowGrid, simplify: Callable[[Variable], Variable]) -> pd.DataFrame:
+        """Return the variables' combinations, after applying ``simplify`` to continuous ones."""
         variables = {name: grid.variable(name) for name in self.variables}
         as_categories = {name for f in self.form.factors if f.categorical for name in f.variables}
         for name, variable in variables.items():
@@ -246,13 +264,14 @@ class ParameterDesign:
 
 
 def distinct_labels(variables: dict[str, Variable], grid: Grid) -> pd.DataFrame:
-    """The combinations of ``variables`` that can occur, sorted, in the order of their sources."""
+    """Return the sorted combinations of ``variables`` that can occur, ordered by `Source`."""
     ordered = dict(sorted(variables.items(), key=lambda item: item[1].source))
     since_capture = any(v.source in (Source.COHORT, Source.HISTORY) for v in variables.values())
     return combine(ordered, grid.needed if since_capture else grid.exists)[0]
 
 
 def _held_at_mean(variable: Variable, weight: np.ndarray) -> Variable:
+    """Replace a variable by its weighted mean, if it has too many values to list."""
     known = variable.index >= 0
     present = np.bincount(variable.index[known], np.broadcast_to(weight, known.shape)[known])
     if np.count_nonzero(present) <= MOST_VALUES_LISTED:
@@ -263,10 +282,11 @@ def _held_at_mean(variable: Variable, weight: np.ndarray) -> Variable:
 
 
 def _rounded(variable: Variable) -> Variable:
+    """Replace a variable with too many values to list by the middle values of a few bins."""
     present = np.unique(variable.index[variable.index >= 0])
     if len(present) <= MOST_VALUES_LISTED:
         return variable
-    middles = [part[len(part) // 2] for part in np.array_split(present, MOST_VALUES_LISTED)]
-    sizes = [len(part) for part in np.array_split(present, MOST_VALUES_LISTED)]
-    nearest = np.repeat(middles, sizes)[np.searchsorted(present, variable.index)]
+    bins = np.array_split(present, MOST_VALUES_LISTED)
+    middles = np.concatenate([np.full_like(part, part[len(part) // 2]) for part in bins])
+    nearest = middles[np.searchsorted(present, variable.index)]
     return replace(variable, index=np.where(variable.index >= 0, nearest, -1))

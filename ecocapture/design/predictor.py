@@ -14,13 +14,13 @@ _ROWS_SAMPLED = 31
 
 @dataclass(frozen=True)
 class Window:
-    """A block: its rows, and the first occasion that it covers."""
+    """The rows of one block, and the first occasion that it covers."""
 
     rows: np.ndarray
     start: int = 0
 
     def cut(self, array: np.ndarray, cell: int = 0) -> np.ndarray:
-        """One cell's ``(time, row)`` part of a grid array; of length 1 where it is constant."""
+        """Return one cell's ``(time, row)`` part of a ``(cell, time, row)`` array."""
         array = array[cell if array.shape[0] > 1 else 0]
         if array.shape[0] > 1:
             array = array[self.start :]
@@ -29,9 +29,17 @@ class Window:
 
 @dataclass(frozen=True)
 class Part:
-    """The arguments of `ecocapture.hmm.operations.linear`, and the slot of the form it adds to.
+    """One additive part of a predictor, as the arguments of `ecocapture.hmm.operations.linear`.
 
-    Without a loading, ``features`` is a variable's values, as ``(occasion, 1, row)``.
+    Attributes
+    ----------
+    loading
+        The slopes that each coefficient gives, as ``(coefficient, occasion, feature)``. It is None
+        for a variable that a curve takes, whose values are then the only feature.
+    features
+        ``(occasion, feature, row)``, or None for a single feature of ones.
+    slot
+        The slot of the `Form` that this part adds to.
     """
 
     loading: Array
@@ -64,7 +72,8 @@ class Part:
         if self.loading is None or self.features is None:
             return self
         n_ones = int((self.features[:, 0] == 1).all())
-        n_times, n_features, n_rows = (varying := self.features[:, n_ones:]).shape
+        varying = self.features[:, n_ones:]
+        n_times, n_features, n_rows = varying.shape
         if n_features < 2:
             return self
         orthogonal, triangle = np.linalg.qr(varying.transpose(0, 2, 1).reshape(-1, n_features))
@@ -85,7 +94,7 @@ def squeeze(array: np.ndarray) -> np.ndarray:
 
 
 def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[Part]:
-    """The predictor of one cell: a part with fixed features, and one with features over time.
+    """Return one cell's predictor: a part with constant features, then any that vary in time.
 
     The first part's first feature is 1. Factors that are the same for all the block's rows go
     into the loading, so that only true differences between rows cost anything per row.
@@ -107,28 +116,31 @@ def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[P
             columns = columns.transpose(order).reshape(shared.shape[1], -1)
             uses.setdefault(varying, []).append((shared, columns))
 
-    n_times = max((len(shared) for found in uses.values() for shared, _ in found), default=1)
-    level = np.zeros((n_columns, n_times, 1))
+    n_times = max((len(shared) for used_by in uses.values() for shared, _ in used_by), default=1)
+    intercept = np.zeros((n_columns, n_times, 1))
+    # Each (loading, features), by whether the features vary in time.
     pieces: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {False: [], True: []}
-    for varying, found in uses.items():
+    for varying, used_by in uses.items():
         features = _product(list(varying), positions)
         loading = np.zeros((n_columns, n_times, features.shape[1]))
-        for shared, columns in found:
+        for shared, columns in used_by:
             loading[columns, :, np.arange(features.shape[1])] = shared.T[:, None, :]
         # Centred, so that a covariate far from zero does not cost the gradient its precision.
         centre = _median(features)
-        level += (loading @ centre)[..., None]
+        intercept += (loading @ centre)[..., None]
         features = features - centre[:, None]
-        if (kept := features.any(axis=(0, 2))).any():
+        kept = features.any(axis=(0, 2))
+        if kept.any():
             pieces[len(features) > 1].append((loading[..., kept], features[:, kept]))
     if pieces[False]:
-        parts = [_joined([(level, np.ones((1, 1, len(window.rows)))), *pieces[False]])]
+        parts = [_joined([(intercept, np.ones((1, 1, len(window.rows)))), *pieces[False]])]
     else:
-        parts = [Part(level, None)]
+        parts = [Part(intercept, None)]
     return [*parts, _joined(pieces[True])] if pieces[True] else parts
 
 
 def data_part(variable: Encoded, window: Window, cell: int, slot: str) -> Part:
+    """Return the part that passes a variable's values to a curve."""
     values = variable.matrix[_fill(window.cut(variable.position, cell))]
     return Part(None, values.transpose(0, 2, 1), slot)
 
@@ -145,13 +157,13 @@ def _some_rows(features: np.ndarray) -> np.ndarray:
 
 
 def _fill(position: np.ndarray) -> np.ndarray:
-    """Give entries that have no value, and so do not matter, one that keeps arrays small."""
+    """Replace each -1 in ``(time, row)`` positions by a value that lets the array be squeezed."""
     known = position.max(axis=1, keepdims=True)
     return squeeze(np.where(position < 0, np.where(known < 0, known.max(), known), position))
 
 
 def _product(factors: list[Encoded], positions: dict[Encoded, np.ndarray]) -> np.ndarray:
-    """All products of the factors' columns, as ``(time, column, row)``."""
+    """Return all products of the factors' columns, as ``(time, column, row)``."""
     result = np.ones((1, 1, 1))
     for factor in factors:
         columns = factor.matrix[positions[factor]].transpose(0, 2, 1)
@@ -161,5 +173,6 @@ def _product(factors: list[Encoded], positions: dict[Encoded, np.ndarray]) -> np
 
 
 def _joined(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Part:
+    """Return one part with the features of all the ``(loading, features)`` pieces."""
     loadings, features = zip(*pieces, strict=True)
     return Part(np.concatenate(loadings, axis=2), np.concatenate(features, axis=1))

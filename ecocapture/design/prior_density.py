@@ -1,4 +1,4 @@
-"""A parameter's prior, as a density on its coordinates.
+"""Express a parameter's priors as a log density of its coordinates.
 
 A prior applies to rows: values of the parameter, or its coefficients. Where the formula gives
 each row a coefficient of its own, the rows are independent and have exactly that prior. Where
@@ -38,13 +38,23 @@ _POSITIVE_SD, _COORDINATE_SD = 1.5, 2.5
 _RANK_TOLERANCE = 1e-8
 
 
-def _times(x: Traced, matrix: np.ndarray) -> Traced:
+def _matmul(x: Traced, matrix: np.ndarray) -> Traced:
     return x.derive(x.value @ matrix, (x, lambda g: g @ matrix.T))
 
 
 @dataclass(frozen=True)
 class Term:
-    """``prior`` on ``link.inverse(rows @ coordinates - offset)``, with a power for each row."""
+    """One prior, applied to each element of ``link.inverse(rows @ coordinates - offset)``.
+
+    Attributes
+    ----------
+    rows
+        The linear predictors that it applies to, as ``(row, coordinate)``.
+    power
+        The power to which each row's density is raised.
+    cuts
+        Whether the prior has hard limits that the fit must enforce.
+    """
 
     prior: Prior
     rows: np.ndarray
@@ -54,19 +64,27 @@ class Term:
     cuts: bool = False
 
     def log_density(self, x: Traced, jacobian: bool) -> Traced:
-        eta = _times(x, self.rows.T) - Traced(np, np.asarray(self.offset))
+        """Return the ``(batch, 1)`` log density of ``(batch, coordinate)`` coordinates.
+
+        ``jacobian`` adds the log-Jacobian of the link, which sampling needs and a penalty does not.
+        """
+        eta = _matmul(x, self.rows.T) - Traced(np, np.asarray(self.offset))
         density = log_density(self.prior, self.link.inverse(eta))
         if jacobian:
             density = density + self.link.log_slope(eta)
-        return _times(density, self.power[:, None])
+        return _matmul(density, self.power[:, None])
 
     def room(self, x: Traced) -> list[Traced]:
-        return margins(self.prior, self.link.inverse(_times(x, self.rows.T))) if self.cuts else []
+        """Return the ``(batch, row)`` distance to each hard limit; negative is outside."""
+        return margins(self.prior, self.link.inverse(_matmul(x, self.rows.T))) if self.cuts else []
 
 
 @dataclass(frozen=True)
 class DirichletTerm:
-    """``members`` is ``(row, set)``: the rows whose shares sum to 1."""
+    """A Dirichlet prior on multinomial probabilities, with the same methods as `Term`.
+
+    ``members`` is ``(row, set)``, with 1 for the rows of each set of probabilities that sum to 1.
+    """
 
     concentration: np.ndarray
     rows: np.ndarray
@@ -74,10 +92,11 @@ class DirichletTerm:
     members: np.ndarray
 
     def log_density(self, x: Traced, jacobian: bool) -> Traced:
-        eta = _times(x, self.rows.T)
-        counts = (self.power * (self.concentration - (not jacobian)))[:, None]
-        totals = _times(eta.apply("exp"), self.members).apply("log")
-        return _times(eta, counts) - _times(totals, self.members.T @ counts)
+        eta = _matmul(x, self.rows.T)
+        exponent = self.concentration if jacobian else self.concentration - 1
+        counts = (self.power * exponent)[:, None]
+        totals = _matmul(eta.apply("exp"), self.members).apply("log")
+        return _matmul(eta, counts) - _matmul(totals, self.members.T @ counts)
 
     def room(self, x: Traced) -> list[Traced]:
         return []
@@ -86,7 +105,12 @@ class DirichletTerm:
 def prior_terms(
     design: ParameterDesign, grid: Grid, table: pd.DataFrame, with_defaults: bool
 ) -> tuple[list[Term | DirichletTerm], np.ndarray]:
-    """The terms, and the rows of those that the user stated. ``table`` spans the design."""
+    """Return the terms of a parameter's log prior, and the rows that the user's priors cover.
+
+    ``table`` lists values that span the design, as from `ParameterDesign.spanning_rows`. With
+    ``with_defaults``, whatever the user's priors leave out gets a default prior. The covered rows
+    are ``(row, coordinate)``.
+    """
     n, name = design.n_coordinates, design.name
     if design.link.name == "sin" and n:
         raise ValueError(f'{name} has link="sin", which repeats itself. Priors need another link.')
@@ -109,25 +133,26 @@ def prior_terms(
         taken |= chosen
         stated.append((prior, rows[chosen], chosen))
 
-    plain = [entry for entry in stated if not isinstance(entry[0], Dirichlet)]
-    covered = np.concatenate([np.zeros((0, n)), *(own for _, own, _ in plain)])
-    powers = np.split(_leverage(covered), np.cumsum([len(own) for _, own, _ in plain]))
+    univariate = [entry for entry in stated if not isinstance(entry[0], Dirichlet)]
+    rows_by_prior = [its_rows for _, its_rows, _ in univariate]
+    covered = np.concatenate([np.zeros((0, n)), *rows_by_prior])
+    powers = np.split(_leverage(covered), np.cumsum([len(each) for each in rows_by_prior]))
     terms: list[Term | DirichletTerm] = [
-        _term(prior, own, power, design)
-        for (prior, own, _), power in zip(plain, powers[:-1], strict=True)
+        _term(prior, its_rows, power, design)
+        for (prior, its_rows, _), power in zip(univariate, powers[:-1], strict=True)
     ]
     power = _leverage(rows @ _complement(covered))
     if sets is not None:
         concentration = np.ones(len(table))
         for prior, _, cells in stated:
             if isinstance(prior, Dirichlet):
-                concentration[cells] = _spread(prior, len(concentration[cells]), name)
+                concentration[cells] = _concentrations(prior, len(concentration[cells]), name)
         reference = ~rows.any(axis=1)
         power[reference] = np.minimum(sets @ (power @ sets), 1)[reference]
-        if with_defaults or len(plain) < len(stated):
+        if with_defaults or len(univariate) < len(stated):
             terms.append(DirichletTerm(concentration, rows, power, sets))
     elif with_defaults and power.any():
-        terms.append(_term(_default(design), rows[power > 0], power[power > 0], design))
+        terms.append(_term(_default_prior(design), rows[power > 0], power[power > 0], design))
     if with_defaults:
         n_fixed = n - sum(effect.size for effect in design.form.random)
         rest = _complement(np.concatenate([covered, rows, np.eye(n)[n_fixed:]])).T
@@ -139,7 +164,11 @@ def prior_terms(
 def _value_rows(
     design: ParameterDesign, grid: Grid, table: pd.DataFrame
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray | None]:
-    """The values that are not fixed, their predictors without random effects, and their sets."""
+    """Return the values that are not fixed, their linear predictors, and their multinomial sets.
+
+    The predictors are ``(value, coordinate)``, without random effects. The sets are
+    ``(value, set)`` indicators, or None if the parameter is not multinomial.
+    """
     n, kind = design.n_coordinates, design.kind
     if design.form.curve is not None or not n:
         return table[:0], np.zeros((0, n)), None
@@ -159,6 +188,7 @@ def _value_rows(
 
 
 def _coefficient_row(design: ParameterDesign, term: str) -> np.ndarray:
+    """Return the ``(1, coordinate)`` row that gives the coefficient named ``term``."""
     columns: Sequence[str] = design.form.columns
     if term not in columns:
         raise ValueError(
@@ -169,6 +199,7 @@ def _coefficient_row(design: ParameterDesign, term: str) -> np.ndarray:
 
 
 def _on_link(prior: Prior, name: str, term: str) -> Prior:
+    """Return a prior for a coefficient, and refuse one that cannot be on the link scale."""
     if not hasattr(prior, "on"):
         raise ValueError(
             f'"{term}" of {name} can be any number, so {prior} does not suit it. Use Normal, '
@@ -178,6 +209,7 @@ def _on_link(prior: Prior, name: str, term: str) -> Prior:
 
 
 def _check_suits(prior: Prior, design: ParameterDesign) -> None:
+    """Refuse a prior that does not suit the parameter's kind or cover its range."""
     (lowest, highest), multinomial = design.kind.bounds, isinstance(design.kind, Multinomial)
     if scale_of(prior) == "real" and isinstance(prior, Dirichlet) != multinomial:
         cure = "Dirichlet, or a Normal on the link scale" if multinomial else "Beta"
@@ -191,6 +223,7 @@ def _check_suits(prior: Prior, design: ParameterDesign) -> None:
 
 
 def _term(prior: Prior, rows: np.ndarray, power: np.ndarray, design: ParameterDesign) -> Term:
+    """Return the `Term` for a prior. Equal rows are merged, and their powers added."""
     rows, which = np.unique(rows, axis=0, return_inverse=True)
     term = Term(prior, rows, np.bincount(which, power), cuts=has_hard_limits(prior))
     if scale_of(prior) == "link":
@@ -200,13 +233,15 @@ def _term(prior: Prior, rows: np.ndarray, power: np.ndarray, design: ParameterDe
     return replace(term, link=design.link, cuts=cuts)
 
 
-def _default(design: ParameterDesign) -> Prior:
+def _default_prior(design: ParameterDesign) -> Prior:
+    """Return a uniform prior for a bounded parameter, or else a normal on the link scale."""
     if np.isfinite(design.kind.bounds).all():
         return Uniform(*design.kind.bounds)
     return Normal(float(design.link.forward(np.array(design.kind.start))), _POSITIVE_SD)
 
 
-def _spread(prior: Dirichlet, n_cells: int, name: str) -> np.ndarray:
+def _concentrations(prior: Dirichlet, n_cells: int, name: str) -> np.ndarray:
+    """Return a Dirichlet's concentration for each of ``n_cells`` cells."""
     values = np.asarray(prior.concentration, float)
     if values.ndim and n_cells % len(values):
         raise ValueError(
@@ -217,15 +252,16 @@ def _spread(prior: Dirichlet, n_cells: int, name: str) -> np.ndarray:
 
 
 def _leverage(rows: np.ndarray) -> np.ndarray:
+    """Return each row's leverage, which is its diagonal element of the hat matrix."""
     if not rows.size:
         return np.zeros(len(rows))
-    left, sizes, _ = np.linalg.svd(rows, full_matrices=False)
-    found = (left[:, sizes > _RANK_TOLERANCE] ** 2).sum(axis=1)
-    return np.where(found > _RANK_TOLERANCE, found, 0)
+    left, singular_values, _ = np.linalg.svd(rows, full_matrices=False)
+    leverage = (left[:, singular_values > _RANK_TOLERANCE] ** 2).sum(axis=1)
+    return np.where(leverage > _RANK_TOLERANCE, leverage, 0)
 
 
 def _complement(rows: np.ndarray) -> np.ndarray:
-    """The directions that change none of the rows."""
+    """Return the null space of the rows, as ``(coordinate, direction)``."""
     if not rows.size:
         return np.eye(rows.shape[1])
     return linalg.null_space(np.linalg.qr(rows, mode="r"), rcond=_RANK_TOLERANCE)

@@ -11,10 +11,14 @@ import numpy as np
 
 @dataclass(frozen=True, repr=False)
 class Prior:
-    """``on`` is "real" for the parameter itself, or "link" for its linear predictor."""
+    """The base class of the prior distributions.
+
+    Where a prior has the field ``on``, it is "real" for a prior on the parameter itself, or "link"
+    for one on its linear predictor. Other modules use priors through this module's functions.
+    """
 
     _positive: ClassVar[Sequence[str]] = ()
-    # Whether a value outside the support is refused by a limit, and not by the model's own range.
+    # Whether it has hard limits of its own, which a fit must enforce.
     _cuts: ClassVar[bool] = False
     _support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
@@ -44,11 +48,11 @@ class Prior:
         return getattr(self, "on", "real")
 
     def _log_density(self, x: Any) -> Any:
-        """``x`` is an array or a traced one."""
+        """Return the log density, up to a constant; see `log_density`."""
         return 0.0 * x
 
     def _room(self, x: Any) -> list[Any]:
-        """What must not go negative."""
+        """Return the distances to the hard limits; see `margins`."""
         return []
 
 

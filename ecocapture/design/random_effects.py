@@ -1,4 +1,4 @@
-"""Terms such as ``(1 | time)``. Their effects are coordinates like any other, with a prior."""
+"""Random effects such as ``(1 | time)``. Each effect is a coordinate with a normal prior."""
 
 import itertools
 import math
@@ -26,14 +26,15 @@ class _Levels(Column):
 
 
 class RandomEffect(Formula):
-    """For each column of a formula, an effect for each level of ``group``.
+    """A random term: for each column of a formula, an effect for each level of ``group``.
 
     Attributes
     ----------
     effects
-        The names of the formula's own columns.
+        The names of the columns of the formula before the bar, such as "Intercept".
     scales
-        Their largest values. An effect's coordinate is its largest contribution to the predictor.
+        The largest absolute value in each of those columns. Effects are scaled by it, so that a
+        coordinate is the effect's largest contribution to the predictor.
     """
 
     may_centre = False
@@ -70,31 +71,29 @@ class RandomEffect(Formula):
         return terms
 
     def basis(self, unit: float) -> Basis:
+        """Return the basis, which is diagonal: each effect has its own coordinate."""
         n = self.size
         steps = unit / np.repeat(self.scales, n // max(len(self.scales), 1))
         return Basis(np.diag(steps), np.zeros((n, 0)), np.zeros(0, int), np.zeros(n), np.ones(n))
 
     def labels(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Of its standard deviations, and of its correlations."""
-        pairs = list(itertools.combinations(self.effects, 2)) * self.correlated
-        return (
-            pd.DataFrame({"group": self.group, "term": self.effects}),
-            pd.DataFrame(
-                [(self.group, *pair) for pair in pairs], columns=["group", "term", "other"]
-            ),
-        )
+        """Return the labels of the tables of its standard deviations and of its correlations."""
+        pairs = itertools.combinations(self.effects, 2) if self.correlated else ()
+        rows = [(self.group, *pair) for pair in pairs]
+        deviations = pd.DataFrame({"group": self.group, "term": self.effects})
+        return deviations, pd.DataFrame(rows, columns=["group", "term", "other"])
 
 
 def split_random(
     text: str, parameter: str, known: Collection[str]
 ) -> tuple[str, dict[str, RandomEffect]]:
-    """The formula without its random terms, and those by their text."""
-    found: dict[str, RandomEffect] = {}
+    """Return the formula without its random terms, and those terms keyed by their text."""
+    effects: dict[str, RandomEffect] = {}
     try:
         tokens, rest = tokenize(text), text
     except SyntaxError:
         # Reading it as a formula gives the message.
-        return text, found
+        return text, effects
     for k, token in enumerate(tokens):
         bars = [inner for inner in token.inner if inner.text in ("|", "||")]
         if token.kind != "(" or not bars or (k and tokens[k - 1].text not in ("~", "+")):
@@ -107,12 +106,12 @@ def split_random(
                 f'and put one variable after the bar, as in "~ sex + (1 | time)".'
             )
         formula = Formula.parse(f"~ {inner}", parameter, known)
-        found[f"({inner} | {group})"] = RandomEffect(formula, group, bars[0].text == "|")
+        effects[f"({inner} | {group})"] = RandomEffect(formula, group, bars[0].text == "|")
         rest = rest.replace(token.text, "\0")
-    if not found:
-        return text, found
+    if not effects:
+        return text, effects
     rest = re.sub(r"\+\s*\0", "", rest)
-    return re.sub(r"\0\s*\+", "", rest).replace("\0", "1"), found
+    return re.sub(r"\0\s*\+", "", rest).replace("\0", "1"), effects
 
 
 def _only_variable(text: str, known: Collection[str]) -> str:

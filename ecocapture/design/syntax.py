@@ -1,4 +1,4 @@
-"""Translating the code in a formula or condition to Python.
+"""Translate the code in a formula or condition to Python.
 
 The code is Python with R's operators added. Where both languages have an operator, as with
 ``^``, ``&`` and ``|``, it has R's meaning and precedence. In the translation, variables are
@@ -58,6 +58,7 @@ class Translation:
         return ast.unparse(_OperatorsAsCalls().visit(ast.parse(ast.unparse(self.tree))))
 
     def _translate(self, tokens: Sequence[Token], bracket: str) -> str:
+        """Return the Python source for the tokens inside one ``bracket`` ("" at the top level)."""
         self._find_locals(tokens)
         items: list[str] = []
         for k, token in enumerate(tokens):
@@ -80,7 +81,7 @@ class Translation:
             else:
                 items.append(_Operand(token.text.removesuffix("L")))
         colon_is_python = bracket in ("[", "{") or "lambda" in items
-        for templates in _TIGHT[colon_is_python:]:
+        for templates in _TIGHT[1:] if colon_is_python else _TIGHT:
             _apply_tight_operators(items, templates)
         _apply_negations(items)
         return " ".join(items)
@@ -92,6 +93,7 @@ class Translation:
             self._locals.update(names.split(" , "))
 
     def _variable(self, name: str) -> _Operand:
+        """Return a variable's placeholder, giving it one if it is new."""
         name = match_name(name, self._known) or name
         placeholders = {variable: placeholder for placeholder, variable in self.variables.items()}
         placeholder = placeholders.get(name, f"_v{len(placeholders)}")
@@ -99,6 +101,7 @@ class Translation:
         return _Operand(placeholder)
 
     def _named_by_text(self, arguments: Token) -> _Operand:
+        """Return the placeholder of the column that ``Q("...")`` names."""
         if [token.kind for token in arguments.inner] != ["string"]:
             raise SyntaxError('Q takes the name of a column in quotes, as in Q("body mass").')
         return self._variable(ast.literal_eval(arguments.inner[0].text))
@@ -144,8 +147,8 @@ def _apply_tight_operators(items: list[str], templates: dict[str, str]) -> None:
     def is_operand(k: int) -> bool:
         return 0 <= k < len(items) and isinstance(items[k], _Operand)
 
-    while found := [k for k, item in enumerate(items) if item in templates]:
-        middle = found[0]
+    while positions := [k for k, item in enumerate(items) if item in templates]:
+        middle = positions[0]
         first, last = middle - 1, middle + 1
         while first > 0:
             if items[first - 1] in _SIGNS and not is_operand(first - 2):

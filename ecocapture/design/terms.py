@@ -1,4 +1,4 @@
-"""Reading a formula as terms. Formulaic expands the operators between the factors."""
+"""Read a formula as terms. Formulaic expands the operators between the factors."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -110,6 +110,7 @@ def _count_terms(tokens: Sequence[Token]) -> float:
 
 
 def _split(tokens: Sequence[Token], operators: tuple[str, ...]) -> list[list[Token]]:
+    """Split the tokens at each of these operators."""
     parts: list[list[Token]] = [[]]
     for token in tokens:
         if token.text in operators:

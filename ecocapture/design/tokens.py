@@ -1,4 +1,4 @@
-"""Splitting a formula or condition into tokens, and matching its names to variables."""
+"""Split a formula or condition into tokens, and match its names to variables."""
 
 import re
 import unicodedata

@@ -26,7 +26,11 @@ class Source(IntEnum):
 
 @dataclass(frozen=True)
 class Variable:
-    """``index`` is ``(cell, time, row)``, of length 1 where constant, and -1 where missing."""
+    """A variable over a grid, whose value at each entry is ``levels[index]``.
+
+    ``index`` is ``(cell, time, row)``, with length 1 where it is constant, and -1 where the value
+    is missing.
+    """
 
     levels: pd.Index
     index: np.ndarray
@@ -37,7 +41,7 @@ class Variable:
     def of(
         cls, values: Any, shape: tuple[int, ...], source: Source, categorical: bool | None = None
     ) -> "Variable":
-        """From flat values. Text and booleans are categorical unless told otherwise."""
+        """Return a variable from flat values. By default, all but numbers are categorical."""
         series = pd.Series(values)
         index, levels = factorize(series)
         if categorical is None:
@@ -45,6 +49,7 @@ class Variable:
         return cls(levels, index.astype(np.int32).reshape(shape), categorical, source)
 
     def only_where(self, mask: np.ndarray) -> "Variable":
+        """Return a copy that is missing outside ``mask``."""
         index = np.where(any_like(mask, self.index.shape), self.index, -1)
         return Variable(self.levels, index, self.categorical, self.source)
 
@@ -56,9 +61,10 @@ def any_like(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def combine(variables: dict[str, Variable], mask: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-    """The sorted, distinct combinations of values inside ``mask``, and each entry's row in them.
+    """Return the distinct combinations of values inside ``mask``, and each entry's row in them.
 
-    Entries outside the mask, or with a missing value, get -1.
+    The table is sorted. The positions are ``(cell, time, row)``, with -1 for an entry that is
+    outside the mask or has a missing value.
     """
     indices = [variable.index for variable in variables.values()]
     shape = np.broadcast_shapes((1, 1, 1), *(index.shape for index in indices))
@@ -81,6 +87,7 @@ def combine(variables: dict[str, Variable], mask: np.ndarray) -> tuple[pd.DataFr
 
 
 def _rank(keys: np.ndarray, n_possible: int) -> tuple[np.ndarray, int]:
+    """Return the keys renumbered from 0 without gaps, and how many distinct ones there are."""
     if n_possible > 4 * len(keys) + 1000:
         distinct, ranks = np.unique(keys, return_inverse=True)
         return ranks, len(distinct)

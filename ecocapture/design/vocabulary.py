@@ -89,6 +89,7 @@ def _categorical(values: Any, *contrasts: Any, **options: Any) -> Any:
 def _factor(
     x: Any, levels: Any = None, labels: Sequence[Any] | None = None, ordered: bool = False
 ) -> Any:
+    """Return R's ``factor(x, levels, labels)``."""
     if ordered:
         raise ValueError("For an ordered factor's contrasts, use C(x, contr.poly).")
     if levels is not None:
@@ -123,6 +124,7 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
 
 
 def _parallel(function: Callable[[Any, Any], Any], *values: Any, na_rm: bool = False) -> Any:
+    """Return R's ``pmin`` or ``pmax``, given NumPy's ``minimum`` or ``maximum``."""
     skipping = np.fmin if function is np.minimum else np.fmax
     return reduce(skipping if na_rm else function, values)
 
