@@ -133,6 +133,7 @@ class Expression(Factor):
         self._specs: dict[bool, Any] = {}
 
     def learn(self, grid: Grid, table: pd.DataFrame, mask: np.ndarray) -> None:
+        """Learn the categories, the code's statistics, and formulaic's two codings of it."""
         self.categories = {
             name: table[name].drop_duplicates().tolist()
             if len(self.variables) == 1

@@ -23,6 +23,7 @@ class Prior:
     _support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     def __post_init__(self) -> None:
+        """Refuse an unknown scale, and any argument that is not a number in its range."""
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
             if name == "on" and value not in ("real", "link"):

@@ -52,6 +52,7 @@ class RandomEffect(Formula):
         return len(self.columns)
 
     def _choose_codings(self, parameter: str) -> None:
+        """Code the formula before the bar, and cross each of its columns with the levels."""
         super()._choose_codings(parameter)
         self.effects, levels = self.columns, self.levels.columns[False]
         check_coefficients(parameter, len(self.effects) * len(levels))

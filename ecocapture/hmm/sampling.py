@@ -69,6 +69,7 @@ def sample(
         inputs += [later(regime.events[key]) for key in events]
 
     def step(carry: list[Array], values: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        """Draw one interval. The carry is the state, the event and whether it was ever seen."""
         for_state, for_event, is_recorded, remembered, *cells = values
         seen_last = xp.astype(carry[1] != 0, xp.float64) * remembered
         seen_ever = xp.maximum(carry[2] * remembered, seen_last)

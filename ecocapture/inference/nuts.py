@@ -75,6 +75,7 @@ def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any
 
     @compiled
     def first_state(seed: Any, start: Any, first_potential: Any, model_args: Any) -> Any:
+        """Return the sampler's first state, and an empty table for the draws."""
         # Passing the first potential saves compiling it twice. The zero given for its gradient
         # affects only one warm-up step.
         state = begin(
@@ -92,6 +93,8 @@ def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any
 
     @compiled
     def run_chunk(carry: Any, done: Any, until: Any, model_args: Any) -> Any:
+        """Take the steps from ``done`` up to ``until``, and record the draws after tuning."""
+
         def advance(k: Any, carry: Any) -> Any:
             s = step(carry[0], model_args)
             stats = [s.diverging, s.num_steps, s.energy, s.accept_prob, -s.potential_energy]
@@ -101,6 +104,7 @@ def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any
         return jax.lax.fori_loop(done, until, advance, carry)
 
     def chain(seed: Any, start: Any, first_potential: Any, n_draws: int, *model_args: Any) -> Any:
+        """Run one chain, adjusting the chunks to take about `_CHUNK_SECONDS` each."""
         carry, done, size = first_state(seed, start, first_potential, model_args), 0, 2
         while done < n_tuning + n_draws:
             began, until = time.perf_counter(), min(done + size, n_tuning + n_draws)

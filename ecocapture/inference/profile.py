@@ -59,6 +59,7 @@ def profile_limits(
         anchor, weight = origin[ends] + side[ends] * distance, 25 / scale[ends] ** 2
 
         def function(x: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Return the objective with the penalty towards the anchors, and its gradient."""
             values, gradients = objective.function(x, np.zeros(len(x), int))
             around = np.concatenate([x[:, None], stencil(x)], axis=1)
             with np.errstate(all="ignore"):
