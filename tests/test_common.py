@@ -91,7 +91,7 @@ def paths_of(likelihood, point):
 def all_histories(name):
     """Every history for each kind of animal, its probability, and what it is conditional on."""
     fit = fitted(name).fit_
-    structure, observed = fit.structure, fit.rows.observed
+    structure, observed = fit.structure, fit.history.rows.observed
     kinds = observed.covariates.drop_duplicates().index if structure.columns else [0]
     alphabet = range(len(structure.declaration.alphabet))
     codes = np.array(list(itertools.product(alphabet, repeat=observed.n_occasions)), np.int8)

@@ -129,7 +129,7 @@ def test_models_of_tables_agree_with_numpy(library, name):
 
 def test_tables_are_sent_to_the_device_once(monkeypatch):
     fit, backend, sent = ec.NestSurvival().fit(NESTS).fit_, backend_named("strict"), []
-    terms = HistoryLikelihood(fit.structure, fit.rows, backend).extension
+    terms = fit.likelihood.bind(backend)
     terms(fit.point[None])
     monkeypatch.setattr(backend.xp, "log", counting(backend.xp.log, devices := []))
     monkeypatch.setattr(array_api_strict, "asarray", counting(array_api_strict.asarray, sent))
@@ -144,10 +144,12 @@ def transfers_in_an_iteration(n_animals, monkeypatch):
     X = JollySeber(0.8, 0.5, 0.2).simulate(animals, n_occasions=4, random_state=0)
     fit, backend = JollySeber("~ mass").fit(X).fit_, backend_named("strict")
     samples = HistorySamples.draw(
-        HistorySimulator.like(fit.structure, fit.rows, fit.point), 2, np.random.default_rng(0)
+        HistorySimulator.like(fit.structure, fit.history.rows, fit.point),
+        2,
+        np.random.default_rng(0),
     )
     likelihood, stack, seen = (
-        HistoryLikelihood(fit.structure, fit.rows, backend),
+        HistoryLikelihood(fit.structure, fit.history.rows, backend),
         BatchedLikelihood(samples, backend),
         Counter(),
     )
@@ -180,10 +182,8 @@ def test_the_kernel_avoids_what_cupy_13_lacks():
     root = Path(ec.__file__).parent
     on_device = [
         *root.glob("hmm/*.py"),
-        *(
-            root / "base" / f"{name}.py"
-            for name in ("evidence", "likelihood", "schemes", "superpopulation")
-        ),
+        *root.glob("likelihood/*/*.py"),
+        *(root / "model" / f"{name}.py" for name in ("schemes", "superpopulation")),
     ]
     assert not [path for path in on_device if re.search(r"\.mT\b", path.read_text())]
 

@@ -20,7 +20,7 @@ def prepare(X: pd.DataFrame) -> tuple[HistoryLikelihood, np.ndarray]:
     likelihood = HistoryLikelihood(
         structure, structure.rows(histories, fitting=True), Backend(), learn=True
     )
-    return likelihood, likelihood.objective().centre[None]
+    return likelihood, likelihood.structure.start()[None]
 
 
 class Kernel:

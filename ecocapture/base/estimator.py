@@ -9,16 +9,27 @@ import pandas as pd
 from sklearn.base import BaseEstimator, DensityMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.results import Results
+from ecocapture.base.results import Results, fit_likelihood, private_copy
+from ecocapture.fitting.fit import Facts
 from ecocapture.histories.containers import is_data_array
 from ecocapture.histories.parsing import converted
 from ecocapture.hmm.backend import Backend
 from ecocapture.likelihood.histories import states
 from ecocapture.likelihood.histories.impossible import refuse_out_of_order
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.likelihood.histories.term import (
+    HistorySampler,
+    HistoryTerm,
+    history_likelihood,
+    population_tables,
+)
+from ecocapture.likelihood.term import Term
+from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.blueprint import Blueprint
 from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.options import generator
 from ecocapture.replicates import scenario
+from ecocapture.replicates.simulator import Simulator
 from ecocapture.results import tables
 from ecocapture.results.design_table import design_table
 
@@ -100,13 +111,12 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         """
         self._check_options()
         histories = self._parse(X := converted(X), sample_weight)
-        structure = HistoryDesign(clone(self), histories)
+        structure = HistoryDesign(private_copy(self), histories)
         rows = structure.rows(histories, fitting=True)
         if is_data_array(X) and self.times is None:
             _warn_of_uneven_coordinate(X, structure)
-        self._fit_rows(
-            structure, rows, Backend.chosen(self.backend, X), generator(self.random_state)
-        )
+        likelihood = history_likelihood(structure, rows)
+        fit_likelihood(self, likelihood, _facts(HistoryTerm(structure, rows)), X)
         self.n_features_in_ = X.shape[1] if getattr(X, "ndim", 1) == 2 else 1
         return self
 
@@ -114,8 +124,19 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         self, X: Any, sample_weight: Any = None, keep_empty: bool = True
     ) -> HistoryLikelihood:
         check_is_fitted(self)
-        rows = self.fit_.structure.rows(self._parse(X, sample_weight), keep_empty=keep_empty)
-        return HistoryLikelihood(self.fit_.structure, rows, Backend.chosen(self.backend, X))
+        structure = self.fit_.history.structure
+        rows = structure.rows(self._parse(X, sample_weight), keep_empty=keep_empty)
+        return HistoryLikelihood(structure, rows, Backend.chosen(self.backend, X))
+
+    def _terms(self, X: Any) -> Sequence[Term]:
+        structure = self.fit_.history.structure
+        return [HistoryTerm(structure, structure.rows(self._parse(X)))]
+
+    def _simulator(self, layout: Mapping[str, Any], values: Mapping[str, Any]) -> Simulator:
+        X, n, n_occasions = (layout.get(key) for key in ("X", "n", "n_occasions"))
+        source = scenario.source_of(self, None, X, n, n_occasions, values)
+        truth = Likelihood(source.structure, [], population_tables)
+        return Simulator(truth, source.point, [HistorySampler(source)])
 
     def _logliks(self, likelihood: HistoryLikelihood) -> np.ndarray:
         each = likelihood.conditional_logliks(self.fit_.points(_PREDICTIVE_DRAWS))
@@ -253,6 +274,26 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         return design_table(structure, histories, name)
 
 
+def _facts(term: HistoryTerm) -> Facts:
+    structure, histories = term.structure, term.rows.histories
+    occasions, n_added = structure.occasions, histories.notation.n_added
+    data = f"{histories.weight.sum():,.10g} {structure.scheme.unit}, {len(occasions) - n_added} "
+    if occasions.surveys is None:
+        data += "occasions"
+    else:
+        data += f"season(s), {occasions.n_columns} surveys"
+    if lost := histories.weight[histories.lost].sum():
+        data += f", {lost:,.10g} {histories.notation.lost_as}"
+    return Facts(
+        type(structure.model).__name__,
+        data,
+        structure.scheme.description,
+        histories.n_occasions - n_added,
+        structure.model._sample_size(structure.scheme, term.rows.observed),
+        term.saturated(),
+    )
+
+
 def _warn_of_uneven_coordinate(X: "xr.DataArray", structure: HistoryDesign) -> None:
     """Warn if a DataArray dates its occasions unevenly, and a rate is per unit of time."""
     labels = X.indexes.get(X.dims[-1]) if X.ndim == 2 else None
@@ -266,9 +307,3 @@ def _warn_of_uneven_coordinate(X: "xr.DataArray", structure: HistoryDesign) -> N
                 "taken to be 1 apart. Give their times in times=.",
                 stacklevel=3,
             )
-
-
-def generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31)
-    return np.random.default_rng(random_state)

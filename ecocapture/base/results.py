@@ -1,25 +1,27 @@
 """What every fitted estimator holds and offers."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.fitting import convergence
 from ecocapture.fitting.bayes import sampling
-from ecocapture.fitting.fit import Fit
+from ecocapture.fitting.fit import Facts, Fit
 from ecocapture.fitting.maximum_likelihood import fit_model
 from ecocapture.histories.containers import as_frame
 from ecocapture.hmm.backend import Backend
-from ecocapture.inference.criteria import check_c_hat, small_sample_term
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.inference.criteria import check_c_hat
+from ecocapture.likelihood.term import Term
+from ecocapture.likelihood.total import Likelihood
+from ecocapture.model.options import generator
 from ecocapture.quantities.estimands import COEFFICIENTS
+from ecocapture.replicates.simulator import Simulator
 from ecocapture.results import export, prediction, profiles, tables
 from ecocapture.results.inference_data import to_inference_data
 from ecocapture.results.summary import Summary, summarise
@@ -29,37 +31,39 @@ if TYPE_CHECKING:
 
 
 class Results:
-    def _fit_rows(
-        self,
-        structure: HistoryDesign,
-        rows: UniqueHistories,
-        backend: Backend,
-        rng: np.random.Generator,
-    ) -> Self:
-        if structure.model.method == "nuts":
-            fit = sampling.sample_model(structure, rows, rng)
-        else:
-            fit = fit_model(structure, rows, backend, rng)
-        self._set_tables(fit)
-        self.n_occasions_ = rows.histories.n_occasions - rows.histories.notation.n_added
-        self._set_criteria(fit)
-        self.starts_, self.n_iter_ = convergence.starts_table(fit), fit.optimum.n_iter
-        self.starts_agree_ = bool(self.starts_["best"].all() or len(self.starts_) == 1)
-        self.converged_, complaints = convergence.judge(self)
-        for complaint in complaints:
-            warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
-        return self
+    """The attributes and methods of every fitted estimator. `fit_likelihood` sets them."""
+
+    fit_: Fit
+    estimates_: dict[str, pd.DataFrame]
+    coef_: pd.Series
+    coef_table_: pd.DataFrame
+    cov_: pd.DataFrame
+    starts_: pd.DataFrame
+    c_hat_: float
+    loglik_: float
+    aic_: float
+    aicc_: float
+    deviance_: float
+    effective_sample_size_: float
+    n_params_: int
+    n_occasions_: int
+    n_iter_: int
+    converged_: bool
+    starts_agree_: bool
+
+    def _terms(self, X: Any) -> Sequence[Term]:
+        """Return the terms of other data, given as to ``fit``, under the fitted design."""
+        raise TypeError(f"{type(self).__name__} must define the method _terms.")
+
+    def _simulator(self, layout: Mapping[str, Any], values: Mapping[str, Any]) -> Simulator:
+        """Return a simulator of the study that ``layout`` describes, with these true values."""
+        raise TypeError(f"{type(self).__name__} must define the method _simulator.")
 
     @property
     def posterior_(self) -> Any:
         if getattr(getattr(self, "fit_", None), "posterior", None) is None:
             raise AttributeError('posterior_ exists after a fit with method="nuts".')
         return to_inference_data(self.fit_)
-
-    def _set_tables(self, fit: Fit) -> None:
-        self.estimates_, self.coef_table_, self.cov_ = tables.result_tables(fit)
-        self.coef_ = self.coef_table_["estimate"].rename("coef")
-        self.fit_, self.c_hat_ = fit, fit.c_hat
 
     def with_c_hat(self, c_hat: float) -> Self:
         """A copy of the fit whose standard errors and intervals allow for overdispersion.
@@ -76,27 +80,9 @@ class Results:
         check_is_fitted(self)
         if c_hat != 1:
             self.fit_.require_ml("c_hat", "model the extra variation as a random effect")
-        inflated = copy(self)
-        if check_c_hat(c_hat) != self.c_hat_:
-            inflated._set_tables(replace(self.fit_, c_hat=float(c_hat)))
-        return inflated
-
-    def _set_criteria(self, fit: Fit) -> None:
-        structure, k = fit.structure, fit.n_params
-        extension = structure.extension
-        usual = structure.model._sample_size(structure.scheme, fit.rows.observed)
-        usual = extension.size if extension else usual
-        n = structure.model.effective_sample_size or usual
-        self.loglik_, self.n_params_, self.effective_sample_size_ = fit.loglik, k, float(n)
-        self.aic_ = -2 * self.loglik_ + 2 * k if fit.posterior is None else np.nan
-        self.aicc_ = self.aic_ + small_sample_term(k, n)
-        saturated = 0.0
-        if not (structure.has_individual_covariates or extension):
-            observed = fit.rows.observed
-            first = observed.code_at(observed.first) * structure.given_first_event(observed)
-            strata = [first, *(observed.covariates[column] for column in structure.model._columns)]
-            saturated = structure.scheme.saturated(fit.rows, strata)
-        self.deviance_ = 2 * (saturated - self.loglik_)
+        if check_c_hat(c_hat) == self.c_hat_:
+            return copy(self)
+        return with_fit(self, self.fit_.changed(c_hat=float(c_hat)))
 
     def predict_parameter(
         self, name: str, newdata: Any = None, *, level: float = 0.95
@@ -169,3 +155,62 @@ class Results:
         """
         check_is_fitted(self)
         return export.to_dataset(self)
+
+
+Estimator = TypeVar("Estimator", bound=Results)
+
+
+def fit_likelihood(model: Results, likelihood: Likelihood, facts: Facts, X: Any = None) -> None:
+    """Fit a likelihood by its design's options, and store the results on the estimator.
+
+    ``X`` chooses the device if the options name none.
+    """
+    options = likelihood.structure.options
+    backend, rng = Backend.chosen(options.backend, X), generator(options.random_state)
+    if options.method == "nuts":
+        fit = sampling.sample_model(likelihood, facts, rng)
+    else:
+        fit = fit_model(likelihood, facts, backend, rng)
+    _store_tables(model, fit)
+    for name, value in fit.criteria.items():
+        setattr(model, f"{name}_", value)
+    model.n_occasions_, model.n_iter_ = facts.n_occasions, fit.optimum.n_iter
+    model.starts_ = convergence.starts_table(fit)
+    model.starts_agree_ = bool(model.starts_["best"].all() or len(model.starts_) == 1)
+    model.converged_, complaints = judge(model)
+    for complaint in complaints:
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
+
+
+def private_copy(model: Any) -> Any:
+    """Return an unfitted copy for a design. A random generator is shared, and so moves on."""
+    return clone(model).set_params(random_state=model.random_state)
+
+
+def terms_of(model: Results, X: Any, **tables: Any) -> Sequence[Term]:
+    """Return the terms of some data under a fitted estimator's design."""
+    return model._terms(X, **tables)
+
+
+def simulator_of(model: Results, layout: Mapping[str, Any], values: Mapping[str, Any]) -> Simulator:
+    """Return a simulator of an estimator's model, for a stated study and stated true values."""
+    return model._simulator(layout, values)
+
+
+def judge(model: Results) -> tuple[bool, list[str]]:
+    """Return whether an estimator's fit converged, and the warnings to give."""
+    return convergence.judge(
+        model.fit_, {**model.estimates_, "the coefficients": model.coef_table_}
+    )
+
+
+def with_fit(model: Estimator, fit: Fit) -> Estimator:
+    """Return a copy of an estimator with the tables of another fit at the same optimum."""
+    _store_tables(changed := copy(model), fit)
+    return changed
+
+
+def _store_tables(model: Results, fit: Fit) -> None:
+    model.estimates_, model.coef_table_, model.cov_ = tables.result_tables(fit)
+    model.coef_ = model.coef_table_["estimate"].rename("coef")
+    model.fit_, model.c_hat_ = fit, fit.c_hat

@@ -75,7 +75,7 @@ def examine_flat_directions(fit: Fit, objective: Objective, retry: bool = True) 
     points, heights = _pull_inwards(fit, objective, values, at_limit)
     if retry and heights.min() < optimum.value - SAME_OPTIMUM:
         best = points[[heights.argmin()]]
-        better = find_optimum(objective, best, fit.structure.model.max_iter, pull=False)
+        better = find_optimum(objective, best, fit.structure.options.max_iter, pull=False)
         fit = replace(fit, optimum=continued(optimum, better))
         return examine_flat_directions(fit, objective, retry=False)
     freed = np.array([at_limit & (_values_at(fit, point).room > _FREED) for point in points])
@@ -173,7 +173,7 @@ def _pull_inwards(
     starts = np.tile(fit.point, (len(members), 1))
     inward = replace(objective, function=pulled, precision=10 * objective.precision)
     points = solve(inward, starts, _PULL_STEPS, pull=False).minima.points
-    settled = solve(objective, points, fit.structure.model.max_iter, pull=False).minima
+    settled = solve(objective, points, fit.structure.options.max_iter, pull=False).minima
     return settled.points, np.nan_to_num(settled.values, nan=np.inf)
 
 

@@ -1,6 +1,6 @@
 """Whether a fit can be trusted, and what to try if not."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -8,11 +8,9 @@ from ecocapture.fitting.bayes import sampling
 from ecocapture.fitting.fit import Fit
 from ecocapture.inference.optimum import SAME_OPTIMUM
 
-if TYPE_CHECKING:
-    from ecocapture.base.results import Results
-
 
 def starts_table(fit: Fit) -> pd.DataFrame:
+    """Return where each start ended."""
     starts = fit.optimum.starts
     lowest = starts.values.min() if fit.posterior else fit.optimum.value
     return pd.DataFrame(
@@ -25,24 +23,26 @@ def starts_table(fit: Fit) -> pd.DataFrame:
     )
 
 
-def judge(model: "Results") -> tuple[bool, list[str]]:
-    """Whether it converged, and the warnings to give."""
-    fit, best = model.fit_, model.starts_["best"]
+def judge(fit: Fit, tables: Mapping[str, pd.DataFrame]) -> tuple[bool, list[str]]:
+    """Return whether a fit with these result tables converged, and the warnings to give."""
+    optimum = fit.optimum
     if fit.posterior is not None:
-        tables = {**model.estimates_, "the coefficients": model.coef_table_}
         mixed = sampling.worst_mixing(tables)[0].max() < sampling.R_HAT_FAILED
         return bool(mixed), sampling.complaints(fit.posterior, tables)
     if fit.warnings:
-        return fit.optimum.converged, list(fit.warnings)
-    if not fit.optimum.converged:
-        advice = "Raise max_iter, try" if model.n_iter_ >= fit.structure.model.max_iter else "Try"
+        return optimum.converged, list(fit.warnings)
+    if not optimum.converged:
+        advice = (
+            "Raise max_iter, try" if optimum.n_iter >= fit.structure.options.max_iter else "Try"
+        )
         return False, [
-            f"{type(model).__name__} did not converge in {model.n_iter_} iterations, so its "
+            f"{fit.facts.model} did not converge in {optimum.n_iter} iterations, so its "
             f"estimates cannot be trusted. {advice} n_starts=10, or simplify the model: sparse "
             "data may not support a value for every occasion."
         ]
-    lonely = (
-        f"Only 1 of {len(best)} starts reached the best likelihood (see starts_), so a better "
-        "optimum may exist. Raise n_starts."
-    )
-    return True, [lonely] * bool(best.sum() == 1 < len(best))
+    if (best := starts_table(fit)["best"]).sum() == 1 < len(best):
+        return True, [
+            f"Only 1 of {len(best)} starts reached the best likelihood (see starts_), so a better "
+            "optimum may exist. Raise n_starts."
+        ]
+    return True, []

@@ -11,14 +11,14 @@ from scipy import linalg
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.bayes.posterior import Posterior, at_draws
 from ecocapture.hmm.backend import Backend
+from ecocapture.inference.criteria import small_sample_term
 from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import Quantities, Uncertainty, tabulate
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import Optimum
-from ecocapture.likelihood.extension import LATENT
-from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.likelihood.histories.term import HistoryTerm
+from ecocapture.likelihood.total import Likelihood
+from ecocapture.model.model_design import ModelDesign
 from ecocapture.quantities.estimands import Estimands
 
 # How many logits a value may move along a ridge. Towards a boundary it soon stops changing.
@@ -26,16 +26,47 @@ _RIDGE_LENGTH = 30.0
 
 
 @dataclass(frozen=True)
-class Fit:
-    """``redundant`` spans the structurally redundant directions at the point ``generic_point``.
+class Facts:
+    """What a summary says of a fit, and what its information criteria need.
 
-    ``c_hat`` multiplies every variance. With a ``posterior``, the ``optimum`` holds its mean and
-    covariance. ``unsupported`` replaces ``redundant`` in the tables, if a group has no recaptures.
-    ``warnings`` say what is doubtful about the fit.
+    Attributes
+    ----------
+    model, data, likelihood
+        The estimator's name, and the data and the kind of likelihood in words.
+    sample_size
+        The n of AICc.
+    saturated
+        The log-likelihood from which the deviance is measured.
     """
 
-    structure: HistoryDesign
-    rows: UniqueHistories
+    model: str
+    data: str
+    likelihood: str
+    n_occasions: int
+    sample_size: float
+    saturated: float = 0.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Everything that fitting found. Estimators keep it as ``fit_``.
+
+    Attributes
+    ----------
+    optimum
+        With a ``posterior``, it holds the posterior mean and covariance.
+    generic_point, redundant
+        A random interior point, and the structurally redundant directions there.
+    c_hat
+        The overdispersion, which multiplies every variance.
+    unsupported
+        What replaces ``redundant`` in the tables, if a group has no recaptures.
+    warnings
+        What is doubtful about the fit.
+    """
+
+    likelihood: Likelihood
+    facts: Facts
     optimum: Optimum
     generic_point: np.ndarray
     redundant: np.ndarray
@@ -49,14 +80,40 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "estimands"}
 
+    def changed(self, estimands: Estimands | None = None, **changes: Any) -> "Fit":
+        """Return a copy with other fields, which keeps this fit's `estimands` or takes those."""
+        fit = replace(self, **changes)
+        vars(fit)["estimands"] = estimands or self.estimands
+        return fit
+
+    @property
+    def structure(self) -> ModelDesign:
+        return self.likelihood.structure
+
+    @property
+    def has_only_histories(self) -> bool:
+        return not self.structure.table_rows
+
+    @property
+    def history(self) -> HistoryTerm:
+        """The one term of a model of histories, for what only such models have."""
+        term = self.likelihood.terms[0]
+        if not (self.has_only_histories and isinstance(term, HistoryTerm)):
+            raise ValueError(
+                f"This is for models of histories, which {self.facts.model} is not. For its "
+                "goodness of fit and c-hat, use bootstrap_gof."
+            )
+        return term
+
     @property
     def point(self) -> np.ndarray:
         return self.optimum.point
 
     @property
     def n_params(self) -> int:
-        latent = self.point[self.structure.slices.get(LATENT, slice(0))]
-        return len(self.point) - len(latent) - self.redundant.shape[1]
+        """The number of structurally identifiable parameters."""
+        n_latent = sum(self.structure.designs[name].n_coordinates for name in self.structure.latent)
+        return len(self.point) - n_latent - self.redundant.shape[1]
 
     @property
     def loglik(self) -> float:
@@ -65,43 +122,61 @@ class Fit:
         return -self.optimum.value - float(self.penalty.log_density(np, self.point[None])[0])
 
     @property
+    def criteria(self) -> dict[str, float]:
+        """The log-likelihood and what follows from it. AIC is NaN for a posterior."""
+        loglik, k = self.loglik, self.n_params
+        n = float(self.structure.options.effective_sample_size or self.facts.sample_size)
+        aic = -2 * loglik + 2 * k if self.posterior is None else np.nan
+        return {
+            "loglik": loglik,
+            "n_params": k,
+            "aic": aic,
+            "aicc": aic + small_sample_term(k, n),
+            "deviance": 2 * (self.facts.saturated - loglik),
+            "effective_sample_size": n,
+        }
+
+    @property
     def confounding(self) -> np.ndarray:
         """The directions, at ``generic_point``, along which a value is marked confounded."""
         return self.redundant if self.unsupported is None else self.unsupported
 
-    def changed(self, **changes: Any) -> "Fit":
-        """Return a copy with other fields, but the same point and so the same `estimands`."""
-        fit = replace(self, **changes)
-        vars(fit)["estimands"] = self.estimands
-        return fit
-
     def points(self, n: int) -> np.ndarray:
-        """What predictions are averaged over: up to ``n`` draws, or the optimum."""
+        """Return what predictions are averaged over: up to ``n`` draws, or the optimum."""
         return self.point[None] if self.posterior is None else self.posterior.thinned(n)
 
     def point_to_simulate(self, rng: np.random.Generator) -> np.ndarray:
-        """The optimum, or one draw from the posterior."""
+        """Return the optimum, or one draw from the posterior."""
         return self.point if self.posterior is None else rng.choice(self.posterior.pooled)
 
     def extended(self, points: np.ndarray) -> np.ndarray:
+        """Return points with zeros for the further coordinates that `Estimands` has."""
         more = np.zeros((*points.shape[:-1], self.estimands.noise.stop - points.shape[-1]))
         return np.concatenate([points, more], axis=-1)
 
     def objective(self) -> Objective:
-        """What the optimum minimises, on the host."""
-        return self.penalty.apply(
-            HistoryLikelihood(self.structure, self.rows, Backend()).objective()
-        )
+        """Return what the optimum minimises, on the host."""
+        return self.penalty.apply(self.likelihood.bind().objective())
+
+    def unit_logliks(self, points: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Return, by source, the ``(point, unit)`` log-probabilities and the units' weights."""
+        by_source: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        for term in (term.marginal() for term in self.likelihood.terms):
+            logliks, weights = term.bind(Backend()).unit_logliks(points), term.unit_weights()
+            by_source |= {name: (logliks[name][:, w > 0], w[w > 0]) for name, w in weights.items()}
+        return by_source
 
     def tabulate(
         self, quantities: Quantities, own: Any = slice(None), level: float = 0.95
     ) -> dict[str, pd.DataFrame]:
-        """Result columns, for functions of the extended coordinates at ``own``."""
-        found = tabulate(quantities, self.uncertainty.of(own), level)
+        """Return the result columns of functions of the extended coordinates at ``own``."""
+        tables = tabulate(quantities, self.uncertainty.of(own), level)
         if self.posterior is None:
-            return found
+            return tables
         draws = at_draws(quantities, self.extended(self.posterior.points)[..., own])
-        return {name: summarise_draws(draws[name], t["status"], level) for name, t in found.items()}
+        return {
+            name: summarise_draws(draws[name], t["status"], level) for name, t in tables.items()
+        }
 
     def require_ml(self, what: str, instead: str) -> None:
         if self.posterior is not None:
@@ -109,32 +184,28 @@ class Fit:
 
     @cached_property
     def estimands(self) -> Estimands:
-        return Estimands(self.structure, self.rows, self.point, self.optimum.normals)
+        return Estimands(self.likelihood, self.point, self.optimum.normals)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        """In the report's extended coordinates."""
-        unseen, noise = self.estimands.unseen, self.estimands.noise
+        """What the data say about the extended coordinates."""
+        unseen, noise, optimum = self.estimands.unseen, self.estimands.noise, self.optimum
         n_unseen, n_noise = unseen.stop - unseen.start, noise.stop - noise.start
 
-        def extend(directions: np.ndarray, with_unseen: bool, with_noise: bool) -> np.ndarray:
-            return linalg.block_diag(
-                directions,
-                np.eye(n_unseen, n_unseen * with_unseen),
-                np.eye(n_noise, n_noise * with_noise),
-            )
+        def with_unseen(directions: np.ndarray) -> np.ndarray:
+            return linalg.block_diag(directions, np.eye(n_unseen), np.empty((n_noise, 0)))
 
-        optimum, flat = self.optimum, self.optimum.flat
+        root = linalg.block_diag(optimum.root, np.empty((n_unseen, 0)), np.eye(n_noise))
+        flat = optimum.flat
         if optimum.ridges is not None:
             flat = np.hstack([flat, _RIDGE_LENGTH * optimum.ridges])
         others = self.point[None][:0] if optimum.alternatives is None else optimum.alternatives
-        untested = self.confounding[:, :0] if optimum.limits_tested else self.confounding
         return Uncertainty(
             self.extended(self.point),
-            extend(optimum.root, False, True) * np.sqrt(self.c_hat),
-            extend(flat, True, False),
+            root * np.sqrt(self.c_hat),
+            with_unseen(flat),
             self.extended(self.generic_point),
-            extend(self.confounding, True, False),
-            extend(untested, True, False),
+            with_unseen(self.confounding),
+            with_unseen(self.confounding[:, :0] if optimum.limits_tested else self.confounding),
             self.extended(others).T,
         )

@@ -8,9 +8,8 @@ from scipy import linalg
 from ecocapture.design.basis import rescale_basis
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.boundaries import examine_flat_directions
-from ecocapture.fitting.fit import Fit
+from ecocapture.fitting.fit import Facts, Fit
 from ecocapture.fitting.identifiability import (
-    no_recaptures_warning,
     redundancy,
     unsupported_directions,
 )
@@ -20,10 +19,7 @@ from ecocapture.hmm.backend import Backend
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import SAME_OPTIMUM, find_optimum
 from ecocapture.inference.starts import scatter, search
-from ecocapture.likelihood.histories.impossible import refuse_impossible
-from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.likelihood.total import BoundLikelihood, Likelihood
 
 # A probability this near 0 or 1 has stopped responding to its predictor.
 _SATURATED = 1e-6
@@ -32,70 +28,59 @@ _MOST_RESCALINGS, _STEPS_TO_RESCALE = 4, 60
 
 
 def fit_model(
-    structure: HistoryDesign, rows: UniqueHistories, backend: Backend, rng: np.random.Generator
+    likelihood: Likelihood, facts: Facts, backend: Backend, rng: np.random.Generator
 ) -> Fit:
     """Find the best optimum, and work out which values the data determine."""
+    structure, options = likelihood.structure, likelihood.structure.options
     for name, design in structure.designs.items():
         if design.form.random:
             raise ValueError(f'{name} has a random effect, which needs method="nuts".')
-    likelihood, objective, generic_point, probe = prepare(structure, rows, backend)
-    model, penalty = structure.model, Penalty(structure, rows, whole=False)
+    bound, objective, generic_point, rank_rng = prepare(likelihood, backend)
+    penalty = Penalty(likelihood, whole=False)
     objective = penalty.apply(objective)
+    hides_ridges = any(term.hides_ridges for term in likelihood.terms)
 
     def fitted(max_iter: int) -> Fit:
-        optimum = search(objective, model.n_starts, max_iter, rng, local_optima(structure))
+        optimum = search(objective, options.n_starts, max_iter, rng, local_optima(likelihood))
         redundant = np.zeros((len(generic_point), 0))
-        if len(generic_point) and (structure.extension or not optimum.is_regular):
-            redundant = redundancy(likelihood, generic_point, probe, penalty)
-        fit = Fit(structure, rows, optimum, generic_point, redundant, penalty, backend=backend)
-        found = unsupported_directions(likelihood, optimum, generic_point, redundant, penalty)
-        if found is None:
+        if len(generic_point) and (hides_ridges or not optimum.is_regular):
+            redundant = redundancy(bound, generic_point, rank_rng, penalty)
+        fit = Fit(likelihood, facts, optimum, generic_point, redundant, penalty, backend=backend)
+        unsupported = unsupported_directions(bound, optimum, generic_point, redundant, penalty)
+        if unsupported is None:
             return fit
-        return replace(fit, unsupported=found, warnings=(no_recaptures_warning(rows),))
+        warnings = tuple(filter(None, (term.weakness() for term in likelihood.terms)))
+        return replace(fit, unsupported=unsupported, warnings=warnings)
 
     # On an outlier's scale the search would crawl, so it first goes just far enough to rescale.
     hasty = any(design.basis.has_outlier for design in structure.designs.values())
-    first = fit = fitted(min(model.max_iter, _STEPS_TO_RESCALE) if hasty else model.max_iter)
+    first = fit = fitted(min(options.max_iter, _STEPS_TO_RESCALE) if hasty else options.max_iter)
     for _ in range(_MOST_RESCALINGS):
-        if (rescaled := _refit_rescaled(fit, likelihood)) is None:
+        if (rescaled := _refit_rescaled(fit, bound)) is None:
             break
-        fit, likelihood, objective = rescaled
+        fit, bound, objective = rescaled
     if hasty and fit is first and not fit.optimum.starts.converged.all():
-        fit = fitted(model.max_iter)
+        fit = fitted(options.max_iter)
     return examine_classes(examine_flat_directions(fit, objective))
 
 
 def prepare(
-    structure: HistoryDesign, rows: UniqueHistories, backend: Backend
-) -> tuple[HistoryLikelihood, Objective, np.ndarray, np.random.Generator]:
-    """Learn the designs and check the data. Also gives a random point, and its stream."""
-    structure.scheme.check_fit(rows)
-    likelihood = HistoryLikelihood(structure, rows, backend, learn=True)
-    objective = likelihood.objective()
+    likelihood: Likelihood, backend: Backend
+) -> tuple[BoundLikelihood, Objective, np.ndarray, np.random.Generator]:
+    """Learn the designs and check the data. Also return a random point, and its stream."""
+    bound = likelihood.bind(backend, learn=True)
+    objective = bound.objective()
     # Its own stream: what counts as a parameter must not depend on random_state.
-    probe = np.random.default_rng(0)
-    generic_point = scatter(objective, 1, 0.4, probe)[0]
-    _check_curves(likelihood, objective.centre)
-    logliks = likelihood.row_logliks(np.array([objective.centre, generic_point]))
-    refuse_impossible(structure, rows, ~np.isfinite(logliks).any(axis=0))
-    return likelihood, objective, generic_point, probe
-
-
-def _check_curves(likelihood: HistoryLikelihood, centre: np.ndarray) -> None:
-    structure = likelihood.structure
-    for name, design in structure.in_histories.items():
-        for block in likelihood.on_host.blocks if design.form.curve else ():
-            with np.errstate(all="ignore"):
-                found = block.parameters[name].predictors(
-                    Traced(np, centre[None, structure.slices[name]])
-                )
-            if not all(np.isfinite(cell.value).all() for cell in found):
-                raise ValueError(f"The curve of {name} is not finite at its start. Give it start=.")
+    rng = np.random.default_rng(0)
+    generic_point = scatter(objective, 1, 0.4, rng)[0]
+    for term in bound.terms:
+        term.check(np.array([objective.centre, generic_point]))
+    return bound, objective, generic_point, rng
 
 
 def _refit_rescaled(
-    fit: Fit, likelihood: HistoryLikelihood
-) -> tuple[Fit, HistoryLikelihood, Objective] | None:
+    fit: Fit, likelihood: BoundLikelihood
+) -> tuple[Fit, BoundLikelihood, Objective] | None:
     """Continue a fit in better coordinates, where a huge covariate value made a slope look flat.
 
     Returns None, and leaves the designs as they were, if that gains nothing.
@@ -107,13 +92,13 @@ def _refit_rescaled(
     to_new = _rescale_designs(likelihood, fit.point)
     if to_new is None:
         return None
-    likelihood = HistoryLikelihood(structure, fit.rows, likelihood.backend)
-    penalty = Penalty(structure, fit.rows, whole=False)
+    likelihood = fit.likelihood.bind(likelihood.backend)
+    penalty = Penalty(fit.likelihood, whole=False)
     objective, ends = penalty.apply(likelihood.objective()), optimum.starts.points @ to_new.T
     # Begin a little downhill, clear of the cliff where the huge value's probability turns over.
     slopes = np.nan_to_num(objective.function(ends, np.arange(len(ends)))[1])
     starts = ends - 0.05 * slopes / np.abs(slopes).max(axis=1, keepdims=True, initial=1e-300)
-    found = find_optimum(objective, starts, structure.model.max_iter, pull=False)
+    found = find_optimum(objective, starts, structure.options.max_iter, pull=False)
     clear = np.abs(found.point - to_new @ fit.point).max() > 1e-3
     if not (clear and found.converged and found.value < optimum.value + SAME_OPTIMUM):
         for name, basis in bases.items():
@@ -130,18 +115,20 @@ def _refit_rescaled(
     return fit, likelihood, objective
 
 
-def _rescale_designs(likelihood: HistoryLikelihood, point: np.ndarray) -> np.ndarray | None:
+def _rescale_designs(likelihood: BoundLikelihood, point: np.ndarray) -> np.ndarray | None:
     """Scale each design to its entries that are not saturated; return the map to new points."""
     structure, maps, changed = likelihood.structure, [], False
     for name, design in structure.designs.items():
         own, cells = Traced(np, point[None, structure.slices[name]]), []
         lowest, highest = design.kind.bounds
-        for bound in likelihood.bound(name) if design.form.curve is None else ():
+        terms = likelihood.on_host.terms if design.form.curve is None else ()
+        for bound in (bound for term in terms for bound in term.bound_parameters(name)):
             with np.errstate(all="ignore"):
                 values = bound.per_interval(bound.values(own))
             for cell, value in zip(bound.cells, values, strict=True):
                 responds = np.minimum(value.value - lowest, highest - value.value) > _SATURATED
-                cells += [(cell.parts, (cell.estimated & responds)[:, 0])] * bool(cell.parts)
+                if cell.parts:
+                    cells.append((cell.parts, (cell.estimated & responds)[:, 0]))
         if found := rescale_basis(design.basis, cells, design.unit):
             design.basis, changed = found[0], True
         maps.append(found[1] if found else np.eye(design.n_coordinates))

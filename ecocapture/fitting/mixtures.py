@@ -11,30 +11,23 @@ from ecocapture.design.kinds import Multinomial
 from ecocapture.fitting.fit import Fit
 from ecocapture.inference.objective import half_difference, half_stencil
 from ecocapture.inference.starts import LocalOptima
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.superpopulation import NOT_ENTERED
+from ecocapture.likelihood.total import Likelihood
+from ecocapture.model.model_design import ModelDesign
 
 # Classes whose rates differ by less are equal, and one with a smaller share is empty.
 _NEGLIGIBLE = 1e-3
 
 
-def local_optima(structure: HistoryDesign) -> LocalOptima:
+def local_optima(likelihood: Likelihood) -> LocalOptima:
     """Return how prone a model is to local optima, from the states that it declares."""
-    if _class_axis(structure):
+    if _class_axis(likelihood.structure):
         return LocalOptima.USUAL
-    if structure.extension is not None:
-        return LocalOptima.RARE
-    declaration = structure.declaration
-    moves = np.zeros((len(declaration.states),) * 2, bool)
-    moves[tuple(np.transpose(list(declaration.trial.transition)))] = True
-    seen = [state for state, event in declaration.trial.events if event]
-    # An animal is in a living state if it can be seen again, once it has entered.
-    living = {declaration.states[k] for k in np.flatnonzero(moves[:, seen].any(axis=1))}
-    return LocalOptima.COMMON if len(living - {NOT_ENTERED}) > 1 else LocalOptima.RARE
+    several = all(term.n_living_states > 1 for term in likelihood.terms)
+    return LocalOptima.COMMON if several else LocalOptima.RARE
 
 
-def _class_axis(structure: HistoryDesign) -> str | None:
-    kinds = structure.declaration.parameters.values()
+def _class_axis(structure: ModelDesign) -> str | None:
+    kinds = structure.kinds.values()
     return next((kind.class_axis for kind in kinds if kind.class_axis), None)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -234,3 +235,20 @@ def distinct_rows(keys: Iterable[np.ndarray | pd.Series]) -> tuple[np.ndarray, n
     assert combined is not None
     # Combinations are numbered as they appear, so each starts where the running maximum rises.
     return np.flatnonzero(np.diff(np.maximum.accumulate(combined), prepend=-1)), combined
+
+
+def same_histories(first: Histories, second: Histories) -> bool:
+    """Return whether two sets of rows count the same histories and shared covariates."""
+    if first.n_occasions != second.n_occasions:
+        return False
+    alphabet = tuple(dict.fromkeys(first.alphabet + second.alphabet))
+    both = first.recode(alphabet, {}, "").append(second.recode(alphabet, {}, ""))
+    shared = first.covariates.columns.intersection(second.covariates.columns)
+    keys = [*pack(both.codes), both.lost, *(both.covariates[c] for c in shared)]
+    return same_counts(keys, first.weight, second.weight)
+
+
+def same_counts(keys: list[Any], first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether two sets count each kind of row alike. ``keys`` run over both in turn."""
+    balance = np.bincount(distinct_rows(keys)[1], np.append(first, -second))
+    return bool(np.abs(balance).max() < 1e-9 * first.sum())

@@ -15,11 +15,10 @@ from ecocapture.histories.parsing import parse_histories
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.model.declaration import Hooks
 from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.model_design import Function
 from ecocapture.model.options import Options
 from ecocapture.model.schemes import SamplingScheme
 from ecocapture.model.unique_histories import UniqueHistories
-from ecocapture.quantities.estimands import Derived
-from ecocapture.quantities.functions import Function
 
 
 class Blueprint(Options):
@@ -137,7 +136,7 @@ class Blueprint(Options):
 
     def _population_tables(
         self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
-    ) -> Derived | None:
+    ) -> Any:
         """Tables that sum or average over the rows."""
         return None
 

@@ -119,14 +119,6 @@ class Declaration:
         # Traced values refer to their array module, which does not pickle.
         return {**self.__dict__, "trial": self.trial.map(value_of)}
 
-    def by_cell(self, name: str, values: list[Traced]) -> Any:
-        """A parameter's values as the hooks receive them: one array, or a dict over its axes."""
-        kind = self.parameters[name]
-        if not kind.axes:
-            return values[0]
-        keys = [cell[0] for cell in kind.cells] if len(kind.axes) == 1 else kind.cells
-        return dict(zip(keys, values, strict=True))
-
     def cells(self, values: Values) -> Cells:
         initial, transition, events = self._compose(self.hooks, values)
         state, event = self._state, self._event
@@ -149,7 +141,7 @@ class Declaration:
                 axes = (0, 1) if "time" in kind.shared_axes else 0
                 for members in kind.sets:
                     numbers[members] /= numbers[members].sum(axis=axes, keepdims=True)
-            values[name] = self.by_cell(name, [Traced(np, cell) for cell in numbers])
+            values[name] = by_cell(kind, [Traced(np, cell) for cell in numbers])
         ones = np.ones((1, 1, 1))
         inputs = {name: usual * ones for name, usual in self.inputs.items()}
         inputs[OCCASIONS_LEFT] = np.arange(_TRIAL_OCCASIONS)[::-1, None, None] * ones
@@ -189,6 +181,14 @@ _TIMING = (
     'Transitions use parameters declared over="intervals", and events those over occasions; '
     "at_interval_end, at_interval_start and from_interval_before convert between the two."
 )
+
+
+def by_cell(kind: Probability, values: list[Traced]) -> Any:
+    """Return a parameter's values as hooks receive them: one array, or a dict over its axes."""
+    if not kind.axes:
+        return values[0]
+    keys = [cell[0] for cell in kind.cells] if len(kind.axes) == 1 else kind.cells
+    return dict(zip(keys, values, strict=True))
 
 
 def _sums_to_one(cells: list[Operand]) -> bool:

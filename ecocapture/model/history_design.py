@@ -1,59 +1,61 @@
-"""A declaration joined to a user's settings: everything about a model but its coefficients."""
+"""The design of a model of histories: its declaration, joined to a user's settings and data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from ecocapture.design.column_types import factorize, is_categorical
 from ecocapture.design.history_grid import HistoryGrid
+from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import parse_surveys
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.messages import suggest
-from ecocapture.likelihood.extension import LATENT, Extension
 from ecocapture.model.declaration import Declaration
 from ecocapture.model.inputs import RELEASED, ReleaseRates
+from ecocapture.model.model_design import Function, ModelDesign
+from ecocapture.model.schemes import SamplingScheme
 from ecocapture.model.unique_histories import UniqueHistories
 
-if TYPE_CHECKING:
-    from ecocapture.base.estimator import MultieventModel
 
+class HistoryDesign(ModelDesign):
+    """A design whose parameters begin with those of a hidden Markov model of histories.
 
-class HistoryDesign:
-    """``model`` is a private copy of the estimator, so later changes to it do not reach here.
+    Parameters
+    ----------
+    model
+        A private copy of the estimator. `ecocapture.model.blueprint` lists what is asked of it.
+    starts
+        Starting values to use in place of the declared ones.
 
     Attributes
     ----------
-    designs
-        The design of each parameter that is not tied to another.
-    ties
-        For each parameter, the name of the design that gives its values.
-    notes
-        What was done to the data that the summary must say.
+    columns
+        All the columns of X that the model uses.
     """
 
     def __init__(
-        self, model: "MultieventModel", histories: Histories, extension: Extension | None = None
+        self, model: Any, histories: Histories, starts: Mapping[str, float] | None = None
     ) -> None:
-        self.model, self.scheme, self.extension = model, model._scheme(), extension
+        self.model, scheme = model, model._scheme()
         parameters = dict(model._declare(histories))
-        if extension is not None:
-            parameters |= extension.parameters
-            parameters |= {n: replace(parameters[n], start=v) for n, v in extension.starts.items()}
-        self.declaration = Declaration(model, parameters, self.scheme.compose)
-        self.occasions = model._occasions(histories)
-        self.scheme = self.scheme.on(self.occasions)
-        self.ties = {name: self._tied_to(name) for name in parameters}
-        self.notes: list[str] = []
+        parameters |= {n: replace(parameters[n], start=v) for n, v in (starts or {}).items()}
+        self.declaration = Declaration(model, parameters, scheme.compose)
+        super().__init__(model, model._occasions(histories))
+        self.scheme: SamplingScheme = scheme.on(self.occasions)
+        self.kinds, self.ties = parameters, {name: self._tied_to(name) for name in parameters}
 
+        self.limited = [self.ties[name] for name in self.declaration.limited]
         stated = stated_groups(model.groups, histories)
         start = self.scheme.start(histories)
         grids = {
             name: self.grid(name, histories, start) for name in dict.fromkeys(self.ties.values())
         }
         self.designs = {
-            name: ParameterDesign(self._setting(name), grid, stated or [])
+            name: ParameterDesign(self.model._setting(name), grid, stated or [])
             for name, grid in grids.items()
         }
         self.groups = self._categorical_columns(histories) if stated is None else stated
@@ -62,31 +64,28 @@ class HistoryDesign:
         self.columns = list(dict.fromkeys([*self.groups, *model._columns, *used]))
         for name, design in self.in_histories.items():
             self.scheme.check_design(design, grids[name], self.groups)
+        self.release_rates = None
         if RELEASED in self.declaration.inputs:
             self.release_rates = ReleaseRates(UniqueHistories(histories, start, self.groups))
         model._check_structure(self, histories)
 
-    def _setting(self, name: str) -> Any:
-        added = self.extension.settings if self.extension else {}
-        return added[name] if name in added else self.model._setting(name)
-
     @property
     def in_histories(self) -> dict[str, ParameterDesign]:
         """The designs that the histories' own likelihood uses."""
-        added = self.extension.parameters if self.extension else ()
-        return {name: design for name, design in self.designs.items() if name not in added}
+        return {n: d for n, d in self.designs.items() if n in self.declaration.parameters}
 
     @property
-    def description(self) -> str:
-        return self.extension.likelihood if self.extension else self.scheme.description
+    def functions(self) -> Mapping[str, Function]:
+        return self.model._functions(self.declaration.hooks)
+
+    def in_summary(self, name: str) -> bool:
+        return bool(self.model._in_summary(name))
 
     def _tied_to(self, name: str) -> str:
-        parameters, setting = self.declaration.parameters, self._setting(name)
+        parameters, setting = self.declaration.parameters, self.model._setting(name)
         if not (isinstance(setting, str) and setting in parameters):
             return name
-        if self.extension is not None:
-            raise ValueError(f"{name} cannot be tied to {setting} here. Give it a formula.")
-        own, other, onward = parameters[name], parameters[setting], self._setting(setting)
+        own, other, onward = parameters[name], parameters[setting], self.model._setting(setting)
         if isinstance(onward, str) and onward in parameters:
             raise ValueError(f"{name} is tied to {setting}, which is tied too. Give one a formula.")
         over = other.over if (own.over, other.over) == ("recaptures", "occasions") else own.over
@@ -118,9 +117,8 @@ class HistoryDesign:
         return list(dict.fromkeys(found))
 
     def grid(self, name: str, histories: Histories, start: np.ndarray) -> HistoryGrid:
-        if self.extension is not None and name in self.extension.parameters:
-            return self.extension.grid(name, self)
-        kind = self.declaration.parameters[name]
+        """Return the grid of a parameter, or of one of the `functions`, over some histories."""
+        kind = self.kinds[name] if name in self.kinds else self.functions[name].kind
         return HistoryGrid(name, kind, self.occasions, histories, start, self.model._first_values)
 
     def given_first_event(self, histories: Histories) -> np.ndarray:
@@ -128,25 +126,6 @@ class HistoryDesign:
         given = self.model._given_first_event(histories)
         usual = self.scheme.starts_at_capture and self.declaration.given_first_event
         return np.full(len(histories), usual) if given is None else given
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """Each parameter's setting, or the name that it is tied to."""
-        return {
-            name: self.designs[name].setting if name == tie else tie
-            for name, tie in self.ties.items()
-            if name != LATENT
-        }
-
-    @property
-    def slices(self) -> dict[str, slice]:
-        """Where each design's coordinates lie. The scheme's own come after them all."""
-        ends = np.cumsum([0, *(design.n_coordinates for design in self.designs.values())])
-        return {name: slice(int(ends[k]), int(ends[k + 1])) for k, name in enumerate(self.designs)}
-
-    @property
-    def own(self) -> slice:
-        return slice(sum(design.n_coordinates for design in self.designs.values()), None)
 
     def rows(
         self, histories: Histories, fitting: bool = False, keep_empty: bool = True
@@ -190,7 +169,7 @@ class HistoryDesign:
             raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
         rows = self.scheme.rows(histories.collapse(self.columns, keep_empty), self.groups)
         if fitting:
-            self.notes = (
+            self.notes += (
                 notes + self.scheme.notes(histories) + _empty_groups(histories, self.groups)
             )
         return rows
@@ -210,6 +189,11 @@ class HistoryDesign:
             )
         codes = np.where(lacking, UNSURVEYED, histories.codes).astype(histories.codes.dtype)
         return replace(histories, codes=codes)
+
+
+def declared_parameters(model: Any, histories: Histories) -> dict[str, Probability]:
+    """Return the parameters that a model has for these histories. The model is left as it was."""
+    return dict(clone(model)._declare(histories))
 
 
 def _empty_groups(histories: Histories, groups: list[str]) -> list[str]:

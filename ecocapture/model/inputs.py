@@ -1,6 +1,6 @@
 """What a model's hooks may take besides its parameters and columns, by argument name."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -8,9 +8,6 @@ from ecocapture.design.occasions import Occasions
 from ecocapture.design.predictor import Window
 from ecocapture.histories.core import UNSURVEYED
 from ecocapture.model.unique_histories import UniqueHistories
-
-if TYPE_CHECKING:
-    from ecocapture.model.history_design import HistoryDesign
 
 # The lengths of the intervals, unless all are 1.
 INTERVALS = "interval_lengths"
@@ -44,20 +41,24 @@ def occasions_left(occasions: Occasions) -> np.ndarray:
 
 
 def block_inputs(
-    structure: "HistoryDesign", rows: UniqueHistories, window: Window
+    names: Iterable[str],
+    occasions: Occasions,
+    rows: UniqueHistories,
+    window: Window,
+    release_rates: ReleaseRates | None,
 ) -> dict[str, np.ndarray]:
-    """Each as ``(time, row)``."""
-    histories, occasions, which = rows.histories, structure.occasions, window.rows
+    """Return the named inputs of one block, and those that every model gets, as ``(time, row)``."""
+    histories, which = rows.histories, window.rows
     found = {OCCASIONS_LEFT: occasions_left(occasions)}
     if (occasions.intervals != 1).any():
         found[INTERVALS] = occasions.intervals[:, None]
-    for name in structure.declaration.inputs:
+    for name in names:
         if name == MARKED:
             found[name] = 1.0 * occasions.earlier_in_season(histories.seen[which]).T
         elif name == SURVEYED:
             found[name] = 1.0 * (histories.codes[which] != UNSURVEYED).T
-        elif name == RELEASED:
-            found[name] = structure.release_rates.of(rows, which)
+        elif name == RELEASED and release_rates is not None:
+            found[name] = release_rates.of(rows, which)
         else:
             found[name] = histories.covariates[name].to_numpy(float)[None, which]
     return {name: x[window.start :] if len(x) > 1 else x for name, x in found.items()}

@@ -4,6 +4,8 @@ from dataclasses import KW_ONLY
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from ecocapture.histories.limits import MOST_POSTERIOR_DRAWS, check_limit
 from ecocapture.histories.messages import check_count
 from ecocapture.model.declaration import Declarative
@@ -37,3 +39,10 @@ class Options(Declarative):
         size = self.effective_sample_size
         if size is not None and not (isinstance(size, Real) and size > 0):
             raise ValueError(f"effective_sample_size={size!r} is not None or a positive number.")
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """Return a generator for any ``random_state`` that scikit-learn accepts."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31)
+    return np.random.default_rng(random_state)

@@ -2,12 +2,12 @@
 
 from ecocapture.histories import expand_histories
 from ecocapture.model_selection.goodness_of_fit.bootstrap import BootstrapGOF, bootstrap_gof
-from ecocapture.model_selection.goodness_of_fit.cells import expected_counts
 from ecocapture.model_selection.goodness_of_fit.component_tests import (
     ComponentTests,
     cjs_tests,
     multistate_tests,
 )
+from ecocapture.model_selection.goodness_of_fit.expected import expected_counts
 from ecocapture.model_selection.goodness_of_fit.maxima import SeasonalMaxima, seasonal_maxima
 from ecocapture.model_selection.goodness_of_fit.overdispersion import (
     MedianCHat,

@@ -10,14 +10,13 @@ import pandas as pd
 from ecocapture.fitting.fit import Fit
 from ecocapture.histories.messages import check_count
 from ecocapture.inference.intervals import RESULT_COLUMNS, Quantity, normal_quantile
-from ecocapture.likelihood.histories.samples import HistorySamples
-from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.goodness_of_fit.bootstrap import count_failures
 from ecocapture.model_selection.running import pieces, run
 from ecocapture.quantities.actual import draw_actual, interval_limits, predicts_actual
 from ecocapture.quantities.estimands import COEFFICIENTS
 from ecocapture.replicates.refits import Refits
+from ecocapture.replicates.simulator import Simulator
 from ecocapture.results.tables import check_name, result_tables
 
 
@@ -31,10 +30,12 @@ def bootstrap_intervals(
     n_jobs: int | None = None,
     random_state: Any = None,
     progress: bool = True,
+    **tables: Any,
 ) -> pd.DataFrame:
     """Standard errors and percentile intervals for a table, or for any function of the tables.
 
-    If the estimator has a ``c_hat_`` above 1, the data are simulated with that overdispersion.
+    If the estimator has a ``c_hat_`` above 1, histories are simulated with that overdispersion.
+    In a model with tables, each replicate's coefficients are moved that much further out instead.
 
     Abundance and smoothed occupancy predict actual numbers, which differ between replicates. Their
     intervals come from each replicate's error in predicting its own, and respect what was seen.
@@ -52,6 +53,8 @@ def bootstrap_intervals(
     level : float, default 0.95
     n_replicates, n_jobs, random_state, progress
         As in `bootstrap_gof`.
+    **tables : DataFrame
+        For an `IntegratedPopulation`, the other tables that go with X.
 
     Returns
     -------
@@ -74,7 +77,7 @@ def bootstrap_intervals(
     """
     normal_quantile(level)
     check_count("n_replicates", n_replicates, 2)
-    fit = converged_fit(estimator, X)
+    fit = converged_fit(estimator, X, **tables)
     estimates, coefficients, _ = result_tables(fit)
     known = _Recorded({name: estimates[name] for name in fit.estimands.labels}, coefficients)
     if isinstance(quantity, str):
@@ -85,10 +88,10 @@ def bootstrap_intervals(
     if not names:
         raise ValueError('quantity reads no table. Use its argument, as in tables["phi"].')
 
-    source = HistorySimulator.like(fit.structure, fit.rows, fit.point)
+    simulator = Simulator.like(fit.likelihood, fit.point)
     tasks = [
-        (n, partial(_simulated_tables, fit, source, names, n, rng))
-        for n, rng in pieces(source, n_replicates, random_state)
+        (n, partial(_simulated_tables, fit, simulator, names, n, rng))
+        for n, rng in pieces(simulator, n_replicates, random_state)
     ]
     found = [tables for piece in run(tasks, "replicate", n_jobs, progress) for tables in piece]
     n_failed = count_failures(np.array([tables is None for tables in found]))
@@ -133,16 +136,20 @@ class _Recorded(Mapping[str, pd.DataFrame]):
 
 
 def _simulated_tables(
-    fit: Fit, source: HistorySimulator, names: list[str], n: int, rng: np.random.Generator
+    fit: Fit, simulator: Simulator, names: list[str], n: int, rng: np.random.Generator
 ) -> list[dict[str, np.ndarray] | None]:
-    refits = Refits(fit, HistorySamples.draw(source, n, rng, fit.c_hat))
+    simulated_c_hat = fit.c_hat if simulator.has_clusters else 1.0
+    refits = Refits(fit, simulator.draw(n, rng, simulated_c_hat), n)
+    points = refits.points
+    if simulated_c_hat != fit.c_hat:
+        points = fit.point + np.sqrt(fit.c_hat) * (points - fit.point)
     with np.errstate(all="ignore"):
         fitted = fit.estimands.quantities(names, fit.extended(fit.point)[None])
     predicted = [name for name in names if predicts_actual(fitted[name]).any()]
 
     def tables(sample: int) -> dict[str, np.ndarray]:
         estimands = refits.estimands(sample, names)
-        point = np.pad(refits.points[sample], (0, estimands.noise.stop - estimands.n_fitted))
+        point = np.pad(points[sample], (0, estimands.noise.stop - estimands.n_fitted))
         with np.errstate(all="ignore"):
             found = {
                 name: q.values[0] for name, q in estimands.quantities(names, point[None]).items()

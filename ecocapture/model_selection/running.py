@@ -8,8 +8,8 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from ecocapture.base.estimator import generator
-from ecocapture.likelihood.histories.simulation import HistorySimulator
+from ecocapture.model.options import generator
+from ecocapture.replicates.simulator import Simulator
 
 Result = TypeVar("Result")
 
@@ -19,10 +19,10 @@ _SECONDS_BEFORE_BAR = 2
 
 
 def pieces(
-    source: HistorySimulator, n_replicates: int, random_state: Any
+    simulator: Simulator, n_replicates: int, random_state: Any
 ) -> list[tuple[int, np.random.Generator]]:
     """Each piece's number of replicates and its own random stream. They depend on nothing else."""
-    events = source.population.weight.sum() * source.population.n_occasions
+    events = np.float64(simulator.n_events)
     most = int(np.clip(np.nan_to_num(_MOST_EVENTS / events), 1, _MOST_REPLICATES))
     sizes = [len(part) for part in np.array_split(range(n_replicates), -(-n_replicates // most))]
     seeds = np.random.SeedSequence(generator(random_state).integers(2**63)).spawn(len(sizes))

@@ -130,12 +130,12 @@ def plot_covariate(
     >>> ax = plot_covariate(model, "phi", "mass")
     """
     check_is_fitted(model := _fitted(model))
-    structure, rows = model.fit_.structure, model.fit_.rows
+    structure = model.fit_.structure
     check_name(name, list(structure.ties))
     labels = model.estimates_[name][label_columns(model.estimates_[name])]
     check_name(covariate, [c for c in labels.columns if is_numeric_dtype(labels[c])])
     if values is None:
-        grid = structure.grid(structure.ties[name], rows.histories, rows.start)
+        grid = model.fit_.likelihood.grids()[structure.ties[name]]
         seen = grid.variable(covariate).levels
         values = np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
         values = seen if covariate in grid.kind.axes else values

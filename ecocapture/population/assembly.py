@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from ecocapture.base.estimator import MultieventModel
 from ecocapture.base.results import Results
 from ecocapture.design.kinds import Positive, Probability, Survival
+from ecocapture.design.table_grid import RowVariables, TableRows
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import (
@@ -25,63 +26,68 @@ from ecocapture.histories.limits import (
 from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import as_table, converted, parse_histories
 from ecocapture.histories.runs import find_run
-from ecocapture.likelihood.extension import Extension, RowVariables, Term
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.population.counts import Counts, unused_by_error
+from ecocapture.likelihood.assembly import Assembly
+from ecocapture.likelihood.tables.data import TableData
+from ecocapture.model.history_design import HistoryDesign, declared_parameters
+from ecocapture.model.model_design import ModelDesign
+from ecocapture.model.options import Options
+from ecocapture.population.broods import Productivity
+from ecocapture.population.counts import USUAL_COUNT_P, Counts, unused_by_error
 from ecocapture.population.dynamics import Dynamics, by_interval
+from ecocapture.population.earlier_fit import EarlierFit
 from ecocapture.population.exact import Exact
-from ecocapture.population.field_table import FieldTable, whole_span, years_spanned
+from ecocapture.population.field_table import FieldTable, years_spanned
+from ecocapture.population.integrated_options import IntegratedOptions
 from ecocapture.population.kalman import Kalman
 from ecocapture.population.life_cycle import LifeCycle, life_cycle_of
-from ecocapture.population.nest_survival import DAILY_START
-from ecocapture.population.process import Process, Sampled
-from ecocapture.population.sources import EarlierFit, NestsByYear, Productivity
+from ecocapture.population.nests import DAILY_START, MARK_NAMES, Fates, NestsByYear
+from ecocapture.population.process import Process
+from ecocapture.population.sampled import NOISE, Sampled
 from ecocapture.population.staged_captures import KnownStage, StagedCJS
 from ecocapture.population.trajectory import Trajectory
 
-if TYPE_CHECKING:
-    from ecocapture.population.integrated import IntegratedPopulation
-
 SOURCES = ("X", "counts", "classified", "productivity", "nests")
 MANAGEMENT = ("immigrants", "releases", "harvest")
+_COUNT_PARAMETERS = ("count_sd", "count_dispersion", "count_p")
 # Every rate is the same for all the animals of a stage in a year.
 _BY_YEAR = "Remove it or, if it has one value a year, give it in occasion_data."
 _POPULATION = RowVariables("the counted animals", cure=_BY_YEAR)
-_NESTS = RowVariables("the nests of an integrated model", cure="Remove it, or use NestSurvival.")
-_COUNTS = RowVariables("the counts", cure=_BY_YEAR)
-_VARIABLES = {"S": _NESTS, "count_sd": _COUNTS, "count_dispersion": _COUNTS, "count_p": _COUNTS}
+_VARIABLES = {
+    "S": RowVariables("the nests of an integrated model", cure="Remove it, or use NestSurvival."),
+    **dict.fromkeys(_COUNT_PARAMETERS, RowVariables("the counts", cure=_BY_YEAR)),
+}
+_LIKELIHOODS = {Kalman: "joint, by the Kalman filter", Exact: "joint, exact"}
+_NO_MATRIX = (
+    "phi differs between the animals of a stage, so there is no stage matrix and no growth rate."
+)
 
 
-@dataclass(frozen=True)
-class Assembly:
-    """``process`` is None without counts, and ``capture`` and ``histories`` without histories."""
+@dataclass(frozen=True, kw_only=True)
+class IntegratedAssembly(Assembly):
+    """An assembly that keeps the ``tables`` as they were given. Without counts, no ``process``."""
 
     tables: Mapping[str, Any]
-    years: np.ndarray
     dynamics: Dynamics
     process: Process | None
-    extension: Extension
-    capture: MultieventModel | None
-    histories: Histories | None
 
-    def check(self, structure: HistoryDesign) -> None:
-        """Refuse formulas that give the population no single rate."""
-        if "phi" in self.extension.rows:
-            grid = self.extension.grid("phi", structure)
-            for name in structure.designs["phi"].variables:
-                grid.columns_behind(name)
-        for term in self.extension.terms:
+    @property
+    def counts_use_p(self) -> bool:
+        """Whether the chance of being counted is that of capture."""
+        return self.process is not None and "p" in self.process.uses
+
+    def design(self, options: Options) -> ModelDesign:
+        """Also refuse the formulas that give the population no single rate."""
+        structure = super().design(options)
+        for earlier in (data for data in self.data if isinstance(data, EarlierFit)):
             varying = {"stage", *structure.occasions.names} & {*structure.designs["phi"].variables}
-            if isinstance(term, EarlierFit) and not {
-                v if v == "stage" else "time" for v in varying
-            } <= {*term.labels}:
+            if not {name if name == "stage" else "time" for name in varying} <= {*earlier.labels}:
                 raise ValueError(
                     f"phi varies with {sorted(varying)}, and the earlier fit's does not."
                 )
-        if self.process is not None and "p" in self.extension.borrowed:
-            design, first = structure.designs["p"], self.process.counts.total[0]
+        if self.process is not None and self.counts_use_p:
+            design = structure.designs["p"]
             dated = {*design.variables} & {*structure.occasions.names}
-            early = np.isfinite(first) or self.dynamics.sighted[:, 0].any()
+            early = self.process.counts.counted[0] or self.dynamics.sighted[:, 0].any()
             cure = 'Give count_p its own formula, such as "~ 1".'
             if others := [name for name in design.variables if name not in dated]:
                 raise ValueError(
@@ -93,131 +99,133 @@ class Assembly:
                     "The counts take their chance from p, but p has no value in the first year. "
                     f"{cure}"
                 )
-
-    def unused(self, ipm: "IntegratedPopulation") -> dict[str, str]:
-        """Return the arguments that these data leave without a use, each with the reason."""
-        found, errors = dict[str, str](), ("count_sd", "count_dispersion", "count_p")
-        if self.process is None:
-            found |= dict.fromkeys([*errors, "initial", "process"], "without counts")
-        else:
-            found |= unused_by_error(ipm.count_error, errors)
-            if self.dynamics.sighted.any():
-                found.pop("count_p", None)
-        if self.capture is None:
-            found |= dict.fromkeys(["p", "capture"], "without histories")
-        if not isinstance(self.process, Exact):
-            found["max_total"] = 'without process="exact" and counts'
-        if not self.dynamics.nest_days:
-            found["S"] = "without nest_days"
-        if ipm.immigration is None:
-            found["immigrant_stage"] = "without immigration"
-        if "immigrants" not in self.tables:
-            found["all_immigrants_seen"] = "without the table immigrants"
-        return found
+        return structure
 
 
-def assemble(
-    ipm: "IntegratedPopulation", tables: Mapping[str, Any], years: Any, method: str
-) -> Assembly:
-    if unknown := [name for name in tables if name not in SOURCES + MANAGEMENT]:
-        raise ValueError(f'"{unknown[0]}" is not one of the tables {[*SOURCES[1:], *MANAGEMENT]}.')
-    tables = {
-        name: as_pandas(table, name) if name != "X" else converted(table)
-        for name, table in tables.items()
-        if table is not None
-    }
-    if not set(tables) & set(SOURCES):
-        raise ValueError(f"There are no data. Give histories as X, or one of {list(SOURCES[1:])}.")
-    cycle, earlier = life_cycle_of(ipm.life_cycle), isinstance(tables.get("X"), Results)
+def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> IntegratedAssembly:
+    """Read the tables, and declare the parameters that they call for."""
+    tables, cycle = _as_tables(given), life_cycle_of(ipm.life_cycle)
+    is_two_step = isinstance(tables.get("X"), Results)
     read = {name: FieldTable(tables[name], name) for name in SOURCES[1:] if name in tables}
-    histories = parse_histories(tables["X"]) if "X" in tables and not earlier else None
-    years = _years(years, read, tables["X"] if histories else None, histories)
+    histories = parse_histories(tables["X"]) if "X" in tables and not is_two_step else None
+    years = _years(times, read, tables["X"] if histories else None, histories)
     capture, histories = _capture(ipm, cycle, histories, years)
-    dynamics, terms = _dynamics(ipm, cycle, tables, years), list[Term]()
-    said = [f"{histories.weight.sum():,.0f} marked animals"] if histories else []
-    size = histories.weight.sum() if histories else 0.0
-    if earlier:
+    dynamics, rows = _dynamics(ipm, cycle, tables, years), TableRows.yearly(_POPULATION, len(years))
+
+    sources: dict[str, TableData] = {}
+    if is_two_step:
         check_is_fitted(tables["X"])
-        terms.append(EarlierFit.read(tables["X"], years, cycle.stages))
-        said.append("an earlier fit")
-    mean_young = None
+        sources["an earlier fit"] = EarlierFit.read(tables["X"], rows, years, cycle.stages)
+    success, young_per_attempt = DAILY_START ** (dynamics.nest_days or 0), None
     if "productivity" in read:
-        terms.append(broods := Productivity.read(read["productivity"], years, cycle.breeders))
-        mean_young = (broods.young.sum() + 0.5) / max(broods.broods.sum(), 1)
-        said.append(f"{broods.broods.sum():,.0f} broods")
-        size += broods.broods.sum()
-    success = DAILY_START ** (dynamics.nest_days or 0)
-    phi, f = dynamics.steady_starts(mean_young and mean_young * success)
+        broods = Productivity.read(read["productivity"], rows, years, cycle.breeders)
+        sources[f"{broods.size:,.0f} broods"] = broods
+        young_per_attempt = (broods.table.freq @ broods.young[0] + 0.5) / max(broods.size, 1)
+        young_per_attempt *= success
+    if "nests" in tables:
+        table = FieldTable(tables["nests"], "nests", MARK_NAMES)
+        fates, year = Fates.read(table), table.position("time", years)
+        nests = NestsByYear(rows, "nests", table, fates, year, int(ipm.nest_days or 0))
+        sources[f"{nests.size:,.0f} nests"] = nests
+
+    phi, f = dynamics.steady_starts(young_per_attempt)
     kinds: dict[str, Probability] = {}
     if capture is None:
         kinds["phi"] = Survival(axes={"stage": cycle.stages}, start=phi)
     kinds["f"] = Positive(over="entries", axes={"stage": cycle.breeders}, start=f / success)
     if dynamics.nest_days:
         kinds["S"] = Probability(over="entries", start=DAILY_START)
-    if "nests" in tables:
-        terms.append(nests := NestsByYear.read(tables["nests"], years))
-        said.append(f"{nests.nests.freq.sum():,.0f} nests")
-        size += nests.nests.freq.sum()
+    process, count_kinds = _process(ipm, dynamics, read, years, rows, capture is not None)
+    settings = {name: getattr(ipm, name) for name in kinds | count_kinds}
+    if process is None:
+        _warn_of_idle(ipm, tables)
+    else:
+        sources[f"{process.size:.0f} counts"] = process
+        hidden_kinds, hidden_settings = process.parameters()
+        kinds, settings = kinds | count_kinds | hidden_kinds, settings | hidden_settings
 
-    if "counts" in read and "stage" in read["counts"] and cycle.n_stages > 1:
-        raise ValueError(
-            'counts has a column "stage", but a count is of all the stages together. Remove the '
-            "column, and give the share in stage 1 in the table classified."
-        )
-    counts = Counts.read(ipm.count_error, years, read.get("counts"), read.get("classified"))
-    process, borrowed, added = None, list[str](), dict[str, Any]()
-    if counts.size:
-        process = _process(ipm, dynamics, counts, method)
-        kinds |= counts.kinds()
-        if ipm.immigration is not None:
-            kinds["immigration"] = Positive(over="intervals", start=0.05 * counts.first)
-        if dynamics.sighted.any():
-            kinds.setdefault("count_p", Probability(over="entries", start=0.7))
-        if "count_p" in kinds and isinstance(ipm.count_p, str) and ipm.count_p == "p":
-            if capture is None:
-                raise ValueError(
-                    "Without histories there is no p. Give count_p a value or a prior."
-                )
-            borrowed = ["p"] * bool(kinds.pop("count_p"))
-        terms.append(process)
-        said.append(f"{counts.size} counts")
-    elif idle := [n for n in MANAGEMENT if n in tables] + ["immigration"] * (
-        ipm.immigration is not None
-    ):
+    # Without counts, histories can have a phi that a stage matrix cannot hold.
+    has_matrix = process is not None or not _follows_histories(ipm, capture, histories, years)
+    yearly = ["phi", *kinds] if has_matrix else list(kinds)
+    marked = [f"{histories.weight.sum():,.0f} marked animals"] if histories else []
+    known = [*MANAGEMENT, "X"] if is_two_step else MANAGEMENT
+    return IntegratedAssembly(
+        years,
+        list(sources.values()),
+        kinds,
+        settings,
+        {name: TableRows.yearly(_VARIABLES.get(name, _POPULATION), len(years)) for name in yearly},
+        f"{', '.join([*marked, *sources])}; {len(years)} years",
+        _LIKELIHOODS.get(type(process), "joint"),  # type: ignore[arg-type]
+        capture=capture,
+        histories=histories,
+        starts={"phi": phi},
+        derive=partial(Trajectory, dynamics if has_matrix else None),
+        latent=[name for name in kinds if name == NOISE],
+        latent_scales=[name for name in kinds if name == "count_sd"],
+        notes=[] if has_matrix else [_NO_MATRIX],
+        known_tables={name: tables[name] for name in known if name in tables},
+        unused=_unused(ipm, tables, dynamics, process, capture is not None),
+        tables=tables,
+        dynamics=dynamics,
+        process=process,
+    )
+
+
+def _as_tables(given: Mapping[str, Any]) -> dict[str, Any]:
+    if unknown := [name for name in given if name not in SOURCES + MANAGEMENT]:
+        raise ValueError(f'"{unknown[0]}" is not one of the tables {[*SOURCES[1:], *MANAGEMENT]}.')
+    tables = {
+        name: converted(table) if name == "X" else as_pandas(table, name)
+        for name, table in given.items()
+        if table is not None
+    }
+    if not set(tables) & set(SOURCES):
+        raise ValueError(f"There are no data. Give histories as X, or one of {list(SOURCES[1:])}.")
+    return tables
+
+
+def _warn_of_idle(ipm: IntegratedOptions, tables: Mapping[str, Any]) -> None:
+    idle = [name for name in MANAGEMENT if name in tables]
+    if ipm.immigration is not None:
+        idle.append("immigration")
+    if idle:
         warnings.warn(
             f"Without counts, {' and '.join(idle)} can have no effect. Add counts, or leave "
             "that out.",
-            stacklevel=3,
+            stacklevel=5,
         )
-    settings = {name: getattr(ipm, name) for name in kinds}
-    if process is not None:
-        own, added = process.declare()
-        kinds |= own
-    # Without counts, histories can have a phi that a stage matrix cannot hold.
-    has_matrix = process is not None or not _follows_histories(ipm, capture, histories, years)
-    matrix = (dynamics.rates, dynamics.build) if has_matrix else None
-    yearly = ["phi"] * has_matrix + [*kinds, *borrowed]
-    extension = Extension(
-        kinds,
-        settings | added,
-        dict.fromkeys(yearly, whole_span(len(years))),
-        {name: _VARIABLES.get(name, _POPULATION) for name in yearly},
-        terms,
-        max(size + counts.size, 1),
-        f"{', '.join(said)}; {len(years)} years",
-        "joint" + {Kalman: ", by the Kalman filter", Exact: ", exact"}.get(type(process), ""),
-        borrowed=borrowed,
-        starts={"phi": phi},
-        has_limits=getattr(ipm.initial, "_cuts", False),
-        tables=partial(Trajectory, process, matrix),
-        spreads=["count_sd"] * ("count_sd" in kinds),
-        needs_host=isinstance(process, Exact),
-    )
-    return Assembly(tables, years, dynamics, process, extension, capture, histories)
+
+
+def _unused(
+    ipm: IntegratedOptions,
+    tables: Mapping[str, Any],
+    dynamics: Dynamics,
+    process: Process | None,
+    has_histories: bool,
+) -> dict[str, str]:
+    """Return the arguments that these data leave without a use, each with the reason."""
+    if process is None:
+        unused = dict.fromkeys([*_COUNT_PARAMETERS, "initial", "process"], "without counts")
+    else:
+        unused = unused_by_error(ipm.count_error, _COUNT_PARAMETERS)
+        if dynamics.sighted.any():
+            unused.pop("count_p", None)
+    if not has_histories:
+        unused |= dict.fromkeys(["p", "capture"], "without histories")
+    if not isinstance(process, Exact):
+        unused["max_total"] = 'without process="exact" and counts'
+    if not dynamics.nest_days:
+        unused["S"] = "without nest_days"
+    if ipm.immigration is None:
+        unused["immigrant_stage"] = "without immigration"
+    if "immigrants" not in tables:
+        unused["all_immigrants_seen"] = "without the table immigrants"
+    return unused
 
 
 def _follows_histories(
-    ipm: "IntegratedPopulation",
+    ipm: IntegratedOptions,
     capture: MultieventModel | None,
     histories: Histories | None,
     years: np.ndarray,
@@ -235,19 +243,18 @@ def _follows_histories(
 def _years(
     stated: Any, read: Mapping[str, FieldTable], X: Any, histories: Histories | None
 ) -> np.ndarray:
+    """Return the years: as stated, as the histories' columns name them, or as the tables span."""
     run = sorted(find_run(as_table(X).columns, "y")) if histories else []
     named = np.array(run) if run and run[0] > 1 else None
     if stated is not None:
         check_length("times", stated, MOST_YEARS)
         years = np.asarray(as_pandas(stated, "times"))
-    elif named is not None or not read:
-        years = (
-            named
-            if named is not None
-            else np.arange(1, histories.n_occasions + 1 if histories else 3)
-        )
-    else:
+    elif named is not None:
+        years = named
+    elif read:
         years = years_spanned(*([read["counts"]] if "counts" in read else read.values()))
+    else:
+        years = np.arange(1, histories.n_occasions + 1 if histories else 3)
     check_limit(len(years), MOST_YEARS, "years", "Use longer steps.")
     if len(years) < 2 or (np.diff(years) != 1).any():
         raise ValueError(f"The years are {years.tolist()}. Give times= two or more in a row.")
@@ -263,8 +270,9 @@ def _years(
 
 
 def _capture(
-    ipm: "IntegratedPopulation", cycle: LifeCycle, histories: Histories | None, years: np.ndarray
+    ipm: IntegratedOptions, cycle: LifeCycle, histories: Histories | None, years: np.ndarray
 ) -> tuple[MultieventModel | None, Histories | None]:
+    """Return the model of the histories, and the histories as it takes them."""
     if histories is None:
         return None, None
     if ipm.capture is None:
@@ -283,13 +291,13 @@ def _capture(
         )
     stages = {"n_stages": cycle.n_stages} if "n_stages" in arguments else {}
     other = clone(ipm.capture).set_params(phi=ipm.phi, p=ipm.p, **stages)
-    if not set(clone(other)._declare(histories)["phi"].axes) <= {"stage"}:
+    if not set(declared_parameters(other, histories)["phi"].axes) <= {"stage"}:
         raise ValueError("The capture model's phi has axes other than stage. Use a simpler one.")
     return other, histories
 
 
 def _dynamics(
-    ipm: "IntegratedPopulation", cycle: LifeCycle, tables: Mapping[str, Any], years: np.ndarray
+    ipm: IntegratedOptions, cycle: LifeCycle, tables: Mapping[str, Any], years: np.ndarray
 ) -> Dynamics:
     share = 1.0 if ipm.female_share is None and "productivity" not in tables else ipm.female_share
     if share is None or not 0 < share <= 1:
@@ -302,25 +310,44 @@ def _dynamics(
     check_argument("nest_days", ipm.nest_days or 0)
     check_choice("immigrant_stage", ipm.immigrant_stage, cycle.stages)
     seen, released, taken = (by_interval(tables.get(n), n, years, cycle.stages) for n in MANAGEMENT)
-    sighted = seen * (not ipm.all_immigrants_seen)
+    sighted = np.zeros_like(seen) if ipm.all_immigrants_seen else seen
     added = seen - sighted + released - taken
     return Dynamics(cycle, share, ipm.nest_days, ipm.immigrant_stage, added, sighted)
 
 
 def _process(
-    ipm: "IntegratedPopulation", dynamics: Dynamics, counts: Counts, method: str
-) -> Process:
-    arguments = dynamics, dynamics.cycle.n_stages, counts, ipm.initial
+    ipm: IntegratedOptions,
+    dynamics: Dynamics,
+    read: Mapping[str, FieldTable],
+    years: np.ndarray,
+    rows: TableRows,
+    has_histories: bool,
+) -> tuple[Process | None, dict[str, Probability]]:
+    """Return the model of the counts, if there are any, and the parameters that only it uses."""
+    if "counts" in read and "stage" in read["counts"] and dynamics.n_stages > 1:
+        raise ValueError(
+            'counts has a column "stage", but a count is of all the stages together. Remove the '
+            "column, and give the share in stage 1 in the table classified."
+        )
+    counts = Counts.read(ipm.count_error, years, read.get("counts"), read.get("classified"))
+    if not counts.size:
+        return None, {}
+    kinds, shared = counts.kinds(), ["phi", "f", "S"]
+    if ipm.immigration is not None:
+        kinds["immigration"] = Positive(over="intervals", start=0.05 * counts.first)
+    if dynamics.sighted.any():
+        kinds.setdefault("count_p", Probability(over="entries", start=USUAL_COUNT_P))
+    if "count_p" in kinds and isinstance(ipm.count_p, str) and ipm.count_p == "p":
+        if not has_histories:
+            raise ValueError("Without histories there is no p. Give count_p a value or a prior.")
+        del kinds["count_p"]
+        shared.append("p")
+    arguments = rows, [*shared, *kinds], dynamics, counts, ipm.initial
     if ipm.process not in ("normal", "exact"):
         raise ValueError(f'process={ipm.process!r} is not "normal" or "exact".')
     if ipm.process == "normal":
-        return Sampled(*arguments) if method == "nuts" else Kalman(*arguments)
-    if (
-        ipm.method == "nuts"
-        or np.isfinite(counts.young).any()
-        or dynamics.sighted.any()
-        or ipm.initial
-    ):
+        return Sampled(*arguments) if ipm.method == "nuts" else Kalman(*arguments), kinds
+    if ipm.method == "nuts" or counts.aged.any() or dynamics.sighted.any() or ipm.initial:
         raise ValueError(
             'process="exact" follows one whole total from a Poisson start, by method="ml". It '
             "takes no classified counts, no initial=, and only immigrants that are all seen."
@@ -329,4 +356,4 @@ def _process(
     most = ipm.max_total or int(largest) + 30
     cure = 'Lower max_total or, for a population this large, use process="normal".'
     check_limit(most, MOST_BY_ARGUMENT["max_total"], "totals to sum over", cure)
-    return Exact(*arguments, most)
+    return Exact(*arguments, most), kinds

@@ -1,7 +1,8 @@
-"""From the integrated model's parameters to its flows."""
+"""How an integrated model's vital rates move its population from one year to the next."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,26 @@ from scipy import optimize
 
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_start
-from ecocapture.likelihood.extension import data
+from ecocapture.likelihood.histories.simulation import round_at_random
+from ecocapture.likelihood.tables.data import by_time, on_host
 from ecocapture.model.declaration import Values
-from ecocapture.population.field_table import FieldTable, over_time
+from ecocapture.population.field_table import FieldTable
 from ecocapture.population.flows import Flows
-from ecocapture.population.life_cycle import LifeCycle
-from ecocapture.population.sources import by_stage
+from ecocapture.population.life_cycle import LifeCycle, flows_of
+from ecocapture.population.process import Process
 
 Rates = Mapping[tuple[str, int], Any]
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """``added`` and ``sighted`` are ``(stage, interval)``; the latter are divided by ``p``."""
+    """A stage matrix, with immigrants, releases and harvest. It is a `Growth`.
+
+    Attributes
+    ----------
+    added, sighted
+        ``(stage, interval)`` animals that join. Those sighted are divided by the chance of that.
+    """
 
     cycle: LifeCycle
     female_share: float
@@ -30,42 +38,57 @@ class Dynamics:
     added: np.ndarray
     sighted: np.ndarray
 
+    @property
+    def n_stages(self) -> int:
+        return self.cycle.n_stages
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        tables = {"added": self.added, "sighted": self.sighted}
+        each = ((name, k, x) for name, table in tables.items() for k, x in enumerate(table))
+        return {f"{name} {k}": by_time(series) for name, k, series in each if series.any()}
+
     def rates(self, values: Values) -> dict[tuple[str, int], Traced]:
-        """Each by interval. With nests, ``f`` here is the young for each attempt."""
-        found = {("phi", s): phi for s, phi in by_stage(values["phi"], self.cycle.stages).items()}
-        for stage, f in values["f"].items():
-            success = values["S"] ** self.nest_days if self.nest_days else 1
-            found["f", stage] = at_interval_start(f * success)
-        return found
+        """Return ``phi`` and ``f`` by stage and interval. With nests, ``f`` is for each attempt."""
+        rates = {("phi", s): phi for s, phi in by_stage(values["phi"], self.cycle.stages).items()}
+        success = values["S"] ** self.nest_days if self.nest_days else 1
+        return rates | {("f", s): at_interval_start(f * success) for s, f in values["f"].items()}
 
-    def build(self, rates: Rates) -> Flows:
+    def matrix_flows(self, rates: Rates) -> Flows:
+        """Return the flows of the stage matrix alone."""
         phi = {stage: cell for (name, stage), cell in rates.items() if name == "phi"}
-        f = {
-            stage: cell * self.female_share for (name, stage), cell in rates.items() if name == "f"
-        }
-        return self.cycle._flows(phi, f)
+        f = {s: cell * self.female_share for (name, s), cell in rates.items() if name == "f"}
+        return flows_of(self.cycle, phi, f)
 
-    def __call__(self, values: Values) -> Flows:
+    def flows(self, values: Values) -> Flows:
         arrivals, known = {}, {}
         if "immigration" in values:
             arrivals[self.immigrant_stage - 1] = values["immigration"]
         for k, stage in enumerate(self.cycle.stages):
-            if self.added[k].any():
-                known[k] = data(over_time(self.added[k]))
-            if self.sighted[k].any():
+            if f"added {k}" in values:
+                known[k] = values[f"added {k}"]
+            if f"sighted {k}" in values:
                 p = values["count_p"] if "count_p" in values else values["p"]
                 chance = at_interval_start(by_stage(p, self.cycle.stages)[stage])
-                known[k] = 1 / chance * data(over_time(self.sighted[k])) + known.get(k, 0)
-        return replace(self.build(self.rates(values)), arrivals=arrivals, known=known)
+                known[k] = values[f"sighted {k}"] / chance + known.get(k, 0)
+        return replace(self.matrix_flows(self.rates(values)), arrivals=arrivals, known=known)
+
+    def paths(self, process: Process, values: Values, n: int, rng: Any) -> np.ndarray:
+        """The numbers are whole, from exact Poisson and binomial draws."""
+        n_steps = process.counts.n_years - 1
+        path = [round_at_random(np.maximum(process.draw_start(values, n, rng), 0), rng)]
+        flows = self.flows(values).map(partial(on_host, n_times=n_steps, n_points=n))
+        for t in range(n_steps):
+            path.append(flows.map(partial(np.take, indices=t, axis=0)).draw(path[-1], rng))
+        return np.stack(path, axis=2)
 
     def steady_starts(self, f: float | None) -> tuple[float, float]:
-        """A ``phi`` and an ``f`` that hold the numbers level, so that no first path explodes."""
+        """Return a ``phi`` and an ``f`` that hold the numbers level, as starting values."""
 
         def excess(phi: float, f: float) -> float:
             rates = {("phi", stage): phi for stage in self.cycle.stages}
             rates |= {("f", stage): f for stage in self.cycle.breeders}
             matrix = np.zeros((self.cycle.n_stages,) * 2)
-            for pair, cell in self.build(rates).matrix.items():
+            for pair, cell in self.matrix_flows(rates).matrix.items():
                 matrix[pair] = cell
             return abs(np.abs(np.linalg.eigvals(matrix)).max() - 1)
 
@@ -75,8 +98,13 @@ class Dynamics:
         return float(optimize.minimize_scalar(excess, bounds=(0.02, 0.98), args=(f,)).x), f
 
 
+def by_stage(value: Any, stages: Sequence[int]) -> Mapping[int, Traced]:
+    """Return a rate by stage, where a capture model may have one for all."""
+    return value if isinstance(value, Mapping) else dict.fromkeys(stages, value)
+
+
 def by_interval(table: Any, name: str, years: np.ndarray, stages: list[int]) -> np.ndarray:
-    """``(stage, interval)`` totals of a table with ``time``, ``stage`` and ``count``."""
+    """Return the ``(stage, interval)`` totals of a table with ``time``, ``stage`` and ``count``."""
     totals = np.zeros((len(stages), len(years) - 1))
     if table is not None:
         rows = FieldTable(table, name)

@@ -1,6 +1,8 @@
 """The forward algorithm over every total up to a limit (Besbeas and Morgan 2019)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,60 +10,74 @@ from scipy import fft, special
 
 from ecocapture.hmm.autodiff import Node, Traced, sum_like, value_of
 from ecocapture.hmm.operations import sum_over_rows
-from ecocapture.likelihood.extension import data
 from ecocapture.model.declaration import Values
 from ecocapture.population.flows import Flows
-from ecocapture.population.process import Process, at
+from ecocapture.population.kalman import Kalman
+from ecocapture.population.process import in_year
 
 # The transform leaves rounding errors of about this size, of either sign, in every probability.
 _ROUNDING = 1e-15
+_constant = partial(Traced, np)
 
 
 @dataclass(frozen=True)
-class Exact(Process):
-    """The hidden state is the total, from 0 to ``most``. The first year's is Poisson."""
+class Exact(Kalman):
+    """The hidden state is the total, from 0 to ``most``. The first year's is Poisson.
+
+    Goodness of fit compares each count with the Kalman filter's prediction of it.
+    """
 
     most: int = 0
 
+    needs_host = True
+
     def by_stage(self, flows: Flows) -> list[list[Any]]:
-        """Each stage's chance of surviving, and its mean number of young."""
+        """Return each stage's chance of surviving, and its mean number of young."""
         return [
             [sum(c for (i, _), c in cells.items() if i == stage) for stage in range(self.n_stages)]
             for cells in (flows.moves, flows.births)
         ]
 
-    def _forward(self, values: Values, marks: list[Traced] | None = None) -> Traced:
-        """``marks`` multiply each year's evidence, so that their gradients are the posteriors."""
-        flows, totals = self.flows(values), np.arange(self.most + 1.0)[None, None]
+    def _forward(self, values: Values, marks: list[Traced] | None = None) -> Iterator[Traced]:
+        """Yield each year's log-likelihood, given the years before.
+
+        ``marks`` multiply each year's evidence, so that their gradients are the posteriors.
+        """
+        flows, totals = self.growth.flows(values), np.arange(self.most + 1.0)[None, None]
         survival, births = (rates[0] for rates in self.by_stage(flows))
-        logs = self.counts.density(data(totals + 1e-9), self.errors(values), whole=True)
-        offset = logs.value.max(axis=2, keepdims=True)
-        evidence = (logs - data(offset)).apply("exp")
+        logs = self.counts.density(_constant(totals + 1e-9), self.errors(values), values, True)
+        offset = _constant(logs.value.max(axis=2, keepdims=True))
+        evidence = (logs - offset).apply("exp")
         mean = sum(self.start(values, flows)[0])
-        chances = np.exp(np.log(mean) * data(totals) - mean - data(special.gammaln(totals + 1)))
-        found = data(offset.sum(axis=0, keepdims=True))
-        for t in range(len(self.counts.total)):
+        log_factorials = _constant(special.gammaln(totals + 1))
+        chances = np.exp(np.log(mean) * _constant(totals) - mean - log_factorials)
+        for t in range(self.counts.n_years):
             if t:
                 rates = (survival, births, sum(flows.arrivals.values()))
-                added = np.ravel(value_of(at(sum(flows.known.values()), t - 1)))[0]
-                chances = _step(chances, [at(rate, t - 1) for rate in rates], round(added))
-            joint = (chances + _ROUNDING) * at(evidence, t) * (marks[t] if marks else 1)
+                added = np.ravel(value_of(in_year(sum(flows.known.values()), t - 1)))[0]
+                chances = _step(chances, [in_year(rate, t - 1) for rate in rates], round(added))
+            joint = (chances + _ROUNDING) * in_year(evidence, t) * (marks[t] if marks else 1)
             total = sum_over_rows(joint)
-            chances, found = joint / total, total.apply("log") + found
-        return found
+            chances = joint / total
+            yield total.apply("log") + in_year(offset, t)
 
-    def loglik(self, values: Values) -> Traced:
-        return self._forward(values)
+    def loglik(self, values: Values, marks: list[Traced] | None = None) -> Traced:
+        first, *others = self._forward(values, marks)
+        return sum(others, first)
+
+    def unit_logliks(self, values: Values) -> dict[str, np.ndarray]:
+        years = np.broadcast_arrays(*(year.value.ravel() for year in self._forward(values)))
+        return self.counts.by_source(np.column_stack(years), None)
 
     def posteriors(self, values: Values, n_points: int) -> np.ndarray:
-        """``(point, year, total)``."""
+        """Return the ``(point, year, total)`` probabilities, given all the counts."""
         tape, shape = list[Node](), (1, n_points, self.most + 1)
-        marks = [Traced(np, np.ones(shape), Node(tape)) for _ in self.counts.total]
-        self._forward(values, marks).backward(np.ones((1, n_points, 1)))
+        marks = [Traced(np, np.ones(shape), Node(tape)) for _ in range(self.counts.n_years)]
+        self.loglik(values, marks).backward(np.ones((1, n_points, 1)))
         return np.concatenate([mark.gradient for mark in marks]).swapaxes(0, 1)
 
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of the total alone, as one stage."""
+        """Those of the total alone, as one stage."""
         chances, totals = self.posteriors(values, n_points), np.arange(self.most + 1.0)
         mean = chances @ totals
         return mean[..., None], (chances @ totals**2 - mean**2)[..., None, None]

@@ -1,13 +1,13 @@
 """A table of field data, checked column by column."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ecocapture.histories.containers import as_frame
-from ecocapture.histories.core import Histories
 from ecocapture.histories.labels import find_column, tidied
 from ecocapture.histories.limits import MOST_YEARS, check_gaps, check_limit, check_rows
 from ecocapture.histories.messages import refuse_rows, suggest
@@ -19,8 +19,9 @@ _LABELS = ("time", "stage", "age")
 
 
 class FieldTable:
-    """``aliases`` are other names that columns may have. Case and spaces in a name do not count.
+    """A user's table, whose errors name the table, the row and the column.
 
+    ``aliases`` are other names that columns may have. Case and spaces in a name do not count.
     A row stands for ``freq`` rows that are alike, so one whose ``freq`` is 0 is left out.
 
     Attributes
@@ -86,6 +87,7 @@ class FieldTable:
         missing: bool = False,
         default: float | None = None,
     ) -> np.ndarray:
+        """Return a column as numbers from ``least``; if it is absent, all ``default``."""
         if column not in self and default is not None:
             return np.full(len(self), float(default))
         if column not in self and column not in self._spelled:
@@ -96,12 +98,14 @@ class FieldTable:
         given = tidied(self._column(column))
         values = pd.to_numeric(given.astype(object), errors="coerce").to_numpy(float)
         good = np.isfinite(values) & (values >= least) & ((values == np.rint(values)) | (not whole))
-        cure = f"Give a {'whole ' * whole}number" + f" from {least:g}" * (least > -np.inf)
+        cure = "Give a whole number" if whole else "Give a number"
+        if least > -np.inf:
+            cure += f" from {least:g}"
         self.refuse(~good & ~(given.isna().to_numpy() & missing), column, f"{cure}.")
         return values
 
     def days(self, columns: Sequence[str]) -> list[np.ndarray]:
-        """Day numbers. Dates count from 1 January of the year in the row's first column."""
+        """Return day numbers. Dates count from 1 January of the year in the row's first column."""
         if not all(name in self and self.frame[name].dtype.kind == "M" for name in columns):
             numbers = [self.numbers(name, 1) for name in columns]
             for name, days in zip(columns, numbers, strict=True):
@@ -113,27 +117,32 @@ class FieldTable:
         return [(days - dates[0].astype("datetime64[Y]")).astype(int) + 1 for days in dates]
 
     def position(self, column: str, levels: Sequence[Any] | np.ndarray) -> np.ndarray:
-        """Each row's place among ``levels``. With a single level, the column may be left out."""
+        """Return each row's place among ``levels``. With one level, the column may be absent."""
         default = levels[0] if len(levels) == 1 and column not in self._spelled else None
         found = pd.Index(levels).get_indexer(self.numbers(column, -np.inf, default=default))
         self.refuse(found < 0, column, f"Give one of {np.asarray(levels).tolist()}.")
         return found
 
     def by_year(self, values: np.ndarray, years: np.ndarray) -> np.ndarray:
-        """NaN in a year without a row."""
+        """Return the rows' values by year, with NaN in a year without a row."""
         position, found = self.position("time", years), np.full(len(years), np.nan)
         self.refuse(pd.Index(position).duplicated(), "time", "Give each time once.")
         self.refuse(self.freq != 1, "freq", "There is one row for each time: remove the column.")
         found[position] = values
         return found
 
-    def as_rows(self, seen: np.ndarray, used: Sequence[str]) -> Histories:
-        """For a design: each row spans its first to last ``seen``, with the other columns."""
-        covariates = self.frame.drop(columns=list(used), errors="ignore").reset_index(drop=True)
-        n, codes = len(self), seen.astype(np.int8)
-        return Histories(
-            codes, ("0", "1"), np.ones(n), np.ones(n, bool), covariates, self.frame.index
-        )
+    def one_row_each(self, each: np.ndarray) -> Self:
+        """Return the table with the rows of `repeated`, and without ``freq``."""
+        table = copy(self)
+        table.frame = self.frame.iloc[each].drop(columns="freq", errors="ignore")
+        if "freq" in self:
+            table.frame = table.frame.reset_index(drop=True)
+        table.freq, table.positions = np.ones(len(each)), self.positions[each]
+        return table
+
+    def covariates(self, used: Sequence[str]) -> pd.DataFrame:
+        """Return the columns other than those ``used``."""
+        return self.frame.drop(columns=list(used), errors="ignore")
 
 
 def years_spanned(*tables: FieldTable) -> np.ndarray:
@@ -143,16 +152,3 @@ def years_spanned(*tables: FieldTable) -> np.ndarray:
     check_gaps(times, where)
     check_limit(np.ptp(times) + 1, MOST_YEARS, f"years within {where}", "Use longer steps.")
     return np.arange(int(times.min()), int(times.max()) + 1)
-
-
-def whole_span(n_times: int) -> Histories:
-    """One row without covariates that is present throughout."""
-    codes, index = np.eye(1, n_times, dtype=np.int8), pd.RangeIndex(1)
-    return Histories(
-        codes, ("0", "1"), np.ones(1), np.zeros(1, bool), pd.DataFrame(index=index), index
-    )
-
-
-def over_time(values: np.ndarray) -> np.ndarray:
-    """A series as a ``(time, batch, row)`` array."""
-    return np.asarray(values, float).reshape(-1, 1, 1)

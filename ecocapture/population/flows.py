@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.hmm.autodiff import value_of
 from ecocapture.likelihood.histories.simulation import round_at_random
 
 Pair = tuple[int, int]
@@ -94,11 +93,6 @@ class Flows:
         for j, number in self.known.items():
             found[j] += round_at_random(np.broadcast_to(number, numbers.shape[1]), rng)
         return np.maximum(found, 0)
-
-
-def on_host(cell: Any, n_times: int, n_points: int) -> np.ndarray:
-    """A cell as a ``(time, point)`` array."""
-    return np.broadcast_to(np.atleast_3d(value_of(cell))[:n_times, :, 0], (n_times, n_points))
 
 
 def stable_shares(flows: Flows) -> list[Any]:

@@ -13,8 +13,8 @@ from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.limits import MOST_ARRAY_CELLS, MOST_FORECAST_ANIMALS, check_limit
 from ecocapture.inference.intervals import covariance_root, normal_quantile
 from ecocapture.likelihood.histories.simulation import round_at_random
-from ecocapture.population.assembly import Assembly
-from ecocapture.population.flows import on_host, stable_shares
+from ecocapture.likelihood.tables.data import on_host
+from ecocapture.population.flows import stable_shares
 from ecocapture.population.trajectory import Trajectory
 from ecocapture.quantities.functions import cross
 
@@ -91,32 +91,27 @@ class Forecast:
 
 def forecast(
     fit: Fit,
-    assembly: Assembly,
     n_years: int,
     scenarios: Mapping[str, Scenario],
     n_runs: int,
     rng: np.random.Generator,
 ) -> Forecast:
-    """The scenarios share their parameters, starting numbers and sequences of years."""
-    trajectory, process, dynamics = fit.estimands.derived, assembly.process, assembly.dynamics
+    """Project a fit. The scenarios share their parameters, starting numbers and years' rates."""
+    trajectory = fit.estimands.derived
     assert isinstance(trajectory, Trajectory)
+    process, dynamics, years = trajectory.process, trajectory.matrix, trajectory.times
     assert process is not None
-    n_numbers = (
-        int(n_runs) * (int(n_years) + len(assembly.years)) * process.n_stages * len(scenarios)
-    )
+    assert dynamics is not None
+    n_numbers = int(n_runs) * (int(n_years) + len(years)) * process.n_stages * len(scenarios)
     cure = "Lower n_runs or n_years."
     check_limit(n_numbers, MOST_ARRAY_CELLS, "numbers in the forecast", cure)
-    future = assembly.years[-1] + np.arange(1, n_years + 1)
+    future = years[-1] + np.arange(1, n_years + 1)
     if fit.posterior is None:
         root = fit.optimum.root * np.sqrt(fit.c_hat)
         points = fit.point + rng.standard_normal((n_runs, root.shape[1])) @ root.T
     else:
         points = rng.choice(fit.posterior.pooled, n_runs)
-    n_past, runs, values = (
-        len(assembly.years) - 1,
-        np.arange(n_runs),
-        trajectory.bound.values(points),
-    )
+    n_past, runs, values = len(years) - 1, np.arange(n_runs), trajectory.values(points)
     rates: dict[Any, np.ndarray] = {
         k: on_host(v, n_past, n_runs) for k, v in dynamics.rates(values).items()
     }
@@ -126,12 +121,14 @@ def forecast(
         )
     with np.errstate(all="ignore"):
         parts = np.array_split(points, -(-n_runs // 100))
-        ends = [process.smoothed(trajectory.bound.values(part), len(part)) for part in parts]
+        ends = [process.smoothed(trajectory.values(part), len(part)) for part in parts]
     means, spreads = (np.concatenate([end[k][:, -1] for end in ends]) for k in (0, 1))
     noise = rng.standard_normal(means.shape)[:, None]
     last = (means + np.vecdot(covariance_root(spreads), noise)).T
     if len(last) < process.n_stages:
-        last = last * np.array(stable_shares(dynamics.build({k: v[-1] for k, v in rates.items()})))
+        last = last * np.array(
+            stable_shares(dynamics.matrix_flows({k: v[-1] for k, v in rates.items()}))
+        )
     start = round_at_random(np.maximum(last, 0), rng)
     like, seed, found = rng.integers(n_past, size=(n_years, n_runs)), rng.integers(2**63), {}
     for name, scenario in scenarios.items():
@@ -142,7 +139,7 @@ def forecast(
             now |= {key: np.minimum(rate, 1) for key, rate in now.items() if key[0] == "phi"}
             arrivals = {stage - 1: v for (kind, stage), v in now.items() if kind == "immigration"}
             flows = replace(
-                dynamics.build(now), arrivals=arrivals, known=dict(enumerate(added[:, t]))
+                dynamics.matrix_flows(now), arrivals=arrivals, known=dict(enumerate(added[:, t]))
             )
             path.append(flows.draw(path[-1], stream))
             cure = "Lower n_years, or check the scenario."
@@ -150,7 +147,7 @@ def forecast(
                 path[-1].max(), MOST_FORECAST_ANIMALS, f"animals in a run by {future[t]}", cure
             )
         found[name] = np.array(path).transpose(2, 0, 1)
-    return Forecast(assembly.years[-1] + np.arange(n_years + 1), found)
+    return Forecast(years[-1] + np.arange(n_years + 1), found)
 
 
 def _yearly(

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,29 +9,25 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.estimator import generator
-from ecocapture.design.param import Setting
+from ecocapture.base.table_model import TableModel, each_row_once, mean_loglik, row_logliks
 from ecocapture.histories.containers import as_pandas
-from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import check_argument
 from ecocapture.histories.parsing import has_named_columns
 from ecocapture.hmm.autodiff import value_of
-from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import label_columns
-from ecocapture.likelihood.extension import BoundExtension
-from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.population.assembly import SOURCES, Assembly, assemble
+from ecocapture.likelihood.tables.term import TableTerm
+from ecocapture.likelihood.term import Term
+from ecocapture.likelihood.total import Likelihood
+from ecocapture.model.options import generator
+from ecocapture.population.assembly import SOURCES, IntegratedAssembly, assemble
 from ecocapture.population.exact import Exact
 from ecocapture.population.forecast import Forecast, Scenario, forecast
-from ecocapture.population.life_cycle import LifeCycle
-from ecocapture.population.simulation import simulate_tables
-from ecocapture.population.table_model import TableModel
+from ecocapture.population.integrated_options import IntegratedOptions
 
 _VITAL = ("phi", "f", "S", "immigration")
 
 
-class IntegratedPopulation(TableModel):
+class IntegratedPopulation(IntegratedOptions, TableModel):
     """Captures, counts and productivity in one likelihood, joined by a stage matrix.
 
     Beside the rates, ``estimates_`` has ``N`` and ``N_total`` if there are counts, and the
@@ -95,32 +90,8 @@ class IntegratedPopulation(TableModel):
     [1.02]
     """
 
-    life_cycle: str | LifeCycle = "pre_breeding"
-    _: KW_ONLY
-    phi: Setting = "~ stage"
-    p: Setting = "~ 1"
-    f: Setting = "~ 1"
-    female_share: float | None = None
-    count_error: str = "normal"
-    count_sd: Setting = "~ 1"
-    count_dispersion: Setting = "~ 1"
-    count_p: Setting = "p"
-    initial: Any = None
-    immigration: Setting | None = None
-    immigrant_stage: int = 1
-    all_immigrants_seen: bool = True
-    S: Setting = "~ 1"
-    nest_days: int | None = None
-    capture: Any = None
-    process: str = "normal"
-    max_total: int | None = None
-    times: Sequence[int] | None = None
-
-    def _lay_out(self, assembly: Assembly) -> tuple[HistoryDesign, Histories]:
-        parts = assembly.extension, assembly.years, assembly.capture, assembly.histories
-        structure, histories = self._structure(*parts)
-        assembly.check(structure)
-        return structure, histories
+    def _assemble(self, tables: Mapping[str, Any], times: Any = None) -> IntegratedAssembly:
+        return assemble(self, tables, self.times if times is None else times)
 
     def fit(self, X: Any = None, y: Any = None, **tables: Any) -> Self:
         """Fit to any of the sources. In every table, ``year`` can stand for ``time``.
@@ -144,25 +115,19 @@ class IntegratedPopulation(TableModel):
         self
         """
         _refuse_table_as_y(y)
-        assembly = assemble(self, {"X": X, **tables}, self.times, self.method)
-        structure, histories = self._lay_out(assembly)
-        if isinstance(assembly.process, Exact):
-            _check_one_total(assembly.process, structure, histories)
-        self._fit_tables(structure, histories)._assembly = assembly
-        if isinstance(assembly.process, Exact):
-            values = self._bound(assembly.extension).values(self.fit_.point[None])
+        self._check_options()
+        assembly = self._assemble({"X": X, **tables})
+        process = assembly.process
+        if isinstance(process, Exact):
+            _check_one_total(process, assembly.likelihood(clone(self)))
+        self._fit_assembly(assembly)
+        self._assembly = assembly
+        if isinstance(process, Exact):
+            values = TableTerm(self.fit_.structure, process).values(self.fit_.point[None])
             with np.errstate(all="ignore"):
-                near_limit = assembly.process.posteriors(values, 1)[..., -5:].sum(axis=2).max()
+                near_limit = process.posteriors(values, 1)[..., -5:].sum(axis=2).max()
             if near_limit > 1e-4:
-                raise ValueError(
-                    f"The total reaches its limit, {assembly.process.most}. Raise max_total."
-                )
-        if "phi" not in assembly.extension.rows:
-            structure.notes.append(
-                "phi differs between the animals of a stage, so there is no stage matrix and no "
-                "growth rate."
-            )
-        self._point_out_unused(assembly.unused(self))
+                raise ValueError(f"The total reaches its limit, {process.most}. Raise max_total.")
         if uninformed := self._uninformed():
             warnings.warn(
                 f"The data given cannot determine {', '.join(uninformed)}. Add a source that "
@@ -172,36 +137,70 @@ class IntegratedPopulation(TableModel):
         return self
 
     def _uninformed(self) -> list[str]:
-        found = []
+        """Return the vital rates that are confounded, and where."""
+        uninformed = []
         for name in (name for name in _VITAL if name in self.estimates_):
             table = self.estimates_[name].query("status == 'confounded'")
             where = table[label_columns(table)].to_dict("list")
-            said = "".join(f" at {label} {sorted(set(levels))}" for label, levels in where.items())
-            found += [name + said] * bool(len(table))
-        return found
+            at = "".join(f" at {label} {sorted(set(levels))}" for label, levels in where.items())
+            if len(table):
+                uninformed.append(name + at)
+        return uninformed
+
+    def _terms(self, X: Any = None, **tables: Any) -> Sequence[Term]:
+        """A source that is left out is taken from the fit."""
+        given = {name: table for name, table in {"X": X, **tables}.items() if table is not None}
+        sources = {name: t for name, t in self._assembly.tables.items() if name in SOURCES}
+        return super()._terms(**sources | given)
+
+    def _check_sources(self, tables: Mapping[str, Any]) -> None:
+        check_is_fitted(self)
+        given = [name for name in SOURCES if tables.get(name) is not None]
+        if set(given) != set(self._assembly.tables) & set(SOURCES):
+            raise ValueError(f"Give the same sources as in fit, not {sorted(given)}.")
 
     def score(self, X: Any = None, y: Any = None, **tables: Any) -> float:
-        """The log-likelihood of the fitted sources, as in `fit`, for each animal, brood and count.
+        """Return the log-likelihood for each animal, brood, nest and count.
 
         It is taken at the estimates, with the yearly numbers summed out.
+
+        Parameters
+        ----------
+        X, **tables
+            The same sources as in `fit`.
+        y : ignored
+
+        Returns
+        -------
+        float
         """
-        check_is_fitted(self)
         _refuse_table_as_y(y)
-        assembly = assemble(self, {"X": X, **tables}, self._assembly.years, "ml")
-        if (given := set(assembly.tables) & set(SOURCES)) != set(self._assembly.tables) & set(
-            SOURCES
-        ):
-            raise ValueError(f"Give the same sources as in fit, not {sorted(given)}.")
-        structure, point = self.fit_.structure, self.fit_.point[None]
-        total = self._loglik(replace(self._assembly.extension, terms=assembly.extension.terms))
-        if assembly.histories is not None:
-            rows = structure.rows(assembly.histories)
-            likelihood = HistoryLikelihood(structure, rows, self.fit_.backend or Backend())
-            total += likelihood.conditional_logliks(point)[0] @ rows.observed.weight
-        return float(total / assembly.extension.size)
+        self._check_sources({"X": X, **tables})
+        return mean_loglik(self._terms(X, **tables), self.fit_.point)
+
+    def score_samples(self, X: Any = None, **tables: Any) -> pd.Series:
+        """Return the log-probability at the estimates of each row, whatever its ``freq``.
+
+        A count's is given the counts before it, so that they add up to the log-likelihood.
+
+        Parameters
+        ----------
+        X, **tables
+            The same sources as in `fit`.
+
+        Returns
+        -------
+        Series
+            Indexed by ``source`` and ``row``.
+        """
+        self._check_sources({"X": X, **tables})
+        for name in ("productivity", "nests"):
+            if tables.get(name) is not None:
+                tables[name] = each_row_once(tables[name], name)
+        return row_logliks(self._terms(X, **tables), self.fit_.point)
 
     def simulate(self, X: Any = None, *, random_state: Any = None, **tables: Any) -> dict[str, Any]:
-        """New data for every source, from the fit or from rates that are all fixed.
+        """Draw new data for every source, from the fit or from rates that are all fixed.
 
         Parameters
         ----------
@@ -218,19 +217,19 @@ class IntegratedPopulation(TableModel):
         rng = generator(random_state)
         if X is None and not tables:
             check_is_fitted(self)
-            assembly, structure, rows = self._assembly, self.fit_.structure, self.fit_.rows
+            assembly, likelihood = self._assembly, self.fit_.likelihood
             point = self.fit_.point_to_simulate(rng)
         else:
-            assembly, point = assemble(self, {"X": X, **tables}, self.times, "ml"), np.zeros(0)
-            structure, histories = self._lay_out(assembly)
-            HistoryLikelihood(structure, rows := structure.rows(histories), Backend(), learn=True)
-            if free := [name for name, d in structure.designs.items() if d.n_coordinates]:
+            model, point = clone(self).set_params(method="ml"), np.zeros(0)
+            assembly = assemble(model, {"X": X, **tables}, self.times)
+            likelihood = assembly.likelihood(model)
+            designs = likelihood.bind(learn=True).structure.designs
+            if free := [name for name, design in designs.items() if design.n_coordinates]:
                 raise ValueError(f"To simulate a design, give initial= and numbers for {free}.")
-        found, numbers = simulate_tables(assembly, structure, rows, point, rng)
-        if numbers is not None and "counts" in found:
-            when = np.searchsorted(assembly.years, found["counts"]["time"])
-            found["counts"] = found["counts"].assign(N=numbers.sum(axis=0)[when])
-        return found
+        simulated = dict(assembly.tables)
+        for term in likelihood.terms:
+            simulated |= term.simulate(point, rng)
+        return simulated
 
     def forecast(
         self,
@@ -268,10 +267,10 @@ class IntegratedPopulation(TableModel):
             lacking = ", ".join(self._uninformed()) or "the number of animals"
             raise ValueError(f"A forecast needs {lacking}, which the data given cannot determine.")
         scenarios, rng = scenarios or {"no action": Scenario()}, generator(random_state)
-        return forecast(self.fit_, self._assembly, n_years, scenarios, n_runs, rng)
+        return forecast(self.fit_, n_years, scenarios, n_runs, rng)
 
     def compare_sources(self) -> pd.DataFrame:
-        """Each vital rate from the joint fit, beside the same rate without each source.
+        """Return each vital rate from the joint fit, beside the same rate without each source.
 
         Returns
         -------
@@ -284,12 +283,12 @@ class IntegratedPopulation(TableModel):
         check_is_fitted(self)
         tables, found = self._assembly.tables, {}
         sources = [name for name in SOURCES if name in tables]
-        for source in sources * (len(sources) > 1):
-            if source == "X" and "phi" not in self._assembly.extension.rows:
+        for source in sources if len(sources) > 1 else ():
+            if source == "X" and "phi" not in self._assembly.rows:
                 continue  # Such a phi does not exist without the histories.
-            reduced = clone(self).set_params(times=self._assembly.years)
+            reduced = clone(self).set_params(times=self._assembly.times)
             reduced.set_params(female_share=self._assembly.dynamics.female_share)
-            if source == "X" and self._assembly.extension.borrowed:
+            if source == "X" and self._assembly.counts_use_p:
                 reduced.set_params(count_p=self.p)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The data given cannot determine|Without counts")
@@ -319,15 +318,12 @@ def _refuse_table_as_y(y: Any) -> None:
         raise ValueError("The second argument, y, is not used. Name the table, as in counts=...")
 
 
-def _check_one_total(process: Exact, structure: HistoryDesign, histories: Histories) -> None:
-    assert structure.extension is not None
-    likelihood = HistoryLikelihood(structure, structure.rows(histories), Backend(), learn=True)
-    centre = likelihood.objective().centre
-    point = centre + np.random.default_rng(0).uniform(-0.4, 0.4, (1, len(centre)))
-    values = BoundExtension(structure, structure.extension, Backend()).values(point)
-    for what, rates in zip(
-        ("survival", "fecundity"), process.by_stage(process.flows(values)), strict=True
-    ):
+def _check_one_total(process: Exact, likelihood: Likelihood) -> None:
+    """Refuse rates that differ between stages, by trying them at a random point."""
+    start = likelihood.bind(learn=True).structure.start()
+    point = start + np.random.default_rng(0).uniform(-0.4, 0.4, (1, len(start)))
+    flows = process.growth.flows(TableTerm(likelihood.structure, process).values(point))
+    for what, rates in zip(("survival", "fecundity"), process.by_stage(flows), strict=True):
         if not all(np.allclose(value_of(rate), value_of(rates[0])) for rate in rates):
             raise ValueError(
                 f'process="exact" follows one total, but {what} differs between the counted '

@@ -1,27 +1,44 @@
 """The Kalman filter, with the demographic variances matched (Besbeas et al. 2002)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecocapture.hmm.autodiff import Traced, value_of
+from ecocapture.likelihood.tables.data import Moments
 from ecocapture.model.declaration import Values
 from ecocapture.population.flows import Flows
-from ecocapture.population.process import Process, at, positive
+from ecocapture.population.process import Process, in_year, positive
 from ecocapture.population.special import normal_density
 
 Matrix = dict[tuple[int, int], Any]
 
 
+class _Prediction(NamedTuple):
+    """An observation, with its mean and variance given all those before it."""
+
+    observed: Traced
+    mean: Traced
+    variance: Traced
+
+    @property
+    def loglik(self) -> Traced:
+        return normal_density(self.observed - self.mean, self.variance)
+
+
 @dataclass(frozen=True)
-class _Belief:
+class _State:
+    """A normal distribution of the numbers in each stage."""
+
     mean: list[Traced]
     covariance: Matrix
 
-    def predict(self, flows: Flows) -> "_Belief":
+    def predict(self, flows: Flows) -> "_State":
+        """Return the distribution a year later."""
         stages, matrix = range(flows.n_stages), flows.matrix
         squares = {j: self.mean[j] ** 2 + self.covariance[j, j] for j in flows.spread}
         noise = flows.covariance([positive(x) for x in self.mean], [squares.get(j) for j in stages])
@@ -30,66 +47,102 @@ class _Belief:
             for i in stages
             for k in stages
         }
-        found = {}
+        covariance = {}
         for j, k in noise:
             carried = (cell * half[i, k] for (i, to), cell in matrix.items() if to == j)
-            found[j, k] = found[k, j] = sum(carried, noise[j, k])
-        return _Belief(flows.mean(self.mean), found)
+            covariance[j, k] = covariance[k, j] = sum(carried, noise[j, k])
+        return _State(flows.mean(self.mean), covariance)
 
-    def observe(self, residual: Traced, slopes: list[Any], noise: Any) -> tuple["_Belief", Traced]:
+    def update(
+        self, observed: Traced, expected: Traced, slopes: list[Any], noise: Any
+    ) -> tuple["_State", _Prediction]:
+        """Return the distribution given an observation that is linear in the numbers."""
         stages = range(len(slopes))
         shared = [sum(slopes[k] * self.covariance[j, k] for k in stages) for j in stages]
         variance = sum((slope * x for slope, x in zip(slopes, shared, strict=True)), noise)
-        gains = [x / variance for x in shared]
-        found = {}
+        gains, residual = [x / variance for x in shared], observed - expected
+        covariance = {}
         for j, k in ((j, k) for j in stages for k in stages if j <= k):
-            found[j, k] = found[k, j] = self.covariance[j, k] - gains[j] * shared[k]
+            covariance[j, k] = covariance[k, j] = self.covariance[j, k] - gains[j] * shared[k]
         mean = [x + gain * residual for x, gain in zip(self.mean, gains, strict=True)]
-        return _Belief(mean, found), normal_density(residual, variance)
+        return _State(mean, covariance), _Prediction(observed, expected, variance)
+
+
+class _Year(NamedTuple):
+    """The flows into a year, its numbers before and after its data, and those data by column."""
+
+    flows: Flows
+    predicted: _State
+    filtered: _State
+    predictions: dict[str, _Prediction]
 
 
 @dataclass(frozen=True)
 class Kalman(Process):
     """Each observation enters by its mean and variance at the predicted numbers."""
 
-    def _filter(self, values: Values) -> Iterator[tuple[Flows, _Belief, _Belief, list[Traced]]]:
-        """By year: the flows into it, the belief before and after its data, and their terms."""
-        flows, errors, counts = self.flows(values), self.errors(values), self.counts
+    def _first_state(self, values: Values, flows: Flows) -> _State:
         means, variances = self.start(values, flows)
-        stages, here = range(self.n_stages), flows
-        belief = _Belief(means, {(j, k): variances[j] * (j == k) for j in stages for k in stages})
-        if not isinstance(self.initial, Mapping):
-            # With no doubt here, an estimated start could match the first count exactly, and the
-            # likelihood would grow without limit as the counts' error shrank.
-            step = flows.map(partial(at, t=0)).covariance(means, [x * x for x in means])
-            belief = _Belief(means, step | {(k, j): cell for (j, k), cell in step.items()})
-        for t in range(len(counts.total)):
+        if isinstance(self.initial, Mapping):
+            stages = range(self.n_stages)
+            cells = {(j, k): variances[j] if j == k else 0.0 for j in stages for k in stages}
+            return _State(means, cells)
+        # An estimated start gets the variance of one step. With none it could match the first
+        # count exactly, and the likelihood would grow without limit as the counts' error shrank.
+        step = flows.map(partial(in_year, t=0)).covariance(means, [x * x for x in means])
+        return _State(means, step | {(k, j): cell for (j, k), cell in step.items()})
+
+    def _filter(self, values: Values) -> Iterator[_Year]:
+        flows, errors, counts = self.growth.flows(values), self.errors(values), self.counts
+        state, arriving = self._first_state(values, flows), flows
+        for t in range(counts.n_years):
             if t:
-                belief = belief.predict(here := flows.map(partial(at, t=t - 1)))
-            predicted, terms = belief, []
-            if np.isfinite(counts.total[t]):
-                total = sum(belief.mean[1:], belief.mean[0])
-                factor, noise = counts.moments(
-                    positive(total), {k: at(v, t) for k, v in errors.items()}
+                arriving = flows.map(partial(in_year, t=t - 1))
+                state = state.predict(arriving)
+            predicted, predictions = state, {}
+            if counts.counted[t]:
+                total = sum(state.mean[1:], state.mean[0])
+                now = {name: in_year(error, t) for name, error in errors.items()}
+                factor, noise = counts.moments(positive(total), now)
+                state, predictions["count"] = state.update(
+                    in_year(values["count"], t), total * factor, [factor] * self.n_stages, noise
                 )
-                residual = float(counts.total[t]) - total * factor
-                belief, term = belief.observe(residual, [factor] * self.n_stages, noise)
-                terms.append(term)
-            if np.isfinite(counts.young[t]):
-                sizes, n = [positive(x) for x in belief.mean], float(counts.classified[t])
-                share = sizes[0] / (total := sum(sizes[1:], sizes[0]))
-                slopes = [(float(j == 0) - share) * n / total for j in stages]
-                residual = float(counts.young[t]) - share * n
-                belief, term = belief.observe(residual, slopes, share * (1 - share) * n)
-                terms.append(term)
-            yield here, predicted, belief, terms
+            if counts.aged[t]:
+                sizes, n = [positive(x) for x in state.mean], float(counts.classified[t])
+                total = sum(sizes[1:], sizes[0])
+                share = sizes[0] / total
+                slopes = [(float(j == 0) - share) * n / total for j in range(self.n_stages)]
+                state, predictions["young"] = state.update(
+                    in_year(values["young"], t), share * n, slopes, share * (1 - share) * n
+                )
+            yield _Year(arriving, predicted, state, predictions)
 
     def loglik(self, values: Values) -> Traced:
-        first, *others = (term for *_, terms in self._filter(values) for term in terms)
+        first, *others = (p.loglik for y in self._filter(values) for p in y.predictions.values())
         return sum(others, first)
 
+    def _by_source(
+        self, years: list[_Year], part: Callable[[_Prediction], Traced]
+    ) -> dict[str, np.ndarray]:
+        """Return a part of the predictions as ``(point, row)`` arrays, with 0 for no data."""
+        columns = []
+        for name in ("count", "young"):
+            each = (y.predictions.get(name) for y in years)
+            cells = (np.ravel(part(found).value if found else 0.0) for found in each)
+            columns.append(np.column_stack(np.broadcast_arrays(*cells)))
+        return self.counts.by_source(*columns)
+
+    def unit_logliks(self, values: Values) -> dict[str, np.ndarray]:
+        return self._by_source(list(self._filter(values)), lambda found: found.loglik)
+
+    def moments(self, values: Values) -> dict[str, Moments]:
+        """Each count's mean and variance, given the counts before it."""
+        years = list(self._filter(values))
+        parts = [self._by_source(years, itemgetter(k)) for k in range(3)]
+        return {source: Moments(*(part[source] for part in parts)) for source in parts[0]}
+
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
-        """The Rauch-Tung-Striebel pass."""
+        """By the Rauch-Tung-Striebel smoother."""
         stages = range(self.n_stages)
 
         def vector(cells: list[Any]) -> np.ndarray:
@@ -98,11 +151,11 @@ class Kalman(Process):
         def square(cells: Matrix) -> np.ndarray:
             return np.stack([vector([cells.get((j, k), 0) for k in stages]) for j in stages], 1)
 
-        steps = list(self._filter(values))
-        means = [vector(belief.mean) for _, _, belief, _ in steps]
-        spreads = [square(belief.covariance) for _, _, belief, _ in steps]
-        for t in reversed(range(len(steps) - 1)):
-            flows, predicted = steps[t + 1][:2]
+        years = list(self._filter(values))
+        means = [vector(year.filtered.mean) for year in years]
+        spreads = [square(year.filtered.covariance) for year in years]
+        for t in reversed(range(len(years) - 1)):
+            flows, predicted = years[t + 1].flows, years[t + 1].predicted
             expected = square(predicted.covariance)
             gain = spreads[t] @ square(flows.matrix) @ np.linalg.pinv(np.nan_to_num(expected))
             means[t] = means[t] + np.vecdot(gain, (means[t + 1] - vector(predicted.mean))[:, None])

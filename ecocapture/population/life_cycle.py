@@ -62,12 +62,14 @@ class LifeCycle:
     def breeders(self) -> list[int]:
         return list(self.mothers or self.stages)
 
-    def _flows(self, phi: Mapping[int, Any], f: Mapping[int, Any]) -> Flows:
-        moves, births = self.function(phi, f)
-        if not {stage for pair in (*moves, *births) for stage in pair} <= set(self.stages):
-            raise ValueError(f"The life cycle's keys must be pairs of the stages {self.stages}.")
-        shifted = ({(i - 1, j - 1): v for (i, j), v in cells.items()} for cells in (moves, births))
-        return Flows(self.n_stages, next(shifted), next(shifted))
+
+def flows_of(cycle: LifeCycle, phi: Mapping[int, Any], f: Mapping[int, Any]) -> Flows:
+    """Return the flows that a life cycle makes of these rates."""
+    moves, births = cycle.function(phi, f)
+    if not {stage for pair in (*moves, *births) for stage in pair} <= set(cycle.stages):
+        raise ValueError(f"The life cycle's keys must be pairs of the stages {cycle.stages}.")
+    shifted = ({(i - 1, j - 1): v for (i, j), v in cells.items()} for cells in (moves, births))
+    return Flows(cycle.n_stages, next(shifted), next(shifted))
 
 
 def _pre_breeding(phi: Mapping[int, Any], f: Mapping[int, Any]) -> tuple[Cells, Cells]:

@@ -1,102 +1,43 @@
 """Daily nest survival."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.estimator import generator
+from ecocapture.base.table_model import TableModel
 from ecocapture.design.kinds import Survival
 from ecocapture.design.newdata import complete
 from ecocapture.design.param import Setting
+from ecocapture.design.table_grid import RowVariables, TableRows
 from ecocapture.histories.containers import as_frame, as_pandas
 from ecocapture.histories.limits import MOST_NEST_DAYS, MOST_OCCASIONS, check_length, check_rows
 from ecocapture.histories.messages import check_count
-from ecocapture.hmm.autodiff import Traced
-from ecocapture.hmm.operations import sum_over_time
 from ecocapture.inference.intervals import Quantity
-from ecocapture.likelihood.extension import Extension, RowVariables, data
-from ecocapture.model.declaration import Values
+from ecocapture.likelihood.assembly import Assembly
+from ecocapture.likelihood.tables.term import TableTerm
+from ecocapture.model.options import generator
 from ecocapture.population.field_table import FieldTable
-from ecocapture.population.table_model import TableModel
+from ecocapture.population.nests import DAILY_START, MARK_NAMES, Fates, NestsByDay
 from ecocapture.quantities.estimands import ParameterAt
 from ecocapture.quantities.functions import cross
 from ecocapture.results.tables import labelled
 
-_MARK_NAMES = {
-    "FirstFound": "found",
-    "LastPresent": "last_alive",
-    "LastChecked": "last_checked",
-    "Fate": "failed",
-    "Freq": "freq",
-    "AgeFound": "age",
-}
-DAILY_START = 0.95
 # A nest's cohort is the day it was found. The table does not list its visits, so no seen_last.
 _VARIABLES = RowVariables(
     "the nests", ("time", "age", "cohort"), "Remove it, or give X a column for it."
 )
 
 
-@dataclass(frozen=True)
-class Nests:
-    table: FieldTable
-    found: np.ndarray
-    last_alive: np.ndarray
-    end: np.ndarray
-    failed: np.ndarray
-    freq: np.ndarray
-
-    @classmethod
-    def read(cls, X: Any) -> "Nests":
-        table = FieldTable(X, "nests", _MARK_NAMES)
-        found, alive, checked = table.days(["found", "last_alive", "last_checked"])
-        failed = table.numbers("failed")
-        table.refuse(failed > 1, "failed", "Give 1 for a nest that failed, and 0 otherwise.")
-        table.refuse(alive < found, "last_alive", "It cannot be before the day found.")
-        table.refuse(checked < alive, "last_checked", "It cannot be before last_alive.")
-        cure = "A failed nest must be checked after the last day on which it was alive."
-        table.refuse((checked == alive) & (failed == 1), "last_checked", cure)
-        cure = f"The limit is {MOST_NEST_DAYS:,} days after the day found. Check it for a typo."
-        table.refuse(checked - found > MOST_NEST_DAYS, "last_checked", cure)
-        end = np.where(failed == 1, checked, alive)
-        return cls(table, found, alive, end, failed, table.freq)
-
-    @property
-    def size(self) -> float:
-        """Program MARK's effective sample size: days known survived, and failures."""
-        return float(self.freq @ (self.last_alive - self.found + self.failed))
-
-    def loglik(self, survived: Traced, doubtful: Traced) -> Traced:
-        """From the log-survival over the days known alive, and over those in which it failed."""
-        lost = (-(doubtful - data(1 - self.failed)).apply("expm1")).apply("log")
-        return (survived + lost * data(self.failed)) * data(self.freq[None, None])
-
-    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
-        return [self.found, self.last_alive, self.end], self.freq
-
-
-@dataclass(frozen=True)
-class _ByDay:
-    nests: Nests
-    days: np.ndarray
-
-    def _sums(self, values: Values) -> list[Traced]:
-        nests, day, logs = self.nests, self.days[:-1, None, None], values["S"].apply("log")
-        spans = (nests.found, nests.last_alive), (nests.last_alive, nests.end)
-        return [sum_over_time(logs * data((start <= day) & (day < stop))) for start, stop in spans]
-
-    def loglik(self, values: Values) -> Traced:
-        return self.nests.loglik(*self._sums(values))
-
-    def determined(self, values: Values) -> Sequence[Traced]:
-        return self._sums(values)
-
-    def observed(self) -> tuple[Sequence[np.ndarray], Any]:
-        return self.nests.observed()
+def _read(X: Any) -> FieldTable:
+    """Return the table of nests. Its "year" stays a covariate, since "time" is the day here."""
+    X = as_frame(X, "nests")
+    table = FieldTable(X, "nests", MARK_NAMES)
+    if "time" not in X.columns:
+        table.frame = table.frame.rename(columns={"time": "year"})
+    return table
 
 
 class NestSurvival(TableModel):
@@ -131,30 +72,32 @@ class NestSurvival(TableModel):
 
     S: Setting = "~ 1"
 
-    def _extension(self, X: Any, n_days: int | None = None) -> Extension:
-        nests = Nests.read(X := as_frame(X, "nests"))
+    def _assemble(self, tables: Mapping[str, Any], times: np.ndarray | None = None) -> Assembly:
+        table = _read(tables["X"])
+        fates = Fates.read(table)
+        end = fates.end[0]
         cure = f"The limit is day {MOST_OCCASIONS:,}. Count the days from the season's start."
-        nests.table.refuse(nests.end > MOST_OCCASIONS, "last_checked", cure)
-        days = np.arange(1, (n_days or max(nests.end.max(), 2)) + 1)
-        check_rows(len(nests.table), "nests", len(days))
-        nests.table.refuse(nests.end > days[-1], "last_checked", f"The fit ends on day {days[-1]}.")
-        visits = (days == nests.found[:, None]) | (days == nests.end[:, None])
-        used = ["found", "last_alive", "last_checked", "failed", "freq"]
-        renamed = nests.table.as_rows(visits, used)
-        covariates = renamed.covariates
-        if "time" not in X.columns:
-            covariates = covariates.rename(columns={"time": "year"})
-        rows = replace(renamed, covariates=covariates, weight=nests.freq)
-        return Extension(
+        table.refuse(end > MOST_OCCASIONS, "last_checked", cure)
+        days = np.arange(1, max(end.max(), 2) + 1) if times is None else times
+        check_rows(len(table), "nests", len(days))
+        table.refuse(end > days[-1], "last_checked", f"The fit ends on day {days[-1]}.")
+        covariates = table.covariates(["found", "last_alive", "last_checked", "failed", "freq"])
+        rows = TableRows(_VARIABLES, covariates, table.freq, fates.found - 1, end - 1)
+        return Assembly(
+            days,
+            [NestsByDay(rows, "X", table, fates, len(days))],
             {"S": Survival(start=DAILY_START)},
             {"S": self.S},
             {"S": rows},
-            {"S": _VARIABLES},
-            [_ByDay(nests, days)],
-            nests.size,
-            f"{nests.freq.sum():,.0f} nests, of which {nests.freq @ nests.failed:,.0f} failed",
+            f"{table.freq.sum():,.0f} nests, of which {table.freq @ fates.failed[0]:,.0f} failed",
             "of each nest's fate, from the day it was found",
         )
+
+    def _template(self, n: int | None, n_occasions: int | None) -> Any:
+        if n is None or n_occasions is None:
+            raise ValueError("Give the nests as n and their daily visits as n_occasions, or as X.")
+        days = {"found": [1], "last_alive": [n_occasions], "last_checked": [n_occasions]}
+        return {**days, "failed": [0], "freq": [n]}
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to a table of nests.
@@ -168,22 +111,15 @@ class NestSurvival(TableModel):
         -------
         self
         """
-        extension = self._extension(X)
-        days = np.arange(1, extension.rows["S"].n_occasions + 1)
-        structure, histories = self._structure(extension, days)
-        self._fit_tables(structure, histories)
+        self._fit_assembly(self._assemble({"X": X}))
+        structure = self.fit_.structure
         aged = {"age", "Age"} & {*structure.designs["S"].variables}
-        if aged and "age" not in extension.rows["S"].covariates.columns:
+        if aged and "age" not in structure.table_rows["S"].covariates.columns:
             structure.notes.append('X has no column "age", so age counts from the day found.')
         return self
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The log-likelihood of a table of nests, for each day of exposure."""
-        check_is_fitted(self)
-        return self._mean_loglik(self._extension(X, len(self.fit_.structure.occasions)))
-
     def simulate(self, X: Any, *, interval: int = 1, random_state: Any = None) -> pd.DataFrame:
-        """New fates for some nests, from the fit.
+        """Draw new fates for some nests, from the fit.
 
         Parameters
         ----------
@@ -200,29 +136,22 @@ class NestSurvival(TableModel):
             A table for `fit`, with one row for each nest.
         """
         check_is_fitted(self)
-        X, n_days = as_frame(X, "nests"), len(self.fit_.structure.occasions)
-        table, rng = FieldTable(X, "nests", _MARK_NAMES), generator(random_state)
+        table, rng = _read(X), generator(random_state)
         found, planned = table.days(["found", "last_checked"])
-        each = table.repeated("nests", n_days)
+        each = table.repeated("nests", len(self.fit_.structure.occasions))
         nests = table.frame.assign(found=found, last_alive=planned, last_checked=planned, failed=0)
-        if "time" not in X.columns:
-            nests = nests.rename(columns={"time": "year"})
-        nests, found, planned = nests.iloc[each].assign(freq=1), found[each], planned[each]
-        daily = self._values_to_simulate(self._extension(nests, n_days), rng)["S"].value[:, 0]
-        day = np.arange(1, n_days)[:, None]
-        dies = (day >= found) & (day < planned) & (rng.random((len(day), len(each))) >= daily)
-        last_day, failed = dies.argmax(axis=0) + 1, dies.any(axis=0)
-        seen_alive = last_day - (last_day - found) % check_count("interval", interval)
-        return nests.assign(
-            last_alive=np.where(failed, seen_alive, planned),
-            last_checked=np.where(failed, np.minimum(seen_alive + interval, planned), planned),
-            failed=failed.astype(int),
-        ).reset_index(drop=True)
+        nests = nests.iloc[each].assign(freq=1)
+        (term,) = self._terms(nests)
+        assert isinstance(term, TableTerm)
+        assert isinstance(term.data, NestsByDay)
+        values = term.values(self.fit_.point_to_simulate(rng)[None])
+        fates = term.data.visit(values, check_count("interval", interval), rng)
+        return fates.written(nests).reset_index(drop=True)
 
     def nest_success(
         self, ages: Sequence[int], newdata: Any = None, *, first_day: int | None = None
     ) -> pd.DataFrame:
-        """The chance of surviving a whole nesting period.
+        """Return the chance of surviving a whole nesting period.
 
         Parameters
         ----------

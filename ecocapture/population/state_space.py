@@ -1,5 +1,6 @@
 """Counts alone: exponential growth with process and observation error."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, Self
@@ -8,27 +9,45 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.estimator import generator
+from ecocapture.base.table_model import TableModel
 from ecocapture.design.kinds import Positive
 from ecocapture.design.param import Setting
-from ecocapture.histories.containers import as_frame
+from ecocapture.design.table_grid import RowVariables, TableRows
 from ecocapture.histories.messages import check_choice
-from ecocapture.likelihood.extension import Extension, RowVariables
+from ecocapture.likelihood.assembly import Assembly
+from ecocapture.likelihood.tables.data import on_host
+from ecocapture.likelihood.tables.term import TableTerm
 from ecocapture.model.declaration import Values
+from ecocapture.model.options import generator
 from ecocapture.population.counts import Counts, unused_by_error
-from ecocapture.population.field_table import FieldTable, whole_span, years_spanned
-from ecocapture.population.flows import Flows, on_host
+from ecocapture.population.field_table import FieldTable, years_spanned
+from ecocapture.population.flows import Flows
 from ecocapture.population.kalman import Kalman
-from ecocapture.population.process import Process, Sampled
-from ecocapture.population.table_model import TableModel
+from ecocapture.population.process import Process
+from ecocapture.population.sampled import NOISE, Sampled
 from ecocapture.population.trajectory import Trajectory
 
 _ERRORS = ("normal", "lognormal", "poisson", "negative_binomial")
 _VARIABLES = RowVariables("the counts", cure="Remove it, or give it by year in occasion_data.")
 
 
-def _flows(values: Values) -> Flows:
-    return Flows(1, growth={(0, 0): values["growth"]}, spread={0: values["growth_sd"]})
+class ExponentialGrowth:
+    """One stage, multiplied each year by a normal factor. It is a `Growth`."""
+
+    n_stages = 1
+
+    def arrays(self) -> Mapping[str, np.ndarray]:
+        return {}
+
+    def flows(self, values: Values) -> Flows:
+        return Flows(1, growth={(0, 0): values["growth"]}, spread={0: values["growth_sd"]})
+
+    def paths(self, process: Process, values: Values, n: int, rng: Any) -> np.ndarray:
+        """A population that would go negative has died out."""
+        n_steps = process.counts.n_years - 1
+        factors = rng.normal(*(on_host(values[k], n_steps, n) for k in ("growth", "growth_sd")))
+        steps = np.vstack([process.draw_start(values, n, rng), factors])
+        return np.maximum(steps, 0).cumprod(axis=0).T[None]
 
 
 class StateSpaceCounts(TableModel):
@@ -70,30 +89,40 @@ class StateSpaceCounts(TableModel):
     count_error: str = "normal"
     initial: Any = None
 
-    def _extension(self, X: Any, years: np.ndarray, sampled: bool) -> tuple[Extension, Process]:
+    def _assemble(self, tables: Mapping[str, Any], times: np.ndarray | None = None) -> Assembly:
         check_choice("count_error", self.count_error, _ERRORS)
-        counts = Counts.read(self.count_error, years, FieldTable(X, "X"), None)
+        table = FieldTable(tables["X"], "X")
+        years = years_spanned(table) if times is None else times
+        counts = Counts.read(self.count_error, years, table, None)
         if counts.size < 3:
             raise ValueError(f"X has {counts.size} counts. Give at least 3.")
-        process = (Sampled if sampled else Kalman)(_flows, 1, counts, self.initial)
-        kinds, settings = process.declare()
-        own = {
+        rates = {
             "growth": Positive(over="intervals", start=1.0),
             "growth_sd": Positive(over="intervals", start=0.05),
             **counts.kinds(),
         }
-        return Extension(
-            own | kinds,
-            {name: getattr(self, name) for name in own} | settings,
-            dict.fromkeys(own | kinds, whole_span(len(years))),
-            dict.fromkeys(own | kinds, _VARIABLES),
+        rows, sampled = TableRows.yearly(_VARIABLES, len(years)), self.method == "nuts"
+        method = Sampled if sampled else Kalman
+        process = method(rows, list(rates), ExponentialGrowth(), counts, self.initial)
+        kinds, settings = process.parameters()
+        return Assembly(
+            years,
             [process],
-            counts.size,
+            rates | kinds,
+            {name: getattr(self, name) for name in rates} | settings,
+            dict.fromkeys(rates | kinds, rows),
             f"{counts.size} counts in {len(years)} years",
-            "of the counts" + ", by the Kalman filter" * (not sampled),
-            tables=partial(Trajectory, process, None),
-            spreads=[name for name in own if name.endswith("_sd")],
-        ), process
+            "of the counts" if sampled else "of the counts, by the Kalman filter",
+            derive=partial(Trajectory, None),
+            latent=[NOISE] if sampled else [],
+            latent_scales=[name for name in rates if name.endswith("_sd")],
+            unused=unused_by_error(self.count_error, ("count_sd", "count_dispersion")),
+        )
+
+    def _template(self, n: int | None, n_occasions: int | None) -> Any:
+        if n_occasions is None or n is not None:
+            raise ValueError('Give the years as n_occasions, and the first number as "N_initial".')
+        return {"time": np.arange(1, n_occasions + 1), "count": np.full(n_occasions, 100)}
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to a table of counts.
@@ -107,30 +136,27 @@ class StateSpaceCounts(TableModel):
         -------
         self
         """
-        years = years_spanned(FieldTable(X := as_frame(X, "X"), "X"))
-        extension, _ = self._extension(X, years, self.method == "nuts")
-        self._fit_tables(*self._structure(extension, years))
-        self._point_out_unused(unused_by_error(self.count_error, ("count_sd", "count_dispersion")))
+        self._fit_assembly(self._assemble({"X": X}))
         return self
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The Kalman log-likelihood of counts in the fitted years, for each count."""
-        check_is_fitted(self)
-        return self._mean_loglik(self._extension(X, self.fit_.structure.occasions.times, False)[0])
-
     def simulate(self, *, random_state: Any = None) -> pd.DataFrame:
-        """A new population from the fit: its ``time``, ``count`` and true ``N`` in every year."""
+        """Draw a new population from the fit, and count it in every year.
+
+        Parameters
+        ----------
+        random_state : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            With ``time``, ``count`` and the true number, ``N``.
+        """
         check_is_fitted(self)
-        structure, rng = self.fit_.structure, generator(random_state)
-        assert structure.extension is not None
-        process, n = structure.extension.terms[0], len(structure.occasions)
-        assert isinstance(process, Process)
-        values = self._values_to_simulate(structure.extension, rng)
-        (mean,), (variance,) = process.start(values, _flows(values))
-        factors = rng.normal(*(on_host(values[k], n - 1, 1)[:, 0] for k in ("growth", "growth_sd")))
-        numbers = np.cumprod([rng.normal(mean.value.item(), variance**0.5), *factors])
-        if numbers.min() < 0:
+        (term,), rng = self.fit_.likelihood.terms, generator(random_state)
+        assert isinstance(term, TableTerm)
+        values = term.values(self.fit_.point_to_simulate(rng)[None])
+        counts = term.data.marginal().draw(values, 1, rng).counts
+        if not counts.numbers.all():
             raise ValueError("The population went negative: growth_sd is too large for this model.")
-        errors = {k: on_host(v, n, 1)[:, 0] for k, v in process.errors(values).items()}
-        counts = process.counts.draw(numbers[None], errors, rng)[0]
-        return pd.DataFrame({"time": structure.occasions.times, "count": counts, "N": numbers})
+        times = term.structure.occasions.times
+        return pd.DataFrame({"time": times, "count": counts.total[0], "N": counts.numbers[0]})

@@ -1,6 +1,5 @@
 """The tables of a population: its numbers by year, and what its matrix implies."""
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,37 +8,37 @@ import pandas as pd
 from ecocapture.hmm.autodiff import Node, Traced, value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import Quantity, covariance_root
-from ecocapture.likelihood.extension import BoundExtension
+from ecocapture.likelihood.tables.bound import TableValues
+from ecocapture.likelihood.tables.data import on_host
+from ecocapture.likelihood.tables.term import TableTerm
+from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.declaration import Values
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.population.flows import Flows, on_host
+from ecocapture.population.dynamics import Dynamics
 from ecocapture.population.process import Process
+from ecocapture.quantities.actual import Actual
 from ecocapture.quantities.functions import cross
-
-Rates = Callable[[Values], Mapping[tuple[str, int], Traced]]
-Build = Callable[[Mapping[tuple[str, int], Any]], Flows]
 
 
 class Trajectory:
-    """A `Derived`. The doubt that is left in the numbers for known rates is its noise.
+    """The numbers by year, if there are counts, and the tables of the ``matrix``, if there is one.
 
-    ``rates`` picks the vital rates from the parameters, and ``build`` makes their flows.
+    It is a `Derived`, whose noise is the uncertainty that is left in the numbers for known rates.
     """
 
-    def __init__(
-        self,
-        process: Process | None,
-        matrix: tuple[Rates, Build] | None,
-        structure: HistoryDesign,
-        point: np.ndarray,
-    ) -> None:
-        assert structure.extension is not None
-        self.process, self.matrix, self.times = process, matrix, structure.occasions.times
-        self.bound = BoundExtension(structure, structure.extension, Backend())
-        self.example, self.root = self.bound.values(point[None]), np.zeros((0, 0, 0))
+    def __init__(self, matrix: Dynamics | None, likelihood: Likelihood, point: np.ndarray) -> None:
+        structure = likelihood.structure
+        self.matrix, self.times = matrix, structure.occasions.times
+        tables = [term.data for term in likelihood.terms if isinstance(term, TableTerm)]
+        self.process = process = next((data for data in tables if isinstance(data, Process)), None)
+        if process is None:
+            names = list(structure.table_rows)
+            self.values = TableValues(structure, structure.table_rows["f"], names, {}, Backend())
+        else:
+            self.values = TableTerm(structure, process).bind(Backend()).values
+        self.at_estimates, self.root = self.values(point[None]), np.zeros((0, 0, 0))
         if process is not None:
             with np.errstate(all="ignore"):
-                self.root = covariance_root(process.smoothed(self.example, 1)[1][0])
+                self.root = covariance_root(process.smoothed(self.at_estimates, 1)[1][0])
         # No table joins two years, so the years can share their noise.
         self.n_noise = self.root.shape[2]
 
@@ -49,42 +48,43 @@ class Trajectory:
             stages = pd.DataFrame({"stage": range(1, self.n_noise + 1)})
             labels = {"N": cross(stages, times) if self.n_noise > 1 else times, "N_total": times}
         if self.matrix is not None:
-            rates = self.matrix[0](self.example)
-            stages = pd.DataFrame({"stage": range(1, self.matrix[1](rates).n_stages + 1)})
+            rates = self.matrix.rates(self.at_estimates)
+            stages = pd.DataFrame({"stage": self.matrix.cycle.stages})
             by_rate = pd.DataFrame(list(rates), columns=["rate", "stage"])
             labels |= {"growth_rate": cross(), "stable_stage": stages}
             labels |= {"sensitivity": by_rate, "elasticity": by_rate}
         return labels
 
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
-        values, found = self.bound.values(points), {}
+        values, found = self.values(points), {}
         if self.process is not None:
             numbers = self.process.smoothed(values, len(points))[0]
             numbers = numbers + np.einsum("tsk,pk->pts", self.root, noise)
-            found["N"] = Quantity(numbers.mT.reshape(len(points), -1), 0.0)
-            found["N_total"] = Quantity(numbers.sum(axis=2), 0.0)
+            found["N"] = Actual(numbers.mT.reshape(len(points), -1), 0.0)
+            found["N_total"] = Actual(numbers.sum(axis=2), 0.0)
         return found | (self._asymptotic(values, len(points)) if self.matrix else {})
 
     def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
-        return self.quantities(points, np.zeros((len(points), self.n_noise)))
+        return self.quantities(points, rng.standard_normal((len(points), self.n_noise)))
 
     def _asymptotic(self, values: Values, n: int) -> dict[str, Quantity]:
-        """At each rate's mean over the intervals, without immigration or management."""
+        """Return the matrix's tables at the mean rates, without immigration or management."""
         assert self.matrix is not None
         tape, n_intervals = list[Node](), len(self.times) - 1
         rates = {
             key: Traced(np, on_host(cell, n_intervals, n).mean(axis=0), Node(tape))
-            for key, cell in self.matrix[0](values).items()
+            for key, cell in self.matrix.rates(values).items()
         }
-        flows = self.matrix[1](rates)
+        flows = self.matrix.matrix_flows(rates)
         cells, matrix = flows.matrix, np.zeros((n, flows.n_stages, flows.n_stages))
         for (source, target), cell in cells.items():
             matrix[:, target, source] = np.nan_to_num(value_of(cell))
-        (growth, stable), (_, worth) = _dominant(matrix), _dominant(matrix.mT)
+        (growth, stable), (_, reproductive_value) = _dominant(matrix), _dominant(matrix.mT)
         weighted: Any = sum(
-            cell * Traced(np, worth[:, j] * stable[:, i]) for (i, j), cell in cells.items()
+            cell * Traced(np, reproductive_value[:, j] * stable[:, i])
+            for (i, j), cell in cells.items()
         )
-        weighted.backward(1 / np.vecdot(worth, stable))
+        weighted.backward(1 / np.vecdot(reproductive_value, stable))
         slopes = np.column_stack([rate.gradient for rate in rates.values()])
         sizes = np.column_stack([rate.value for rate in rates.values()])
         return {
@@ -96,6 +96,7 @@ class Trajectory:
 
 
 def _dominant(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each matrix's dominant eigenvalue, and its eigenvector scaled to sum to 1."""
     values, vectors = np.linalg.eig(matrix)
     largest, each = values.real.argmax(axis=1), np.arange(len(matrix))
     vector = vectors[each, :, largest].real

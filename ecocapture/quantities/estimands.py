@@ -14,9 +14,7 @@ from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.predictor import Window
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.inference.intervals import Quantity
-from ecocapture.likelihood.extension import LATENT
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.likelihood.total import Likelihood
 from ecocapture.quantities.functions import CurveReport, FunctionAt, fitted_profiles
 
 COEFFICIENTS = "coef"
@@ -76,14 +74,9 @@ class Estimands:
         For each design, the parts in its own coordinates of the limits that hold it in place.
     """
 
-    def __init__(
-        self,
-        structure: HistoryDesign,
-        rows: UniqueHistories,
-        point: np.ndarray,
-        normals: np.ndarray,
-    ) -> None:
-        self.structure, self.n_fitted = structure, len(point)
+    def __init__(self, likelihood: Likelihood, point: np.ndarray, normals: np.ndarray) -> None:
+        self.structure = structure = likelihood.structure
+        self.n_fitted, grids = len(point), likelihood.grids()
         self.positions: dict[str, np.ndarray] = {}
         self.labels: dict[str, pd.DataFrame] = {}
         self.parameters: dict[str, ParameterAt] = {}
@@ -91,15 +84,17 @@ class Estimands:
         for name, design in structure.designs.items():
             unseen = np.arange(end, end := end + len(design.basis.aliased))
             self.positions[name] = np.append(np.arange(len(point))[structure.slices[name]], unseen)
-            table = design.labels(structure.grid(name, rows.histories, rows.start))
+            table = design.labels(grids[name])
             self.labels[name] = table
             self.parameters[name] = ParameterAt(design, structure.occasions, table)
         self.labels = {
-            name: self.labels[tie] for name, tie in structure.ties.items() if name != LATENT
+            name: self.labels[tie]
+            for name, tie in structure.ties.items()
+            if name not in structure.latent
         }
         self.functions = {
             name: replace(f, uses=[used for used in f.uses if used in structure.ties])
-            for name, f in structure.model._functions(structure.declaration.hooks).items()
+            for name, f in structure.functions.items()
         }
         self._functions: dict[str, FunctionAt | CurveReport] = {
             name: FunctionAt(
@@ -118,17 +113,20 @@ class Estimands:
         for name, found_at in self._functions.items():
             self.labels[name] = found_at.labels.reset_index(drop=True)
         self.unseen = slice(len(point), end)
-        if (extension := structure.extension) is None:
-            self._attach(structure.model._population_tables(structure, rows, point), normals)
-        else:
-            self._attach(extension.tables and extension.tables(structure, point), normals)
+        self._attach(likelihood, point, normals)
         if self.derived:
             self.labels |= self.derived.labels()
-        self.coefficient_labels, self.coefficient_map = self._coefficients(rows)
+        self.coefficient_labels, self.coefficient_map = self._coefficients(likelihood)
 
-    def _attach(self, derived: Derived | None, normals: np.ndarray) -> None:
-        self.derived, end = derived, self.unseen.stop
-        self.noise = slice(end, end + (derived.n_noise if derived else 0))
+    def _attach(
+        self, likelihood: Likelihood | None, point: np.ndarray, normals: np.ndarray
+    ) -> None:
+        """Set all that depends on the data or the optimum."""
+        self.derived: Derived | None = None
+        if likelihood is not None and likelihood.derive is not None:
+            self.derived = likelihood.derive(likelihood, point)
+        end = self.unseen.stop
+        self.noise = slice(end, end + (self.derived.n_noise if self.derived else 0))
         self.held_by = {name: self._own_part(normals, name) for name in self.structure.designs}
 
     def needs_rows(self, name: str) -> bool:
@@ -136,25 +134,24 @@ class Estimands:
         return name not in (COEFFICIENTS, *self.structure.ties, *self._functions)
 
     def refitted(
-        self, rows: UniqueHistories | None, point: np.ndarray, normals: np.ndarray
+        self, likelihood: Likelihood | None, point: np.ndarray, normals: np.ndarray
     ) -> "Estimands":
-        """The same tables for another sample; without ``rows``, those that do not need them."""
-        estimands, structure = copy(self), self.structure
-        tables = structure.model._population_tables
-        estimands._attach(None if rows is None else tables(structure, rows, point), normals)
+        """Return the same tables for another sample; without its data, those that need none."""
+        estimands = copy(self)
+        estimands._attach(likelihood, point, normals)
         return estimands
 
     def _own_part(self, normals: np.ndarray, name: str) -> np.ndarray:
         structure, own = self.structure, self.structure.slices[name]
         parts = np.zeros((len(normals), self.noise.stop))
-        if name in (structure.ties[limited] for limited in structure.declaration.limited):
+        if name in structure.limited:
             parts[:, own] = normals[:, own]
         return parts[np.any(np.abs(parts) > 1e-9, axis=1)]
 
-    def _coefficients(self, rows: UniqueHistories) -> tuple[pd.MultiIndex, np.ndarray]:
+    def _coefficients(self, likelihood: Likelihood) -> tuple[pd.MultiIndex, np.ndarray]:
         names, blocks = [], []
         for name, design in self.structure.designs.items():
-            if name == LATENT:
+            if name in self.structure.latent:
                 continue
             formula, basis = design.form, design.basis
             # Built-in variables repeat each other by construction, as age and time do in the
@@ -168,7 +165,7 @@ class Estimands:
             names += [(name, formula.columns[k]) for k in shown]
             blocks.append(block)
         own = np.eye(self.noise.stop)[: self.n_fitted][self.structure.own]
-        names += self.structure.scheme.own_names(rows)
+        names += likelihood.own_names()
         labels = pd.MultiIndex.from_tuples(names, names=["parameter", "term"])
         return labels, np.concatenate([*blocks, own])
 

@@ -1,23 +1,20 @@
 """Tables derived from the parameters, such as survival over several stages."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecocapture.design.grid import PointGrid, slot_labels
-from ecocapture.design.kinds import Probability
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.predictor import Window
 from ecocapture.hmm.autodiff import Traced, value_of
 from ecocapture.inference.intervals import Quantity
-from ecocapture.model.declaration import Values
-from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.declaration import by_cell
 from ecocapture.model.inputs import OCCASIONS_LEFT, occasions_left
+from ecocapture.model.model_design import Function, ModelDesign
 
 
 def cross(*tables: pd.DataFrame) -> pd.DataFrame:
@@ -26,18 +23,6 @@ def cross(*tables: pd.DataFrame) -> pd.DataFrame:
     if not tables:
         return pd.DataFrame(index=[0])
     return reduce(lambda a, b: a.merge(b, how="cross"), tables)
-
-
-@dataclass(frozen=True)
-class Function:
-    """A model's derived table: ``compute`` maps the parameters in ``uses`` to its cells.
-
-    Rates reach it per interval, unless the table itself is per unit time.
-    """
-
-    kind: Probability
-    uses: Sequence[str]
-    compute: Callable[[Values], Any]
 
 
 class FunctionAt:
@@ -49,7 +34,7 @@ class FunctionAt:
     def __init__(
         self,
         function: Function,
-        structure: HistoryDesign,
+        structure: ModelDesign,
         profiles: pd.DataFrame,
         positions: Mapping[str, np.ndarray],
     ) -> None:
@@ -81,7 +66,7 @@ class FunctionAt:
         for name, (bound, own) in self.parameters.items():
             values = bound.values(Traced(np, points[:, own]))
             values = values if self.function.kind.per_unit_time else bound.per_interval(values)
-            given[name] = self.structure.declaration.by_cell(name, values)
+            given[name] = by_cell(bound.kind, values)
         found = self.function.compute(given)
         cells = found if isinstance(found, dict) else {(): found}
         whole = np.ones((1, len(points), self.n_rows))
@@ -96,12 +81,12 @@ class FunctionAt:
 
 
 def fitted_profiles(
-    function: Function, structure: HistoryDesign, labels: Mapping[str, pd.DataFrame]
+    function: Function, structure: ModelDesign, labels: Mapping[str, pd.DataFrame]
 ) -> pd.DataFrame:
     """Each combination of the covariates in the tables of the parameters that it uses."""
     profiles = cross()
     for name in function.uses:
-        axes = structure.declaration.parameters[name].axes
+        axes = structure.kinds[name].axes
         known = [*axes, *structure.occasions.names, *profiles.columns]
         profiles = cross(
             profiles, labels[name].drop(columns=known, errors="ignore").drop_duplicates()
@@ -116,7 +101,7 @@ class CurveReport:
         self,
         function: Callable[..., np.ndarray],
         design: ParameterDesign,
-        structure: HistoryDesign,
+        structure: ModelDesign,
         table: pd.DataFrame,
         own: np.ndarray,
     ) -> None:

@@ -92,7 +92,7 @@ class StateShares:
         and each table's range of sums over the sites, as ``(least or most, group, row, season)``.
         """
         # A state that is impossible at the start too is ruled out whatever the estimates.
-        points = np.array([point, self.likelihood.objective().centre])
+        points = np.array([point, self.likelihood.structure.start()])
         scores = {"share": np.eye(len(self.states))}
         scores |= {name: values[None] for name, values in self.summaries.items()}
         ranges = {n: np.zeros((2, self.shape[0], len(s), self.shape[2])) for n, s in scores.items()}

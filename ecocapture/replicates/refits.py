@@ -1,4 +1,4 @@
-"""Fitting a model again to many samples like its own."""
+"""Fitting a model again to many data sets like its own, all at once."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,13 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ecocapture.fitting.fit import Fit
-from ecocapture.histories.core import distinct_rows
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.constraints import solve
 from ecocapture.inference.optimum import describe
-from ecocapture.likelihood.histories.batched import BatchedLikelihood
-from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
-from ecocapture.likelihood.histories.samples import HistorySamples
+from ecocapture.likelihood.term import Samples
+from ecocapture.likelihood.total import add_up, joint_margins
 from ecocapture.quantities.estimands import Estimands
 
 # Gradients that count as zero. Telling a boundary by its curvature needs the finer one.
@@ -22,54 +20,70 @@ _INWARDS = 1e-3
 
 
 class Refits:
-    """Each starts at the fit's optimum, and learns nothing new of the design.
+    """Refits to ``n`` samples of each term. They start at the fit's optimum, and keep its design.
 
     Attributes
     ----------
-    samples
-        Those given, and then one with a row from each group, so that no group can be absent.
+    batches
+        For each term, the likelihoods of its samples.
+    points
+        Each sample's optimum.
     succeeded
-        For each sample given, whether it has every group and converged.
+        For each sample, whether it could be fitted and converged.
     """
 
-    def __init__(self, fit: Fit, samples: HistorySamples, with_errors: bool = False) -> None:
-        structure, optimum, n = fit.structure, fit.optimum, samples.n
-        one_of_each = fit.rows.observed.take(distinct_rows([fit.rows.group])[0])
-        self.fit, self.samples = fit, replace(samples, structure=structure).then(one_of_each)
+    def __init__(
+        self, fit: Fit, samples: Sequence[Samples], n: int, with_errors: bool = False
+    ) -> None:
+        self.fit, optimum = fit, fit.optimum
         # JAX would compile again each time that a sample finishes and the batch shrinks.
         backend = Backend() if fit.backend is None or fit.backend.is_jax else fit.backend
-        self.stack = BatchedLikelihood(self.samples, backend)
-        like = HistoryLikelihood(structure, fit.rows, Backend()).objective()
-        on_edge = not optimum.is_regular
-        objective = fit.penalty.apply(
-            replace(
-                like,
-                function=lambda points, problems: self.stack(points, problems % n),
-                margins=self.stack.likelihood.margins if like.margins else None,
-                precision=_FOR_ERRORS if with_errors else _FOR_ESTIMATES,
-                nearby=None if on_edge else (optimum.root, optimum.flat),
-            )
+        terms = zip(fit.likelihood.terms, samples, strict=True)
+        self.batches = [term.batch(own, backend) for term, own in terms]
+
+        def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, gradients = add_up(batch(points, problems % n) for batch in self.batches)
+            return -values, -gradients
+
+        fitted = fit.likelihood.bind().objective()
+        objective = replace(
+            fitted,
+            function=function,
+            margins=joint_margins(batch.margins for batch in self.batches),
+            precision=_FOR_ERRORS if with_errors else _FOR_ESTIMATES,
+            nearby=(optimum.root, optimum.flat) if optimum.is_regular else None,
         )
-        # A start on a boundary can hold a sample there although its own optimum lies inside.
-        starts = [fit.point + _INWARDS * (like.centre - fit.point)] + [like.centre] * on_edge
-        self.solution = solve(objective, np.repeat(starts, n, 0), structure.model.max_iter, on_edge)
+        starts = [fit.point + _INWARDS * (fitted.centre - fit.point)]
+        if not optimum.is_regular:
+            # A start on a boundary can hold a sample there although its own optimum lies inside.
+            starts.append(fitted.centre)
+        self.solution = solve(
+            fit.penalty.apply(objective),
+            np.repeat(starts, n, axis=0),
+            fit.structure.options.max_iter,
+            pull=not optimum.is_regular,
+        )
         minima = self.solution.minima
         values = np.where(minima.converged, minima.values, np.inf).reshape(-1, n)
         self._best = values.argmin(axis=0) * n + np.arange(n)
-        self.points = np.vstack([minima.points[self._best], fit.point])
-        seen = self.stack.rows.group_weight[:n]
-        self.succeeded = minima.converged[self._best] & (seen > 0).all(axis=1)
+        self.points, self.succeeded = minima.points[self._best], minima.converged[self._best]
+        for batch in self.batches:
+            self.succeeded &= batch.usable
+
+    def statistics(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Return each source's ``(statistic, sample)`` measures of goodness of fit."""
+        each = (batch.statistics(names, self.points) for batch in self.batches)
+        return {source: values for by_source in each for source, values in by_source.items()}
 
     def estimands(self, sample: int, names: Sequence[str]) -> Estimands:
-        """A report that can give these tables."""
-        estimands = self.fit.estimands
-        rows = self.samples.rows(sample) if any(map(estimands.needs_rows, names)) else None
-        return estimands.refitted(
-            rows, self.points[sample], self.solution.normals(self._best[sample])
-        )
+        """Return one sample's estimands, complete enough to give these tables."""
+        estimands, likelihood = self.fit.estimands, None
+        if any(map(estimands.needs_rows, names)):
+            likelihood = replace(self.fit.likelihood, terms=[b.term(sample) for b in self.batches])
+        normals = self.solution.normals(self._best[sample])
+        return estimands.refitted(likelihood, self.points[sample], normals)
 
     def complete(self, sample: int, names: Sequence[str]) -> Fit:
-        """One sample's optimum and uncertainty, for these tables. Its rows are still the fit's."""
-        fit = replace(self.fit, optimum=describe(self.solution, self._best[sample])[0])
-        vars(fit)["estimands"] = self.estimands(sample, names)
-        return fit
+        """Return one sample's optimum and uncertainty, for these tables. Its data are the fit's."""
+        optimum = describe(self.solution, self._best[sample])[0]
+        return self.fit.changed(self.estimands(sample, names), optimum=optimum)

@@ -3,32 +3,30 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from ecocapture.design.parameter import ParameterDesign
 from ecocapture.fitting.fit import Fit
 from ecocapture.histories.containers import as_frame, as_pandas
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_ROWS, check_length, check_rows, check_size
-from ecocapture.histories.messages import check_count, suggest
-from ecocapture.histories.parsing import as_table, converted, history_table, parse_histories
+from ecocapture.histories.messages import check_count
+from ecocapture.histories.parsing import as_table, converted, parse_histories
 from ecocapture.histories.runs import run_columns
 from ecocapture.hmm.backend import Backend
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from ecocapture.likelihood.histories.simulation import HistorySimulator
+from ecocapture.likelihood.histories.term import as_x
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
-
-if TYPE_CHECKING:
-    from ecocapture.base.estimator import MultieventModel
+from ecocapture.replicates.true_values import coordinates_of, split_values
 
 
 def simulate(
-    model: "MultieventModel",
+    model: Any,
     fit: Fit | None,
     X: Any,
     n: Any,
@@ -48,7 +46,7 @@ def simulate(
 
 
 def source_of(
-    model: "MultieventModel",
+    model: Any,
     fit: Fit | None,
     X: Any,
     n: Any,
@@ -60,8 +58,8 @@ def source_of(
     check_length("n", n := as_pandas(n, "n"))
     values = {name: as_pandas(value, "values") for name, value in values.items()}
     if fit is not None:
-        model = fit.structure.model
-        fitted = fit.structure.occasions.n_columns - model._notation.n_added
+        model = fit.history.structure.model
+        fitted = fit.history.structure.occasions.n_columns - model._notation.n_added
         if n_occasions not in (None, fitted):
             raise ValueError(
                 f"n_occasions={n_occasions} is not the fit's number. For other occasions, "
@@ -73,7 +71,7 @@ def source_of(
     X = converted(X)
     table = None if X is None else as_table(X)
     if fit is not None and table is None and n is None:
-        rows = fit.rows
+        rows = fit.history.rows
         structure, point = _true_values(model, fit, rows.observed, values)
         return HistorySimulator.like(structure, rows, point)
     if table is not None and ("ch" in table.columns or run_columns(table.columns, "y")):
@@ -92,14 +90,7 @@ def source_of(
     return HistorySimulator(structure, point, population)
 
 
-def as_x(histories: Histories, structure: HistoryDesign) -> pd.DataFrame:
-    """One animal a row."""
-    histories = structure.model._as_recorded(histories)
-    animals = replace(histories, weight=np.ones(len(histories)))
-    return pd.concat([history_table(animals), histories.covariates], axis=1)
-
-
-def _count_occasions(model: "MultieventModel", n: Any) -> int:
+def _count_occasions(model: Any, n: Any) -> int:
     check_length("times", model.times)
     stated = {"times": model.times, "occasion_data": model.occasion_data}
     tables = [as_frame(table, name) for name, table in stated.items() if table is not None]
@@ -112,7 +103,7 @@ def _count_occasions(model: "MultieventModel", n: Any) -> int:
 
 
 def _stated_population(
-    model: "MultieventModel",
+    model: Any,
     fit: Fit | None,
     table: pd.DataFrame | None,
     n: Any,
@@ -146,9 +137,11 @@ def _stated_population(
     people = parse_histories(table.assign(ch="0" * n_occasions, **usual))
     people.refuse(people.lost, "has a negative freq", "Give numbers of animals.")
     check_rows(people.weight.sum(), "animals", n_occasions)
-    people = replace(people, surveys=fit.rows.histories.surveys if fit else None)
+    people = replace(people, surveys=fit.history.rows.histories.surveys if fit else None)
     people = replace(people, notation=model._notation)
-    structure = fit.structure if fit else HistoryDesign(clone(model), _without(people, "cohort"))
+    structure = (
+        fit.history.structure if fit else HistoryDesign(clone(model), _without(people, "cohort"))
+    )
     declaration = structure.declaration
     people = replace(people, alphabet=declaration.alphabet)
     if not in_cohorts:
@@ -188,7 +181,7 @@ def _without(histories: Histories, column: str) -> Histories:
 
 
 def _true_values(
-    model: "MultieventModel",
+    model: Any,
     fit: Fit | None,
     histories: Histories,
     values: Mapping[str, Any],
@@ -196,22 +189,10 @@ def _true_values(
 ) -> tuple[HistoryDesign, np.ndarray]:
     """A structure and its coordinates: as in ``values``, else fitted, else fixed in ``model``."""
     if fit is not None and not values:
-        return fit.structure, fit.point
-    known = fit.structure if fit else HistoryDesign(clone(model), histories)
-    parameters = known.declaration.parameters
-    for name in values:
-        if name not in parameters:
-            raise ValueError(
-                f'values has "{name}", which is not a parameter.{suggest(name, parameters)} '
-                f"The parameters are {list(parameters)}."
-            )
-    by_term = {name: v for name, v in values.items() if isinstance(v, Mapping)}
-    by_term |= {
-        name: v.to_dict()
-        for name, v in values.items()
-        if isinstance(v, pd.Series) and pd.api.types.is_string_dtype(v.index)
-    }
-    model = known.model._with_settings({k: v for k, v in values.items() if k not in by_term})
+        return fit.history.structure, fit.point
+    known = fit.history.structure if fit else HistoryDesign(clone(model), histories)
+    by_term, fixed = split_values(values, known.kinds)
+    model = known.model._with_settings(fixed)
     structure = HistoryDesign(model.set_params(groups=known.groups or None), histories)
     # A stated value takes its formula's place, but the data still need that formula's columns.
     structure.columns = list(dict.fromkeys([*structure.columns, *known.columns]))
@@ -226,30 +207,10 @@ def _true_values(
     point = []
     for name, design in structure.designs.items():
         if fit is not None and (name in by_term or name not in values):
-            design = structure.designs[name] = fit.structure.designs[name]
-        if name in by_term:
-            point.append(_coordinates(design, by_term[name]))
-        elif fit is not None and name not in values:
+            design = structure.designs[name] = fit.history.structure.designs[name]
+        if fit is not None and name not in values:
             point.append(fit.point[fit.structure.slices[name]])
-        elif design.n_coordinates:
-            raise ValueError(
-                f"{name} has no true value to simulate from. Fit the estimator first, or give "
-                f'values={{"{name}": ...}}: a number, an array over its axes, or a dict with the '
-                f"coefficients {design.form.columns}."
-            )
-    own = fit.point[fit.structure.own] if fit is not None else np.zeros(0)
+        else:
+            point.append(coordinates_of(design, by_term.get(name)))
+    own = fit.point[fit.history.structure.own] if fit is not None else np.zeros(0)
     return structure, np.concatenate([*point, own])
-
-
-def _coordinates(design: ParameterDesign, coefficients: Mapping[str, float]) -> np.ndarray:
-    columns, basis = design.form.columns, design.basis
-    required = [c for k, c in enumerate(columns) if k not in basis.aliased]
-    if not set(required) <= set(coefficients) <= set(columns):
-        raise ValueError(
-            f"values gives {design.name} the coefficients {list(coefficients)}, but its formula "
-            f"has {required}. Give each of these, on the link scale."
-        )
-    stated = np.array([coefficients.get(column, 0.0) for column in columns], float)
-    return np.linalg.solve(basis.extended, design.form.stated(stated, inverse=True))[
-        : design.n_coordinates
-    ]

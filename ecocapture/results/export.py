@@ -8,19 +8,18 @@ import pandas as pd
 
 from ecocapture._version import __version__
 from ecocapture.inference.intervals import label_columns
+from ecocapture.results.tables import Fitted
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ecocapture.base.results import Results
-
 FORMAT_VERSION = 1
 
 
-def to_dataset(model: "Results") -> "xr.Dataset":
+def to_dataset(model: Fitted) -> "xr.Dataset":
     import xarray as xr
 
-    structure, coefficients = model.fit_.structure, model.coef_table_
+    fit, structure, coefficients = model.fit_, model.fit_.structure, model.coef_table_
     taken = {"coef", "coefficient", "other_coefficient", *model.estimates_}
     parts = [_table_as_dataset(name, table, taken) for name, table in model.estimates_.items()]
     dataset = xr.merge(parts, join="outer")
@@ -36,17 +35,12 @@ def to_dataset(model: "Results") -> "xr.Dataset":
     dataset.attrs = {
         "format_version": FORMAT_VERSION,
         "ecocapture_version": __version__,
-        "model": type(model).__name__,
-        "method": structure.model.method,
-        "likelihood": structure.description,
+        "model": fit.facts.model,
+        "method": structure.options.method,
+        "likelihood": fit.facts.likelihood,
         **{f"{name}_setting": str(setting) for name, setting in structure.settings.items()},
-        "loglik": model.loglik_,
-        "n_params": model.n_params_,
-        "aic": model.aic_,
-        "aicc": model.aicc_,
-        "deviance": model.deviance_,
-        "effective_sample_size": model.effective_sample_size_,
-        "c_hat": model.c_hat_,
+        **fit.criteria,
+        "c_hat": fit.c_hat,
         "converged": int(model.converged_),
         "notes": " ".join(structure.notes),
     }
@@ -95,7 +89,7 @@ def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Da
     return xr.Dataset(variables, coords)
 
 
-def to_frame(model: "Results") -> pd.DataFrame:
+def to_frame(model: Fitted) -> pd.DataFrame:
     """All the estimates in one table, with their names in the column ``quantity``."""
     tables = [
         table.astype(dict.fromkeys(label_columns(table), object))
@@ -108,7 +102,7 @@ def to_frame(model: "Results") -> pd.DataFrame:
     )
 
 
-def write_csv(model: "Results", path: Path) -> None:
+def write_csv(model: Fitted, path: Path) -> None:
     """A label that a spreadsheet would run as a formula gets an apostrophe in front."""
 
     def as_text(value: Any) -> Any:

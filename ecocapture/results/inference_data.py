@@ -8,8 +8,6 @@ import pandas as pd
 
 from ecocapture._version import __version__
 from ecocapture.fitting.fit import Fit
-from ecocapture.hmm.backend import Backend
-from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from ecocapture.quantities.estimands import COEFFICIENTS
 from ecocapture.results.export import FORMAT_VERSION, spread_over_labels
 
@@ -26,15 +24,6 @@ def import_arviz() -> Any:
     return arviz
 
 
-def pointwise_logliks(fit: Fit) -> np.ndarray:
-    """``(chain, draw, distinct history)``, each for one animal."""
-    assert fit.posterior is not None
-    found = HistoryLikelihood(fit.structure, fit.rows, Backend()).conditional_logliks(
-        fit.posterior.pooled
-    )
-    return found.reshape(*fit.posterior.points.shape[:2], -1)
-
-
 def to_inference_data(fit: Fit) -> Any:
     import xarray as xr
 
@@ -48,8 +37,7 @@ def to_inference_data(fit: Fit) -> Any:
         "posterior": _draws(fit).assign_coords(along),
         "sample_stats": xr.Dataset(stats, along),
     }
-    if fit.structure.extension is None:
-        groups |= _pointwise(fit, along)
+    groups |= _pointwise(fit, along)
     groups["posterior"].attrs = {
         "format_version": FORMAT_VERSION,
         "ecocapture_version": __version__,
@@ -58,22 +46,27 @@ def to_inference_data(fit: Fit) -> Any:
 
 
 def _pointwise(fit: Fit, along: dict[str, Any]) -> dict[str, "xr.Dataset"]:
+    """Return the groups that hold the data, and the log-likelihood of each independent unit."""
     import xarray as xr
 
-    histories, logliks = fit.rows.observed, pointwise_logliks(fit)
-    freq = histories.weight.astype(int)
-    data = {"ch": ("history", histories.text()), "freq": ("history", freq)}
-    groups = {"observed_data": xr.Dataset(data)}
-    # ArviZ takes each value as one observation, so a row that stands for many must be repeated.
-    if freq.sum() * logliks[..., 0].size <= _MOST_POINTWISE:
-        history = np.repeat(np.arange(len(freq)), freq)
-        each = {"ch": ([*along, "individual"], logliks[..., history])}
-        groups["log_likelihood"] = xr.Dataset(each, along | {"history": ("individual", history)})
-    else:
-        groups["constant_data"] = xr.Dataset(
-            {"history_loglik": ([*along, "history"], logliks)}, along
-        )
-    return groups
+    assert fit.posterior is not None
+    groups: dict[str, dict[str, Any]] = {}
+    coords: dict[str, Any] = dict(along)
+    for source, (logliks, weights) in fit.unit_logliks(fit.posterior.pooled).items():
+        logliks, freq = logliks.reshape(*fit.posterior.points.shape[:2], -1), weights.astype(int)
+        name, unit, each = source, f"{source}_row", f"{source}_unit"
+        if fit.has_only_histories:
+            name, unit, each = "ch", "history", "individual"
+            written = fit.history.rows.observed.text()
+            groups["observed_data"] = {name: (unit, written), "freq": (unit, freq)}
+        # ArviZ takes each value as one observation, so a row that stands for many is repeated.
+        if freq.sum() * logliks[..., 0].size <= _MOST_POINTWISE:
+            coords[unit] = (each, rows := np.repeat(np.arange(len(freq)), freq))
+            groups.setdefault("log_likelihood", {})[name] = ([*along, each], logliks[..., rows])
+        else:
+            groups.setdefault("constant_data", {})[f"{unit}_loglik"] = ([*along, unit], logliks)
+    labelled = {"observed_data": {}, "log_likelihood": coords, "constant_data": along}
+    return {group: xr.Dataset(variables, labelled[group]) for group, variables in groups.items()}
 
 
 def _draws(fit: Fit) -> "xr.Dataset":

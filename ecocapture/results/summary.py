@@ -2,17 +2,14 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ecocapture.fitting.bayes.sampling import complaints, worst_mixing
 from ecocapture.inference.intervals import label_columns
+from ecocapture.results.tables import Fitted
 from ecocapture.results.usual_constraints import usual_constraints
-
-if TYPE_CHECKING:
-    from ecocapture.base.results import Results
 
 _EXPLANATIONS = {
     "confounded": "confounded: the data cannot tell this value from others, so none is shown. "
@@ -38,7 +35,8 @@ class Summary(str):
         return self.html
 
 
-def summarise(model: "Results") -> Summary:
+def summarise(model: Fitted) -> Summary:
+    """Return the summary of a fitted estimator."""
     title, facts, notes = type(model).__name__, _facts(model), _notes(model)
     purpose = (type(model).__doc__ or "").partition("\n")[0]
     distinct = {
@@ -46,8 +44,11 @@ def summarise(model: "Results") -> Summary:
         for name, table in model.estimates_.items()
         if not (name.endswith("_total") and table.equals(model.estimates_.get(name[:-6])))
     }
-    shown = model.fit_.structure.model._in_summary
-    tables = {name: _formatted(table) for name, table in distinct.items() if shown(name)}
+    tables = {
+        name: _formatted(table)
+        for name, table in distinct.items()
+        if model.fit_.structure.in_summary(name)
+    }
     if others := [name for name in distinct if name not in tables]:
         notes.append(f"Also in estimates_: {', '.join(others)}.")
     tables["Coefficients (link scale)"] = _formatted(model.coef_table_.reset_index())
@@ -81,20 +82,11 @@ def _indented(table: pd.DataFrame) -> str:
     return "\n".join(f"  {line}".rstrip() for line in lines.splitlines())
 
 
-def _facts(model: "Results") -> dict[str, str]:
-    structure, histories = model.fit_.structure, model.fit_.rows.histories
-    occasions = structure.occasions
-    data = f"{histories.weight.sum():,.10g} {structure.scheme.unit}, "
-    data += f"{len(occasions) - histories.notation.n_added} "
-    data += (
-        "occasions" if occasions.surveys is None else f"season(s), {occasions.n_columns} surveys"
-    )
-    if lost := histories.weight[histories.lost].sum():
-        data += f", {lost:,.10g} {histories.notation.lost_as}"
-    settings = structure.settings
+def _facts(model: Fitted) -> dict[str, str]:
+    fit, criteria, settings = model.fit_, model.fit_.criteria, model.fit_.structure.settings
     facts = {
-        "data": structure.extension.description if structure.extension else data,
-        "likelihood": structure.description,
+        "data": fit.facts.data,
+        "likelihood": fit.facts.likelihood,
         **{name: " ".join(str(setting).split()) for name, setting in settings.items()},
     }
     if (posterior := model.fit_.posterior) is not None:
@@ -109,12 +101,12 @@ def _facts(model: "Results") -> dict[str, str]:
     if model.fit_.penalty.terms:
         facts["method"] = "maximum a posteriori (MAP): penalised by the stated priors"
     facts |= {
-        "-2 log L": f"{-2 * model.loglik_:.3f}",
-        "parameters": str(model.n_params_),
-        "AIC": f"{model.aic_:.3f}",
-        "AICc": f"{model.aicc_:.3f} (n = {model.effective_sample_size_:,.10g})",
-        "deviance": f"{model.deviance_:.3f}",
-        "converged": f"yes, in {model.n_iter_} iterations" if model.converged_ else "NO",
+        "-2 log L": f"{-2 * criteria['loglik']:.3f}",
+        "parameters": str(criteria["n_params"]),
+        "AIC": f"{criteria['aic']:.3f}",
+        "AICc": f"{criteria['aicc']:.3f} (n = {criteria['effective_sample_size']:,.10g})",
+        "deviance": f"{criteria['deviance']:.3f}",
+        "converged": f"yes, in {fit.optimum.n_iter} iterations" if model.converged_ else "NO",
     }
     if len(model.starts_) > 1:
         facts["starts"] = (
@@ -123,19 +115,17 @@ def _facts(model: "Results") -> dict[str, str]:
     return facts
 
 
-def _notes(model: "Results") -> list[str]:
+def _notes(model: Fitted) -> list[str]:
     present = {status for table in model.estimates_.values() for status in table["status"]}
     present |= set(model.coef_table_["status"])
-    notes = ["lower and upper bound 95% intervals.", *model.fit_.structure.notes]
-    if model.c_hat_ != 1:
+    notes = ["lower, upper: 95% confidence interval.", *model.fit_.structure.notes]
+    if model.fit_.c_hat != 1:
         notes.append(
-            f"Standard errors and intervals allow for c-hat = {model.c_hat_:.4g}. AIC and AICc "
+            f"Standard errors and intervals allow for c-hat = {model.fit_.c_hat:.4g}. AIC and AICc "
             "above do not; ModelSet gives QAICc."
         )
     if (posterior := model.fit_.posterior) is not None:
-        notes[0] = (
-            "estimate and se are the posterior mean and SD; lower and upper bound its middle 95%."
-        )
+        notes[0] = "estimate, se: posterior mean and SD. lower, upper: 95% credible interval."
         return (
             notes
             + complaints(posterior, model.estimates_)
@@ -143,7 +133,7 @@ def _notes(model: "Results") -> list[str]:
         )
     if not model.converged_:
         notes.append("The fit did not converge: do not use these estimates.")
-    if np.isinf(model.aicc_):
+    if np.isinf(model.fit_.criteria["aicc"]):
         notes.append("AICc is infinite because n is too small for this many parameters.")
     notes += model.fit_.warnings
     return notes + [text for status, text in _EXPLANATIONS.items() if status in present]

@@ -1,5 +1,7 @@
 """The labelled tables of a fit."""
 
+from typing import Protocol
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -10,6 +12,8 @@ from ecocapture.fitting.fit import Fit
 from ecocapture.histories.messages import suggest
 from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import RESULT_COLUMNS, label_columns, normal_quantile, tabulate
+from ecocapture.likelihood.histories.term import HistoryTerm
+from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.quantities.estimands import COEFFICIENTS
 from ecocapture.quantities.functions import cross
 
@@ -20,8 +24,19 @@ def labelled(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([labels, results.set_axis(labels.index)], axis=1)
 
 
+class Fitted(Protocol):
+    """A fitted estimator, as summaries and files read it."""
+
+    fit_: Fit
+    estimates_: dict[str, pd.DataFrame]
+    coef_table_: pd.DataFrame
+    cov_: pd.DataFrame
+    starts_: pd.DataFrame
+    converged_: bool
+
+
 def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.DataFrame]:
-    """The estimates by name, the table of coefficients, and their covariance."""
+    """Return the estimates by name, the table of coefficients, and their covariance."""
     estimands, results = fit.estimands, tabulate(fit.estimands, fit.uncertainty)
     every = dict(estimands.labels)
     if fit.posterior is not None:
@@ -32,8 +47,13 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
             )
             results[name] = summarise_draws(draws, status)
     estimates = {name: labelled(labels, results[name]) for name, labels in every.items()}
-    if fit.rows.unit is not None and fit.rows.histories.lost.any():
-        estimates["loss_rate"] = _loss_rates(fit)
+    for term in fit.likelihood.terms:
+        if (
+            isinstance(term, HistoryTerm)
+            and term.rows.unit is not None
+            and term.rows.histories.lost.any()
+        ):
+            estimates["loss_rate"] = _loss_rates(fit, term.rows)
     labels = estimands.coefficient_labels
     coefficients = results[COEFFICIENTS].set_axis(labels)
 
@@ -44,10 +64,10 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
     return estimates, coefficients, pd.DataFrame(root @ root.T, labels, labels)
 
 
-def _loss_rates(fit: Fit) -> pd.DataFrame:
+def _loss_rates(fit: Fit, rows: UniqueHistories) -> pd.DataFrame:
     """The share of captures not released. It is binomial, and apart from the likelihood."""
-    caught, lost = (counts[:-1].ravel() for counts in fit.rows.loss_rates())
-    labels = cross(fit.rows.group_labels, slot_labels(Probability(), fit.structure.occasions))
+    caught, lost = (counts[:-1].ravel() for counts in rows.loss_rates())
+    labels = cross(rows.group_labels, slot_labels(Probability(), fit.structure.occasions))
     labels, rate, caught = (
         labels[caught > 0],
         lost[caught > 0] / caught[caught > 0],

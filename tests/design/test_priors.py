@@ -30,7 +30,7 @@ def survival(prior, X=COINS):
 
 def whole_prior(model):
     fit = model.fit_
-    return lambda points: Penalty(fit.structure, fit.rows, whole=True).log_density(np, points)
+    return lambda points: Penalty(fit.likelihood, whole=True).log_density(np, points)
 
 
 def test_the_penalised_fit_is_the_mode_and_says_so():

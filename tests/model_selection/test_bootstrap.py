@@ -14,6 +14,7 @@ from ecocapture import CormackJollySeber, JollySeber, Occupancy, Param
 from ecocapture.inference.intervals import tabulate
 from ecocapture.likelihood.histories.samples import HistorySamples
 from ecocapture.likelihood.histories.simulation import HistorySimulator
+from ecocapture.likelihood.histories.term import as_x
 from ecocapture.model_selection import (
     bootstrap_gof,
     bootstrap_intervals,
@@ -23,13 +24,13 @@ from ecocapture.model_selection import (
     running,
     seasonal_maxima,
 )
+from ecocapture.model_selection.fits import informative
 from ecocapture.model_selection.goodness_of_fit.bootstrap import (
-    observed_statistic,
+    observed_statistics,
     simulated_statistics,
 )
-from ecocapture.model_selection.goodness_of_fit.cells import informative_rows
 from ecocapture.replicates.refits import Refits
-from ecocapture.replicates.scenario import as_x
+from ecocapture.replicates.simulator import Simulator
 from tests.catalogue import CASES, fitted, roughened, simulated
 from tests.shared import load
 
@@ -39,13 +40,17 @@ def birds(n=600, n_occasions=5, seed=0, phi=0.75):
     return model.simulate(n=n, n_occasions=n_occasions, random_state=seed)
 
 
+def observed_statistic(fit, name):
+    return observed_statistics(informative(fit), [name], fit.point[None])["X"].item()
+
+
 def assert_refits_match_separate_fits(model, statistic="pearson"):
     fit = model.fit_
-    source = HistorySimulator.like(fit.structure, informative_rows(fit), fit.point)
-    together = simulated_statistics(fit, source, [statistic], 3, np.random.default_rng(0))[0]
-    samples = HistorySamples.draw(source, 3, np.random.default_rng(0))
-    alone = clone(model).fit(as_x(samples[1], fit.structure), sample_weight=samples[1].weight)
-    refit = Refits(fit, samples, with_errors=True).complete(1, ["coef"])
+    simulator = Simulator.like(informative(fit).likelihood, fit.point)
+    together = simulated_statistics(fit, simulator, [statistic], 3, np.random.default_rng(0))[0, 0]
+    (samples,) = simulator.draw(3, np.random.default_rng(0))
+    alone = clone(model).fit(as_x(samples[1], fit.structure))
+    refit = Refits(fit, [samples], 3, with_errors=True).complete(1, ["coef"])
     assert refit.optimum.value == pytest.approx(-alone.loglik_, abs=1e-3)
     table = tabulate(lambda x: refit.estimands.quantities(["coef"], x), refit.uncertainty)["coef"]
     np.testing.assert_allclose(table["se"], alone.coef_table_["se"], rtol=2e-3)
@@ -74,13 +79,15 @@ def test_replicates_keep_releases_and_missing_surveys():
     X.loc[::3, "ch"] = X["ch"][::3].str.replace(r"^(1.).", r"\1.", regex=True)
     fit = CormackJollySeber().fit(X).fit_
     samples = HistorySamples.draw(
-        HistorySimulator.like(fit.structure, fit.rows, fit.point), 4, np.random.default_rng(0)
+        HistorySimulator.like(fit.structure, fit.history.rows, fit.point),
+        4,
+        np.random.default_rng(0),
     )
 
     def design(h):
         return pd.Series(h.weight).groupby([h.first, h.codes[:, 2] < 0]).sum().to_dict()
 
-    assert design(samples[0]) == design(samples[3]) == design(fit.rows.observed)
+    assert design(samples[0]) == design(samples[3]) == design(fit.history.rows.observed)
 
 
 def test_dipper_values_of_program_mark():
@@ -200,7 +207,7 @@ def test_a_pipeline_is_checked_on_its_transformed_data():
 
 def test_clusters_multiply_the_variance():
     fit = CormackJollySeber().fit(birds()).fit_
-    source = HistorySimulator.like(fit.structure, fit.rows, fit.point)
+    source = HistorySimulator.like(fit.structure, fit.history.rows, fit.point)
 
     def variance(c):
         samples = HistorySamples.draw(source, 2000, np.random.default_rng(0), c)

@@ -7,8 +7,8 @@ from sklearn.base import clone
 
 from ecocapture import CormackJollySeber, JollySeber, MultistateCJS, Pradel, RhoCJS
 from ecocapture.model_selection import bootstrap_gof, expected_counts, fletcher_c_hat, median_c_hat
-from ecocapture.model_selection.goodness_of_fit.bootstrap import observed_statistic
 from tests.catalogue import CASES, roughened, simulated
+from tests.model_selection.test_bootstrap import observed_statistic
 
 
 def study(risk, n=2000, n_occasions=5, seed=0):

@@ -185,5 +185,3 @@ def test_models_of_tables_must_share_their_data():
         ModelSet.from_fitted([first, BroodSize().fit(broods.assign(young=[2, 1, 2, 3, 5, 1]))])
     with pytest.raises(ValueError, match="Use one kind"):
         ModelSet.from_fitted([first, NestSurvival().fit(simulated_nests())])
-    with pytest.raises(ValueError, match='ModelSet with method="ml"'):
-        ModelSet([BroodSize(method="nuts")]).fit(broods)

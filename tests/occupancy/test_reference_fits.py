@@ -10,7 +10,7 @@ from sklearn.base import clone
 import ecocapture as ec
 from ecocapture.fitting import maximum_likelihood
 from ecocapture.inference.optimum import find_optimum
-from ecocapture.replicates.scenario import _coordinates
+from ecocapture.replicates.true_values import coordinates_of
 from tests.shared import reference_cases, shared_path
 
 # The reference stopped at a local optimum here.
@@ -236,13 +236,15 @@ def check_better_optimum(case, model, X):
         }[c["submodel"][:2]]
         stated[name][term] = c["estimate"]
     designs = model.fit_.structure.designs
-    start = np.concatenate([_coordinates(designs[name], stated[name]) for name in designs])
+    start = np.concatenate([coordinates_of(designs[name], stated[name]) for name in designs])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             maximum_likelihood,
             "search",
             lambda f, *_: find_optimum(f, start[None], 500, pull=False),
         )
+        # The probe of boundaries would otherwise find its way out of the local optimum.
+        patch.setattr(maximum_likelihood, "examine_flat_directions", lambda fit, _: fit)
         return clone(model).fit(X)
 
 

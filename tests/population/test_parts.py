@@ -7,7 +7,7 @@ from scipy import special, stats
 from sklearn.base import clone
 
 from ecocapture import BroodSize, NestSurvival, StateSpaceCounts
-from ecocapture.likelihood.extension import data
+from ecocapture.hmm.autodiff import Traced
 from ecocapture.population.special import log_gamma
 from tests.population.references import case, table, wrynecks
 from tests.shared import reference_cases
@@ -107,7 +107,9 @@ def test_process_and_observation_error_are_told_apart():
 
 def test_log_gamma():
     x = np.geomspace(1e-3, 1e6, 50)
-    np.testing.assert_allclose(log_gamma(data(x)).value, special.gammaln(x), rtol=1e-12, atol=1e-9)
+    np.testing.assert_allclose(
+        log_gamma(Traced(np, x)).value, special.gammaln(x), rtol=1e-12, atol=1e-9
+    )
 
 
 def test_simulated_nests_give_back_their_survival():

@@ -10,8 +10,7 @@ from ecocapture.design.prior_density import DirichletTerm, Term, prior_terms
 from ecocapture.hmm.autodiff import Node, Traced
 from ecocapture.hmm.backend import Array
 from ecocapture.inference.objective import Objective
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.likelihood.total import Likelihood
 
 
 class Penalty:
@@ -26,16 +25,14 @@ class Penalty:
         Rows that span the directions on which the user stated a prior or a random effect.
     """
 
-    def __init__(self, structure: HistoryDesign, rows: UniqueHistories, whole: bool) -> None:
+    def __init__(self, likelihood: Likelihood, whole: bool) -> None:
         self.whole, self.terms = whole, list[tuple[slice, Term | DirichletTerm]]()
-        n = structure.own.start + len(structure.scheme.own_names(rows))
+        structure, grids = likelihood.structure, likelihood.grids()
+        n = structure.own.start + len(likelihood.own_names())
         informed = [np.zeros((0, n))]
         for name, design in structure.designs.items():
             if design.priors or whole:
-                grid, part = (
-                    structure.grid(name, rows.histories, rows.start),
-                    structure.slices[name],
-                )
+                grid, part = grids[name], structure.slices[name]
                 terms, stated = prior_terms(design, grid, design.spanning_rows(grid), whole)
                 self.terms += [(part, term) for term in terms if term.rows.size]
                 n_random = sum(effect.size for effect in design.form.random)

@@ -9,18 +9,16 @@ import pandas as pd
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.bayes.posterior import Posterior, at_draws
 from ecocapture.fitting.bayes.target import Target
-from ecocapture.fitting.fit import Fit
+from ecocapture.fitting.fit import Facts, Fit
 from ecocapture.fitting.identifiability import redundancy
 from ecocapture.fitting.maximum_likelihood import prepare
 from ecocapture.fitting.mixtures import local_optima
-from ecocapture.histories.counts import whole_counts
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference import nuts
 from ecocapture.inference.linear_algebra import triangle_of
 from ecocapture.inference.optimum import Optimum
 from ecocapture.inference.starts import search
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.likelihood.total import Likelihood
 from ecocapture.quantities.estimands import COEFFICIENTS
 
 R_HAT_DOUBTFUL, R_HAT_FAILED, LEAST_ESS = 1.01, 1.05, 400
@@ -28,24 +26,26 @@ R_HAT_DOUBTFUL, R_HAT_FAILED, LEAST_ESS = 1.01, 1.05, 400
 _ACCEPT, _ACCEPT_WITH_RANDOM = 0.8, 0.95
 
 
-def sample_model(structure: HistoryDesign, rows: UniqueHistories, rng: np.random.Generator) -> Fit:
+def sample_model(likelihood: Likelihood, facts: Facts, rng: np.random.Generator) -> Fit:
+    """Draw from the posterior by NUTS, and tabulate every quantity at each draw."""
     nuts.require_bayes()
-    likelihood, _, generic_point, probe = prepare(structure, rows, Backend())
+    bound, _, generic_point, rank_rng = prepare(likelihood, Backend())
     if not len(generic_point):
         raise ValueError(
             'Every parameter is fixed, so there is nothing to sample. Use method="ml".'
         )
-    whole_counts(rows.observed, 'method="nuts" cannot use fractional counts: round freq first.')
-    target = Target(structure, rows, penalty := Penalty(structure, rows, whole=True))
+    for term in likelihood.terms:
+        term.require_whole_counts('method="nuts" cannot use fractional counts: round freq first.')
+    target = Target(likelihood, penalty := Penalty(likelihood, whole=True))
     samples, stats, mode = draw(target, rng)
     pooled = samples.reshape(-1, target.size)
     points = target.points(np, pooled)
     mean, nothing = points.mean(axis=0), np.zeros((target.n, 0))
     root = triangle_of((points - mean) / np.sqrt(len(points) - 1)).T
-    value = -float(likelihood(mean[None])[0][0])
+    value = -float(bound(mean[None])[0][0])
     optimum = replace(mode, point=mean, value=value, root=root, flat=nothing, normals=nothing.T)
-    redundant = redundancy(likelihood, generic_point, probe, penalty)
-    fit = Fit(structure, rows, optimum, generic_point, redundant, penalty)
+    redundant = redundancy(bound, generic_point, rank_rng, penalty)
+    fit = Fit(likelihood, facts, optimum, generic_point, redundant, penalty)
 
     points, estimands = points.reshape(*samples.shape[:2], -1), fit.estimands
     tables = parameter_draws(fit, points)
@@ -70,9 +70,9 @@ def draw(
     target: Target, rng: np.random.Generator, with_data: bool = True
 ) -> tuple[np.ndarray, dict[str, np.ndarray], Optimum]:
     """The samples, their statistics, and the mode that they started around."""
-    model, objective = target.structure.model, target.at_start(with_data)
+    model, objective = target.structure.options, target.at_start(with_data)
     n_starts = model.n_starts if with_data else 1
-    mode = search(objective, n_starts, model.max_iter, rng, local_optima(target.structure))
+    mode = search(objective, n_starts, model.max_iter, rng, local_optima(target.likelihood))
     accept = model.target_accept or (_ACCEPT_WITH_RANDOM if target.effects else _ACCEPT)
     settings = nuts.Settings(model.n_draws, model.n_warmup, model.n_chains, accept)
     with Backend.named("jax").scope():

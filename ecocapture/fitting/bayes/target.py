@@ -1,12 +1,13 @@
 """The posterior density in JAX, over the coordinates and the random effects' own parameters."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecocapture.design import priors
 from ecocapture.design.prior_density import RANDOM_SD
 from ecocapture.design.priors import HalfNormal, Prior
 from ecocapture.design.random_effects import RandomEffect
@@ -14,11 +15,9 @@ from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.inference.objective import Objective
-from ecocapture.likelihood.extension import BoundExtension
-from ecocapture.likelihood.histories.block import Block
-from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
-from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.likelihood.term import BoundTerm
+from ecocapture.likelihood.total import Likelihood
+from ecocapture.model.model_design import ModelDesign
 
 _LKJ_SHAPE = 2.0
 # The size of random effects, in coordinates, while a start is sought; and the doubt in its log.
@@ -64,8 +63,8 @@ class Effects:
         k, own = len(self.units), samples[:, self.own]
         sd = Traced(xp, xp.exp(own[:, :k]) * (1.0 if self.prior is None else self.units))
         prior = self.prior or HalfNormal(1)
-        density = prior._log_density(sd).value + own[:, :k]
-        for room in prior._room(sd):
+        density = priors.log_density(prior, sd).value + own[:, :k]
+        for room in priors.margins(prior, sd):
             density = xp.where(room.value >= 0, density, -xp.inf)
         # LKJ: the partial correlations of column j are independent betas (Lewandowski et al. 2009).
         shapes = [_LKJ_SHAPE + (k - 2 - j) / 2 for i in range(k) for j in range(i)]
@@ -73,7 +72,7 @@ class Effects:
         return xp.sum(density, axis=1) + lkj - xp.sum(samples[:, self.where] ** 2, axis=1) / 2
 
 
-def _effects(structure: HistoryDesign) -> Iterator[Effects]:
+def _effects(structure: ModelDesign) -> Iterator[Effects]:
     end = structure.own.start
     for name, design in structure.designs.items():
         part, terms = structure.slices[name], design.form.random
@@ -89,17 +88,18 @@ def _effects(structure: HistoryDesign) -> Iterator[Effects]:
 class Target:
     """A sample is the coordinates, with scores in place of random effects, and then their own."""
 
-    def __init__(self, structure: HistoryDesign, rows: UniqueHistories, penalty: Penalty) -> None:
-        self.structure, self.rows, self.penalty = structure, rows, penalty
-        self.effects, self.n = list(_effects(structure)), structure.own.start
+    def __init__(self, likelihood: Likelihood, penalty: Penalty) -> None:
+        self.likelihood, self.structure, self.penalty = likelihood, likelihood.structure, penalty
+        self.effects, self.n = list(_effects(self.structure)), self.structure.own.start
         self.size = self.effects[-1].own.stop if self.effects else self.n
-        self.host = HistoryLikelihood(structure, rows, Backend())
+        self.host = likelihood.bind()
         self.objective = self.host.objective()
 
     @property
     def has_limits(self) -> bool:
-        cuts = any(effect.prior and effect.prior._cuts for effect in self.effects)
-        cuts |= bool(self.structure.extension and self.structure.extension.has_limits)
+        """Whether the density drops to 0 at a limit, which the sampler counts as a divergence."""
+        cuts = any(priors.has_hard_limits(effect.prior) for effect in self.effects)
+        cuts |= any(term.has_limits for term in self.likelihood.terms)
         return bool(self.objective.margins or self.penalty.cuts or cuts)
 
     def points(self, xp: Any, samples: Array) -> Array:
@@ -109,14 +109,13 @@ class Target:
             end = effect.where.stop
         return xp.concat([*pieces, samples[:, end : self.n]], axis=1)
 
-    def log_prior(self, xp: Any, samples: Array, blocks: list[Block] | None = None) -> Array:
-        """It is -inf outside the limits of the model, as ``blocks`` on that backend find them."""
+    def log_prior(self, xp: Any, samples: Array, terms: Sequence[BoundTerm] = ()) -> Array:
+        """Return the log prior, which is -inf outside the limits that ``terms`` find on ``xp``."""
         points = self.points(xp, samples)
         density = self.penalty.log_density(xp, points)
         density = sum((effect.log_density(xp, samples) for effect in self.effects), density)
         rooms = [room[None] for room in self.penalty.room(xp, points)]
-        for block in (blocks or self.host.blocks) if self.objective.margins else ():
-            rooms += [margin.value for margin in block.margins(points)[0]]
+        rooms += [room for term in terms or self.host.terms for room in term.margin_values(points)]
         for room in rooms:
             density = xp.where(xp.all(room >= 0, axis=(0, 2)), density, -xp.inf)
         return density
@@ -129,36 +128,25 @@ class Target:
             return density + self.host(self.points(np, samples))[0] if with_data else density
 
     def potential(self, with_data: bool) -> tuple[Callable[[Array, Any], Array], Any]:
-        """For `ecocapture.inference.nuts`. Its gradient is the kernel's own backward pass."""
-        import jax
-
+        """Return the negative log posterior and its data, for `ecocapture.inference.nuts`."""
         backend = Backend.named("jax")
-        blocks = HistoryLikelihood(self.structure, self.rows, backend).blocks
-
-        extension = self.structure.extension
-        others = BoundExtension(self.structure, extension, backend) if extension else None
-
-        def both(points: Array, data: Any) -> Array:
-            held = (b.holding(b.evidence, arrays) for b, arrays in zip(blocks, data, strict=True))
-            return sum(block.loglik_and_gradient(points)[0] for block in held)
+        terms = [term.bind(backend) for term in self.likelihood.terms]
+        logliks, arrays = zip(*(term.for_jax() for term in terms), strict=True)
 
         def potential(sample: Array, data: Any) -> Array:
-            density = self.log_prior(backend.xp, sample[None], blocks)[0]
-            if not with_data:
-                return -density
+            density = self.log_prior(backend.xp, sample[None], terms)[0]
             points = self.points(backend.xp, sample[None])
-            if others is not None and others.terms:
-                density = density + backend.xp.sum(others.loglik(points))
-            frozen = jax.lax.stop_gradient(points)
-            found = both(frozen, data)
-            return -(density + found[0] + (points - frozen)[0] @ found[1:])
+            for loglik, own in zip(logliks, data, strict=True) if with_data else ():
+                density = density + loglik(points, own)
+            return -density
 
-        return potential, [block.arrays for block in blocks]
+        return potential, arrays
 
     @property
     def _held(self) -> np.ndarray:
-        extension, held = self.structure.extension, np.zeros(self.n, bool)
-        for name in extension.spreads if extension else ():
+        """The coordinates that are held near their start while the mode is sought."""
+        held = np.zeros(self.n, bool)
+        for name in self.structure.latent_scales:
             held[self.structure.slices[name]] = True
         return np.flatnonzero(held)
 

@@ -113,12 +113,11 @@ class BatchedLikelihood:
             yield found[0] if len(found) == 1 else xp.concat(found, axis=0)
 
     def __call__(self, points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The negative log-likelihood of sample ``which[k]`` at ``points[k]``, and its gradient."""
+        """Return the log-likelihood of sample ``which[k]`` at ``points[k]``, and its gradient."""
         with self.backend.scope():
             parts = self._over_batch("loglik_and_gradient", points, which)
             total, seen = to_host(sum(parts, next(parts))).copy(), self.rows.group_weight[which]
-            values, gradients = self.likelihood.with_own_term(total, seen, points)
-        return -values, -gradients
+            return self.likelihood.with_own_term(total, seen, points)
 
     def conditional_logliks(self, points: np.ndarray) -> np.ndarray:
         """For each row of the samples, its log-probability at its own sample's point."""

@@ -12,7 +12,7 @@ from ecocapture.hmm.autodiff import Node, Traced
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.hmm.operations import TracedChain
 from ecocapture.likelihood.histories.masks import ObservationMasks
-from ecocapture.model.declaration import Cells, Values
+from ecocapture.model.declaration import Cells, Values, by_cell
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.inputs import block_inputs
 from ecocapture.model.unique_histories import UniqueHistories
@@ -44,7 +44,13 @@ class Block:
         )
         self.data = {
             name: Traced(self.xp, backend.asarray(squeeze(values)[:, None]))
-            for name, values in block_inputs(structure, rows, window).items()
+            for name, values in block_inputs(
+                structure.declaration.inputs,
+                structure.occasions,
+                rows,
+                window,
+                structure.release_rates,
+            ).items()
         }
         arrays = scheme.row_arrays(rows, window.rows)
         self.arrays = {name: backend.asarray(array) for name, array in arrays.items()}
@@ -66,9 +72,8 @@ class Block:
         }
 
     def _values(self, inputs: Mapping[str, Traced]) -> Values:
-        by_cell = self.structure.declaration.by_cell
         values = {
-            name: by_cell(name, bound.per_interval(bound.values(inputs[name])))
+            name: by_cell(bound.kind, bound.per_interval(bound.values(inputs[name])))
             for name, bound in self.parameters.items()
         }
         return self.data | {

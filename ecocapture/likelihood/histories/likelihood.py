@@ -6,20 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.design.bound import BoundParameter
 from ecocapture.design.predictor import Window
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend, to_host
 from ecocapture.hmm.blocks import block_length, plan_blocks
-from ecocapture.inference.objective import Objective
-from ecocapture.likelihood.extension import BoundExtension
+from ecocapture.inference.objective import Margins
 from ecocapture.likelihood.histories.block import Block
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
-
-# A call on a block costs about as much as this many rows do.
-_CALL_OVERHEAD = 2000
-_CALLS_IN_EXTENSION = 10
 
 
 class HistoryLikelihood:
@@ -40,10 +34,9 @@ class HistoryLikelihood:
             for which in plan_blocks(self._strata(), self._length)
         ]
         bound = {}
-        learned = structure.extension.learn(structure) if learn and structure.extension else []
         for name, design in structure.in_histories.items():
             grid = structure.grid(name, rows.histories, rows.start)
-            bind = design.learn if learn and name not in learned else design.bind
+            bind = design.learn if learn and name not in structure.table_rows else design.bind
             bound[name] = bind(grid, windows)
         self.blocks = [
             Block(structure, rows, window, {name: b[k] for name, b in bound.items()}, backend)
@@ -82,16 +75,7 @@ class HistoryLikelihood:
         with self.backend.scope():
             first, *others = self._over_blocks(lambda block: block.loglik_and_gradient, points)
             total = to_host(sum(others, first)).copy()
-            values, gradients = self.with_own_term(total, self.rows.group_weight, points)
-        if self.extension is None:
-            return values, gradients
-        more, slopes = self.extension(points)
-        return values + more, gradients + slopes
-
-    @cached_property
-    def extension(self) -> BoundExtension | None:
-        extension = self.structure.extension
-        return extension.on_device(self.structure, self.backend) if extension else None
+            return self.with_own_term(total, self.rows.group_weight, points)
 
     def with_own_term(
         self, total: np.ndarray, seen: np.ndarray, points: np.ndarray
@@ -124,14 +108,14 @@ class HistoryLikelihood:
             else HistoryLikelihood(self.structure, self.rows, Backend())
         )
 
-    def bound(self, name: str) -> list[BoundParameter]:
-        """Return a parameter on the host, bound to each set of rows that uses it."""
-        host = self.on_host
-        users = [*host.blocks, *[host.extension] * (host.extension is not None)]
-        return [user.parameters[name] for user in users if user and name in user.parameters]
+    @property
+    def margins(self) -> Margins | None:
+        """How far values are inside their limits; None if the links keep them all there."""
+        designs = self.structure.in_histories.values()
+        limited = self.structure.declaration.limited or any(d.can_leave_bounds for d in designs)
+        return self._margins if limited else None
 
-    def margins(self, points: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """See `ecocapture.inference.objective.Margins`."""
+    def _margins(self, points: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         with np.errstate(all="ignore"):
             found = [block.margins(points) for block in self.on_host.blocks]
         flat = [m.value.swapaxes(0, 1).reshape(len(points), -1) for ms, _ in found for m in ms]
@@ -155,33 +139,3 @@ class HistoryLikelihood:
                 traced.backward(np.zeros_like(traced.value))
                 gradient[:, self.structure.slices[name]] += traced.gradient
         return gradient
-
-    def objective(self) -> Objective:
-        """The negative log-likelihood, with what the optimiser should know about it."""
-        structure, designs = self.structure, self.structure.designs.values()
-        intervals = structure.occasions.intervals
-        centre = np.concatenate(
-            [d.start(intervals.mean() if len(intervals) else 1) for d in designs]
-        )
-        if n_own := len(structure.scheme.own_names(self.rows)):
-            logliks = self.row_logliks(centre[None])
-            centre = np.append(centre, structure.scheme.own_start(self.rows, logliks))
-        size = float(structure.extension.size if structure.extension else self.rows.weight.sum())
-        spread = np.concatenate([*(design.basis.spread for design in designs), np.ones(n_own)])
-
-        work = len(self.rows) * structure.occasions.n_columns / len(structure.occasions)
-        n_calls = len(self.blocks) + _CALLS_IN_EXTENSION * (structure.extension is not None)
-        limited = structure.declaration.limited or any(d.can_leave_bounds for d in designs)
-
-        def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, gradients = self(points)
-            return -values, -gradients
-
-        return Objective(
-            function,
-            centre,
-            size,
-            curvature=0.25 * size * spread**2,
-            batch_cost=work / (work + _CALL_OVERHEAD * n_calls),
-            margins=self.margins if limited else None,
-        )

@@ -1,27 +1,24 @@
 """The parametric bootstrap test of fit."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from ecocapture.fitting.fit import Fit
-from ecocapture.histories.messages import check_count
-from ecocapture.likelihood.histories.samples import HistorySamples
-from ecocapture.likelihood.histories.simulation import HistorySimulator
-from ecocapture.model_selection.fits import converged_fit
-from ecocapture.model_selection.goodness_of_fit.cells import (
-    CellCounts,
-    check_statistic,
-    informative_rows,
-)
+from ecocapture.histories.messages import check_choice, check_count
+from ecocapture.hmm.backend import Backend
+from ecocapture.model_selection.fits import converged_fit, informative
 from ecocapture.model_selection.running import pieces, run
 from ecocapture.replicates.refits import Refits
+from ecocapture.replicates.simulator import Simulator
 
+STATISTICS = ("fletcher", "pearson", "deviance", "freeman_tukey")
 _TOLERATED_FAILURES = 0.05
 # Statistics this close are equal, to the precision of the refits.
 TIE = 1e-4
@@ -47,12 +44,22 @@ class BootstrapGOF:
         Its values for the simulated data sets whose refit succeeded.
     n_failed : int
         The refits that did not converge, or whose data lacked a group.
+    sources : dict
+        The same result for each source of data on its own. `by_source` tabulates them.
     """
 
     statistic: str
     observed: float
     replicates: np.ndarray
     n_failed: int
+    sources: Mapping[str, "BootstrapGOF"] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def by_source(self) -> pd.DataFrame:
+        """``c_hat`` and ``p_value`` for each source of data: "X", "counts" and so on."""
+        rows = {name: [own.c_hat, own.p_value] for name, own in self.sources.items()}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["c_hat", "p_value"])
+        return table.rename_axis("source")
 
     @property
     def c_hat(self) -> float:
@@ -67,10 +74,11 @@ class BootstrapGOF:
         return float((1 + as_bad) / (1 + len(self.replicates)))
 
     def __repr__(self) -> str:
-        return (
+        text = (
             f"{self.statistic} {self.observed:.2f}, c_hat {self.c_hat:.3f}, p_value "
             f"{self.p_value:.3g} ({len(self.replicates)} replicates, {self.n_failed} failed)"
         )
+        return f"{text}\n{self.by_source.round(3)}" if len(self.sources) > 1 else text
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,6 +89,7 @@ class FletcherGOF(BootstrapGOF):
     """
 
     others: np.ndarray
+    of_histories: bool = False
 
     @property
     def p_value(self) -> float:
@@ -92,7 +101,8 @@ class FletcherGOF(BootstrapGOF):
         return sum(own <= ranks[0] for own in ranks) / len(ranks)
 
     def __repr__(self) -> str:
-        if not (abs(np.quantile(self.replicates, [0.25, 0.75]) - 1) < _NARROW).all():
+        is_narrow = (abs(np.quantile(self.replicates, [0.25, 0.75]) - 1) < _NARROW).all()
+        if not (is_narrow and self.of_histories):
             return super().__repr__()
         return (
             f"{super().__repr__()}\nMost histories are unique, so c_hat stays near 1 unless "
@@ -109,11 +119,12 @@ def bootstrap_gof(
     n_jobs: int | None = None,
     random_state: Any = None,
     progress: bool = True,
+    **tables: Any,
 ) -> BootstrapGOF:
     """Test a model's fit against data simulated from it, and estimate overdispersion.
 
     Each replicate has the observed releases, missing surveys, covariates and rates of loss on
-    capture, and is refitted.
+    capture, and is refitted. A replicate of counts comes from a new population.
 
     Parameters
     ----------
@@ -123,20 +134,25 @@ def bootstrap_gof(
         By default, the data of the fit.
     n_replicates : int, default 1000
     statistic : {"fletcher", "pearson", "deviance", "freeman_tukey"}, default "fletcher"
-        Each compares the counts of histories with those expected. Fletcher's is Pearson's with a
-        correction for sparse counts. That steadies ``c_hat`` but costs power, so its ``p_value``
-        draws on Pearson's statistic and the deviance too. The others give a poor ``c_hat`` if
-        counts are sparse, and warn of it; their ``p_value`` still holds.
+        Each compares observed with expected numbers: of each history, of each brood's young, of
+        failures among the nests found on each day, and of each count given those before it.
+        Fletcher's is Pearson's with a correction for sparse counts. That steadies ``c_hat`` but
+        costs power, so its ``p_value`` draws on Pearson's statistic and the deviance too. The
+        others give a poor ``c_hat`` if histories are sparse, and warn of it; their ``p_value``
+        still holds.
     n_jobs : int, optional
         The number of joblib workers. The result does not depend on it.
     random_state : int or numpy.random.Generator, optional
     progress : bool, default True
         Whether work that lasts over 2 seconds shows a progress bar.
+    **tables : DataFrame
+        For an `IntegratedPopulation`, the other tables that go with X.
 
     Returns
     -------
     BootstrapGOF
-        With ``c_hat``, ``p_value``, ``observed``, ``replicates`` and ``n_failed``.
+        With ``c_hat``, ``p_value``, ``observed``, ``replicates`` and ``n_failed``, over all the
+        data; and ``by_source``, a table of ``c_hat`` and ``p_value`` for each source.
 
     References
     ----------
@@ -153,56 +169,73 @@ def bootstrap_gof(
     >>> bootstrap_gof(CormackJollySeber(), X, n_replicates=200, random_state=0).p_value > 0.05
     True
     """
-    check_statistic(statistic)
+    check_choice("statistic", statistic, STATISTICS)
     check_count("n_replicates", n_replicates)
-    fit = converged_fit(estimator, X)
-    source = HistorySimulator.like(fit.structure, informative_rows(fit), fit.point)
+    fit = informative(converged_fit(estimator, X, **tables))
+    simulator = Simulator.like(fit.likelihood, fit.point)
     names = [statistic, *(_TESTED_WITH_FLETCHER if statistic == "fletcher" else [])]
     tasks = [
-        (n, partial(simulated_statistics, fit, source, names, n, rng))
-        for n, rng in pieces(source, n_replicates, random_state)
+        (n, partial(simulated_statistics, fit, simulator, names, n, rng))
+        for n, rng in pieces(simulator, n_replicates, random_state)
     ]
-    found = np.hstack(run(tasks, "replicate", n_jobs, progress))
-    failed = np.isnan(found[0])
+    simulated = np.concatenate(run(tasks, "replicate", n_jobs, progress), axis=2)
+    failed = np.isnan(simulated[0, 0])
     n_failed = count_failures(failed)
-    counts, expected = observed_counts(fit)
-    if statistic != "fletcher" and (share := counts.sparse_share(expected)[0]) > _TOLERATED_SPARSE:
+    if statistic != "fletcher":
+        _warn_if_sparse(fit, statistic)
+    observed = observed_statistics(fit, names, fit.point[None])
+    values = np.concatenate([list(observed.values()), simulated[..., ~failed]], axis=2)
+
+    def result(tested: np.ndarray) -> BootstrapGOF:
+        shared = statistic, float(tested[0, 0]), tested[0, 1:], n_failed
+        if statistic == "fletcher":
+            return FletcherGOF(*shared, tested[1:], fit.has_only_histories)
+        return BootstrapGOF(*shared)
+
+    sources = {source: result(own) for source, own in zip(observed, values, strict=True)}
+    return replace(result(_over_sources(values, statistic)), sources=sources)
+
+
+def _over_sources(values: np.ndarray, statistic: str) -> np.ndarray:
+    """Join ``(source, statistic, data set)`` values into the rows that the overall test uses."""
+    if len(values) == 1 or statistic != "fletcher":
+        return values.sum(axis=0)
+    # Fletcher's is a mean over cells. The mean of Pearson's estimates their degrees of freedom.
+    freedom = np.maximum(values[:, 1, 1:].mean(axis=1), TIE)
+    return np.vstack([np.average(values[:, 0], axis=0, weights=freedom), *values])
+
+
+def _warn_if_sparse(fit: Fit, statistic: str) -> None:
+    share = max(term.sparse_share(fit.point) for term in fit.likelihood.terms)
+    if share > _TOLERATED_SPARSE:
         warnings.warn(
             f'The counts are too sparse for c_hat from statistic="{statistic}": about {share:.0%} '
             "of the possible histories are expected less than once. The p_value holds. For c_hat, "
             'use statistic="fletcher".',
-            stacklevel=2,
+            stacklevel=3,
         )
-    values = np.hstack([[counts.statistic(name, expected) for name in names], found[:, ~failed]])
-    result = statistic, float(values[0, 0]), values[0, 1:], n_failed
-    return FletcherGOF(*result, values[1:]) if statistic == "fletcher" else BootstrapGOF(*result)
 
 
-def observed_counts(fit: Fit) -> tuple[CellCounts, np.ndarray]:
-    """Return the counts of histories that a fit is checked on, and their expected values."""
-    counts = CellCounts(HistorySamples.of(fit.structure, informative_rows(fit).observed))
-    return counts, counts.expected(fit.point[None])
-
-
-def observed_statistic(fit: Fit, statistic: str) -> float:
-    counts, expected = observed_counts(fit)
-    return float(counts.statistic(statistic, expected)[0])
+def observed_statistics(fit: Fit, names: Sequence[str], points: np.ndarray) -> dict[str, Any]:
+    """Return each source's ``(statistic, point)`` values for the data of the fit."""
+    by_source: dict[str, Any] = {}
+    for term in fit.likelihood.terms:
+        by_source |= term.batch(term.repeated(len(points)), Backend()).statistics(names, points)
+    return by_source
 
 
 def simulated_statistics(
     fit: Fit,
-    source: HistorySimulator,
+    simulator: Simulator,
     names: Sequence[str],
     n: int,
     rng: np.random.Generator,
     dispersion: float = 1.0,
 ) -> np.ndarray:
-    """Return ``(statistic, replicate)`` values, which are NaN where the refit failed."""
-    refits = Refits(fit, HistorySamples.draw(source, n, rng, dispersion))
-    counts = CellCounts(refits.samples)
-    expected = counts.expected(refits.points, refits.stack)
-    found = np.array([counts.statistic(name, expected)[:n] for name in names])
-    return np.where(refits.succeeded & np.isfinite(found).all(axis=0), found, np.nan)
+    """Return ``(source, statistic, replicate)`` values, which are NaN where the refit failed."""
+    refits = Refits(fit, simulator.draw(n, rng, dispersion), n)
+    values = np.array(list(refits.statistics(names).values()))
+    return np.where(refits.succeeded & np.isfinite(values).all(axis=(0, 1)), values, np.nan)
 
 
 def count_failures(failed: np.ndarray) -> int:

@@ -14,6 +14,7 @@ from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.running import pieces, run
 from ecocapture.quantities.functions import cross
+from ecocapture.replicates.simulator import Simulator
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,19 +84,19 @@ def seasonal_maxima(
     normal_quantile(level)
     check_count("n_replicates", n_replicates)
     fit = converged_fit(estimator, X)
-    occasions, histories = fit.structure.occasions, fit.rows.observed
+    occasions, histories = fit.structure.occasions, fit.history.rows.observed
     if occasions.surveys is None or len(occasions) <= check_count("lag", lag):
         raise ValueError(
             f"This check needs an occupancy model with more than {lag} season(s). Use "
             "expected_counts or m_array."
         )
-    source = HistorySimulator.like(fit.structure, fit.rows, fit.point)
+    source = HistorySimulator.like(fit.history.structure, fit.history.rows, fit.point)
     tasks = [
         (n, partial(_simulated_changes, source, lag, n, rng))
-        for n, rng in pieces(source, n_replicates, random_state)
+        for n, rng in pieces(Simulator.like(fit.likelihood, fit.point), n_replicates, random_state)
     ]
     replicates = np.concatenate(run(tasks, "replicate", n_jobs, progress))
-    observed = _count_changes(HistorySamples.of(fit.structure, histories), lag)[0]
+    observed = _count_changes(HistorySamples.of(fit.history.structure, histories), lag)[0]
     times = pd.DataFrame({"time": occasions.times[:-lag], "totime": occasions.times[lag:]})
     table = cross(times, *(pd.DataFrame({c: histories.alphabet}) for c in ("state", "tostate")))
     table["observed"], table["expected"] = observed, replicates.mean(axis=0)

@@ -8,26 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from ecocapture.base.estimator import generator
 from ecocapture.fitting.fit import Fit
 from ecocapture.histories.core import UNSURVEYED
-from ecocapture.histories.messages import check_count
-from ecocapture.likelihood.histories.simulation import HistorySimulator
+from ecocapture.histories.messages import check_choice, check_count
+from ecocapture.likelihood.histories.cell_counts import CellCounts
 from ecocapture.model.missing_surveys import followed
-from ecocapture.model_selection.fits import converged_fit
+from ecocapture.model.options import generator
+from ecocapture.model_selection.fits import converged_fit, informative
 from ecocapture.model_selection.goodness_of_fit.bootstrap import (
+    STATISTICS,
     count_failures,
-    observed_counts,
-    observed_statistic,
+    observed_statistics,
     simulated_statistics,
-)
-from ecocapture.model_selection.goodness_of_fit.cells import (
-    CellCounts,
-    check_statistic,
-    informative_rows,
 )
 from ecocapture.model_selection.goodness_of_fit.recaptures import logliks_so_far
 from ecocapture.model_selection.running import pieces, run
+from ecocapture.replicates.simulator import Simulator
 
 # With this many possible histories for each parameter, their exact number moves ĉ by under 0.01%.
 _PLENTY = 10_000
@@ -63,7 +59,8 @@ def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
     1
     """
     fit = converged_fit(estimator, X)
-    counts, expected = observed_counts(fit)
+    counts = CellCounts(fit.history.informative().repeated(1))
+    expected = counts.expected(fit.point[None])
     n_params = fit.n_params + counts.losses.n_params
     n_params -= len(fit.point[fit.structure.own])  # The number seen is taken as given here.
     n_strata = len(counts.strata)
@@ -79,8 +76,8 @@ def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
 def _count_possible(fit: Fit, counts: CellCounts, enough: int) -> int:
     """The histories that the model allows, grown an occasion at a time until there are enough."""
     histories, start = counts.samples.histories, counts.samples.together.start
-    scheme = fit.structure.scheme
-    given, missing = fit.structure.given_first_event(histories), counts.samples.missing
+    scheme = fit.history.structure.scheme
+    given, missing = fit.history.structure.given_first_event(histories), counts.samples.missing
     at = np.array([fit.point, fit.generic_point])
     # The row that was followed longest shows most of its stratum's surveys.
     row = pd.Series(followed(histories).sum(axis=1)).groupby(counts.stratum).idxmax().to_numpy()
@@ -174,24 +171,24 @@ def median_c_hat(
     >>> round(median_c_hat(CormackJollySeber(), twins, n_replicates=200, random_state=0).c_hat)
     2
     """
-    check_statistic(statistic)
+    check_choice("statistic", statistic, STATISTICS)
     each = -(-check_count("n_replicates", n_replicates, 10 * _GRID_POINTS) // _GRID_POINTS)
-    fit, rng = converged_fit(estimator, X), generator(random_state)
-    if fit.structure.has_individual_covariates:
+    fit, rng = informative(converged_fit(estimator, X)), generator(random_state)
+    if fit.history.structure.has_individual_covariates:
         raise ValueError(
             "Animals with their own covariates cannot share a history, so median c-hat does not "
             "apply. Use the model without those covariates, or bootstrap_gof."
         )
-    source = HistorySimulator.like(fit.structure, informative_rows(fit), fit.point)
-    observed = observed_statistic(fit, statistic)
+    simulator = Simulator.like(fit.likelihood, fit.point)
+    observed = observed_statistics(fit, [statistic], fit.point[None])["X"].item()
 
     def simulate(grid: Any, n: int) -> np.ndarray:
         tasks = [
-            (size, partial(simulated_statistics, fit, source, [statistic], size, stream, c))
+            (size, partial(simulated_statistics, fit, simulator, [statistic], size, stream, c))
             for c in grid
-            for size, stream in pieces(source, n, rng)
+            for size, stream in pieces(simulator, n, rng)
         ]
-        return np.hstack(run(tasks, "replicate", n_jobs, progress)).reshape(-1, n)
+        return np.concatenate(run(tasks, "replicate", n_jobs, progress), axis=2).reshape(-1, n)
 
     highest = 1.5
     while np.mean(simulate([highest], _TRIAL_RUNS) > observed) < 0.8:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.estimator import generator
 from ecocapture.fitting.bayes.sampling import parameter_draws
+from ecocapture.model.options import generator
 from ecocapture.model_selection.fits import posterior_fit
 from ecocapture.model_selection.ranking.posterior_criteria import prior_samples
 from ecocapture.quantities.estimands import COEFFICIENTS
@@ -14,7 +14,9 @@ from ecocapture.quantities.estimands import COEFFICIENTS
 _BINS, _WEAK = 40, 0.35
 
 
-def prior_overlap(estimator: Any, X: Any = None, *, random_state: Any = None) -> pd.DataFrame:
+def prior_overlap(
+    estimator: Any, X: Any = None, *, random_state: Any = None, **tables: Any
+) -> pd.DataFrame:
     """The area that each value's prior and posterior densities share.
 
     It is taken over 40 bins of equal prior probability, so it is never below 0.025.
@@ -26,6 +28,8 @@ def prior_overlap(estimator: Any, X: Any = None, *, random_state: Any = None) ->
     X : DataFrame, optional
         By default, the data of the fit.
     random_state : int or numpy.random.Generator, optional
+    **tables : DataFrame
+        For an `IntegratedPopulation`, the other tables that go with X.
 
     Returns
     -------
@@ -45,7 +49,7 @@ def prior_overlap(estimator: Any, X: Any = None, *, random_state: Any = None) ->
     >>> prior_overlap(model, random_state=0)["weak"].any().item()
     False
     """
-    fit = posterior_fit(estimator, X)
+    fit = posterior_fit(estimator, X, **tables)
     assert fit.posterior is not None
     target, samples = prior_samples(fit, generator(random_state))
     pooled = samples.reshape(-1, target.size)

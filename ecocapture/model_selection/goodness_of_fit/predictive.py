@@ -1,31 +1,24 @@
 """Data simulated from a posterior, against the data observed."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial, reduce
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecocapture.base.estimator import generator
 from ecocapture.fitting.fit import Fit
-from ecocapture.histories.core import Histories
-from ecocapture.histories.messages import check_count
-from ecocapture.likelihood.histories.samples import HistorySamples
-from ecocapture.likelihood.histories.simulation import HistorySimulator
-from ecocapture.model.unique_histories import UniqueHistories
-from ecocapture.model_selection.fits import posterior_fit
-from ecocapture.model_selection.goodness_of_fit.cells import (
-    CellCounts,
-    check_statistic,
-    informative_rows,
-)
+from ecocapture.histories.messages import check_choice, check_count
+from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.term import Batch, Term
+from ecocapture.model.options import generator
+from ecocapture.model_selection.fits import informative, posterior_fit
+from ecocapture.model_selection.goodness_of_fit.bootstrap import STATISTICS, observed_statistics
 from ecocapture.model_selection.running import run
-from ecocapture.replicates.scenario import as_x
 
 _DRAWS_PER_PIECE = 25
-Statistic = str | Callable[[pd.DataFrame], float]
+Statistic = str | Callable[[Any], float]
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,10 +29,19 @@ class PredictiveCheck:
     ----------
     observed, replicates : ndarray
         For each draw, the statistic of the data and that of data simulated from the draw.
+    sources : dict
+        For a named statistic, the same result for each source of data on its own.
     """
 
     observed: np.ndarray
     replicates: np.ndarray
+    sources: Mapping[str, "PredictiveCheck"] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def by_source(self) -> pd.DataFrame:
+        """The ``p_value`` of each source of data: "X", "counts" and so on."""
+        p_values = {name: own.p_value for name, own in self.sources.items()}
+        return pd.Series(p_values, dtype=float).rename_axis("source").to_frame("p_value")
 
     @property
     def p_value(self) -> float:
@@ -47,7 +49,8 @@ class PredictiveCheck:
         return float(np.mean(1 + np.sign(self.replicates - self.observed)) / 2)
 
     def __repr__(self) -> str:
-        return f"Bayesian p_value {self.p_value:.3f} ({len(self.replicates)} replicates)"
+        text = f"Bayesian p_value {self.p_value:.3f} ({len(self.replicates)} replicates)"
+        return f"{text}\n{self.by_source.round(3)}" if len(self.sources) > 1 else text
 
 
 def posterior_predictive_check(
@@ -59,6 +62,7 @@ def posterior_predictive_check(
     n_jobs: int | None = None,
     random_state: Any = None,
     progress: bool = True,
+    **tables: Any,
 ) -> PredictiveCheck:
     """Compare the data with data simulated from the posterior. A p-value near 0 or 1 is a misfit.
 
@@ -69,11 +73,15 @@ def posterior_predictive_check(
     X : DataFrame, optional
         By default, the data of the fit.
     statistic : {"freeman_tukey", "fletcher", "pearson", "deviance"} or callable
-        A discrepancy over the counts of histories, or any function of an X with one animal a row.
+        A discrepancy as in `bootstrap_gof`, summed over the sources; but counts are compared with
+        each draw's own numbers of animals. Or any function of an X with one animal, nest or brood
+        a row; for an integrated model, of a dict of such tables.
     n_replicates : int, default 500
         At most one for each draw.
     n_jobs, random_state, progress
         As in `bootstrap_gof`.
+    **tables : DataFrame
+        For an `IntegratedPopulation`, the other tables that go with X.
 
     Returns
     -------
@@ -92,80 +100,76 @@ def posterior_predictive_check(
     True
     """
     if not callable(statistic):
-        check_statistic(statistic)
-    fit = posterior_fit(estimator, X)
-    if not callable(statistic):
-        fit = replace(fit, rows=informative_rows(fit))
-    compare = partial(_statistics, statistic)
-    return PredictiveCheck(
-        *_over_draws(fit, compare, n_replicates, n_jobs, random_state, progress).T
+        check_choice("statistic", statistic, STATISTICS)
+    fit = posterior_fit(estimator, X, **tables)
+    over_draws = partial(
+        _over_draws, n_replicates=n_replicates, n_jobs=n_jobs, seed=random_state, progress=progress
     )
+    if callable(statistic):
+        replicates = over_draws(fit, partial(_own_statistic, statistic))
+        observed = statistic(_as_given(fit.likelihood.terms))
+        return PredictiveCheck(np.full(len(replicates), float(observed)), replicates)
+    pairs = over_draws(informative(fit), partial(_discrepancies, statistic))
+    names = [source for term in fit.likelihood.terms for source in term.unit_weights()]
+    sources = {name: PredictiveCheck(*pairs[:, k].T) for k, name in enumerate(names)}
+    return PredictiveCheck(*pairs.sum(axis=1).T, sources=sources)
 
 
 def predictive_loss(fit: Fit, n_replicates: int = 500) -> pd.Series:
-    """Squared error plus variance (Gelfand and Ghosh 1998), of the counts of `_count_pairs`."""
-    seed = fit.structure.model.random_state
-    found = _over_draws(fit, _simulated_pairs, n_replicates, None, seed, False)
-    error = ((found.mean(axis=0) - _count_pairs(fit, fit.rows.observed)) ** 2).sum()
-    penalty = found.var(axis=0, ddof=1).sum()
+    """Return the squared error plus the variance of the predictions (Gelfand and Ghosh 1998)."""
+    seed = fit.structure.options.random_state
+    simulated = _over_draws(fit, _observations, n_replicates, None, seed, False)
+    batches = [term.batch(term.repeated(1), Backend()) for term in fit.likelihood.terms]
+    error = ((simulated.mean(axis=0) - _observations(fit, fit.point, batches)) ** 2).sum()
+    penalty = simulated.var(axis=0, ddof=1).sum()
     return pd.Series({"PPL": error + penalty, "PPL_penalty": penalty})
 
 
 def _over_draws(
     fit: Fit,
-    function: Callable[[Fit, np.ndarray, list[Histories]], np.ndarray],
+    function: Callable[[Fit, np.ndarray, Sequence[Batch]], np.ndarray],
     n_replicates: int,
     n_jobs: int | None,
-    random_state: Any,
+    seed: Any,
     progress: bool,
 ) -> np.ndarray:
+    """Simulate a data set from each of some draws, and stack what ``function`` makes of them."""
     points = fit.points(check_count("n_replicates", n_replicates))
     parts = np.array_split(points, -(-len(points) // _DRAWS_PER_PIECE))
-    seeds, slim = (
-        generator(random_state).integers(2**63, size=len(parts)),
-        replace(fit, posterior=None),
-    )
+    seeds = generator(seed).integers(2**63, size=len(parts))
+    without_draws = fit.changed(posterior=None)
     tasks = [
-        (len(part), partial(_simulate, slim, function, part, seed))
-        for part, seed in zip(parts, seeds, strict=True)
+        (len(part), partial(_simulate, without_draws, function, part, own_seed))
+        for part, own_seed in zip(parts, seeds, strict=True)
     ]
     return np.concatenate(run(tasks, "replicate", n_jobs, progress))
 
 
 def _simulate(fit: Fit, function: Callable[..., np.ndarray], points: np.ndarray, seed: int) -> Any:
     rng = np.random.default_rng(seed)
-    drawn = [HistorySimulator.like(fit.structure, fit.rows, point).draw(rng)[0] for point in points]
-    return function(fit, points, drawn)
+    batches = [term.batch(term.draw_each(points, rng), Backend()) for term in fit.likelihood.terms]
+    return function(fit, points, batches)
 
 
-def _statistics(
-    statistic: Statistic, fit: Fit, points: np.ndarray, drawn: list[Histories]
+def _discrepancies(name: str, fit: Fit, points: np.ndarray, batches: Sequence[Batch]) -> np.ndarray:
+    """Return ``(draw, source, 2)`` values: for the data, and for the replicate."""
+    observed = list(observed_statistics(fit, [name], points).values())
+    simulated = [x for batch in batches for x in batch.statistics([name], points).values()]
+    return np.concatenate([observed, simulated], axis=1).transpose(2, 0, 1)
+
+
+def _own_statistic(
+    statistic: Callable[[Any], float], fit: Fit, points: np.ndarray, batches: Sequence[Batch]
 ) -> np.ndarray:
-    structure, observed = fit.structure, fit.rows.observed
-    if callable(statistic):
-        each = observed.take(np.repeat(np.arange(len(observed)), observed.weight.astype(int)))
-        own = statistic(as_x(each, structure))
-        return np.array(
-            [[own, statistic(as_x(histories, structure))] for histories in drawn], float
-        )
-    first, *others = [observed] * len(drawn) + [h.collapse(structure.columns) for h in drawn]
-    counts = CellCounts(reduce(HistorySamples.then, others, HistorySamples.of(structure, first)))
-    return counts.statistic(statistic, counts.expected(np.tile(points, (2, 1)))).reshape(2, -1).T
+    each = ([batch.term(k) for batch in batches] for k in range(len(points)))
+    return np.array([statistic(_as_given(terms)) for terms in each], float)
 
 
-def _simulated_pairs(fit: Fit, points: np.ndarray, drawn: list[Histories]) -> np.ndarray:
-    return np.array([_count_pairs(fit, histories) for histories in drawn])
+def _as_given(terms: Sequence[Term]) -> Any:
+    """Return X with a row for each unit or, for a model of several tables, a dict of them."""
+    tables = {name: table for term in terms for name, table in term.tables().items()}
+    return tables["X"] if list(tables) == ["X"] else tables
 
 
-def _count_pairs(fit: Fit, histories: Histories) -> np.ndarray:
-    """By group and occasion, how often each code is followed by each, but for 0 by 0."""
-    labels, n_codes = fit.rows.group_labels, len(histories.alphabet) + 1
-    group = np.zeros(len(histories), int)
-    if groups := fit.structure.groups:
-        rows = UniqueHistories(fit.rows.observed.append(histories), group, groups)
-        group = rows.group[fit.rows.n_observed :]
-    codes, t = histories.codes, np.arange(histories.n_occasions - 1)
-    counts = np.zeros((len(labels) + 1, len(t), n_codes, n_codes))
-    np.add.at(counts, (group[:, None], t, codes[:, :-1], codes[:, 1:]), histories.weight[:, None])
-    counts[..., 0, 0] = 0
-    return counts[..., :-1, :-1].ravel()
+def _observations(fit: Fit, points: np.ndarray, batches: Sequence[Batch]) -> np.ndarray:
+    return np.hstack([batch.observations() for batch in batches])

@@ -68,14 +68,17 @@ def m_array(
         fit = fitted_to(estimator, X).fit_
         if groups is not None:
             raise ValueError("The estimator decides the groups. Give groups= to it instead.")
-        if fit.structure.scheme.keeps_unseen:
+        if fit.history.structure.scheme.keeps_unseen:
             raise ValueError("Sites are not released. Use expected_counts or seasonal_maxima.")
-        if fit.structure.occasions.surveys is not None or fit.rows.histories.notation.n_added:
+        if (
+            fit.structure.occasions.surveys is not None
+            or fit.history.rows.histories.notation.n_added
+        ):
             raise ValueError(
                 "An m-array is for live recaptures with one survey on each occasion. For this "
                 "model, use expected_counts."
             )
-        rows, times = fit.rows, fit.structure.occasions.times
+        rows, times = fit.history.rows, fit.structure.occasions.times
     released, recaptured = count_recaptures(rows.observed, rows.group[: rows.n_observed])
     if expected:
         recaptured = _expected_recaptures(fit, recaptured.shape)
@@ -85,16 +88,18 @@ def m_array(
 def logliks_so_far(fit: Fit, histories: Histories, start: np.ndarray, at: np.ndarray) -> np.ndarray:
     """``(point, row)`` log-probabilities of histories that stop at a run of `UNSURVEYED`."""
     rows = UniqueHistories(histories, start, fit.structure.groups)
-    return HistoryLikelihood(fit.structure, rows, Backend()).row_logliks(at)
+    return HistoryLikelihood(fit.history.structure, rows, Backend()).row_logliks(at)
 
 
 def _expected_recaptures(fit: Fit, shape: tuple[int, ...]) -> np.ndarray:
     """The chance of each next capture is a ratio of the probabilities of two partial histories."""
-    histories, found = fit.rows.observed, np.zeros(shape)
-    group = fit.rows.group[: len(histories)]
+    histories, found = fit.history.rows.observed, np.zeros(shape)
+    group = fit.history.rows.group[: len(histories)]
     cohort = distinct_rows([group, histories.first])[1]
     histories, missing = with_all_surveys(histories, unsurveyed(histories, group), cohort)
-    rows = UniqueHistories(histories, fit.structure.scheme.start(histories), fit.structure.groups)
+    rows = UniqueHistories(
+        histories, fit.history.structure.scheme.start(histories), fit.structure.groups
+    )
     row, t = releases(histories)
     occasion = np.arange(histories.n_occasions)
     past = np.where(occasion <= t[:, None], histories.codes[row], UNSURVEYED)

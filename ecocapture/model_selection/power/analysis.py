@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import special
 from sklearn.model_selection import ParameterGrid
 
-from ecocapture.base.estimator import generator
 from ecocapture.histories.messages import check_count
-from ecocapture.model_selection.fits import final_step
+from ecocapture.model.options import generator
+from ecocapture.model_selection.fits import Model, final_step
 from ecocapture.model_selection.power.contrasts import Contrast
-from ecocapture.model_selection.power.studies import OUTCOMES, Study
+from ecocapture.model_selection.power.studies import OUTCOMES, Study, layout_of
 from ecocapture.model_selection.running import pieces, run
 
 # An interval that ends on the number seen covers it, whatever the rounding error.
@@ -140,7 +140,10 @@ def power_analysis(
     designs : dict of lists, or list of such dicts
         A grid, as in ``GridSearchCV``. Its keys are ``n``, ``n_occasions`` and ``X`` as in
         ``simulate``; parameters, whose true values then vary; and other arguments of the
-        estimator, such as ``surveys``.
+        estimator, such as ``surveys``. A model of tables takes tables as in ``fit``, under the same
+        names; their observed numbers are replaced. Or `BroodSize` takes ``n`` broods,
+        `NestSurvival` ``n`` nests with ``n_occasions`` daily visits, and `StateSpaceCounts`
+        ``n_occasions`` years.
     contrast : Contrast, str, or a list of them
         A name stands for a table with one row, tested against 0.
     alpha : float, default 0.05
@@ -190,11 +193,11 @@ def power_analysis(
     tasks = [
         (n, partial(study.simulate, n, 1 - alpha, stream))
         for study in studies
-        for n, stream in pieces(study.source, n_replicates, rng)
+        for n, stream in pieces(study.simulator, n_replicates, rng)
     ]
     runs = np.concatenate(run(tasks, "study", n_jobs, progress))
     runs = runs.reshape(len(grid), n_replicates, *runs.shape[1:])
-    labels = [_labels(design, study) for design, study in zip(grid, studies, strict=True)]
+    labels = [_labels(model, design, study) for design, study in zip(grid, studies, strict=True)]
     rows = [
         label | {"contrast": str(c)} | _summary(found[:, k], c.null, study.truth[k])
         for label, study, found in zip(labels, studies, runs, strict=True)
@@ -205,10 +208,11 @@ def power_analysis(
     return PowerAnalysis(table[[*columns, *table.columns.drop(columns)]], columns, n_replicates)
 
 
-def _labels(design: Mapping[str, Any], study: Study) -> dict[str, Any]:
-    """A design as table cells. Whatever its layout, ``n`` is its number of animals or sites."""
-    shown = {k: v if np.isscalar(v) else str(v) for k, v in design.items() if k not in ("X", "n")}
-    return {"n": round(study.source.population.weight.sum())} | shown
+def _labels(model: Model, design: Mapping[str, Any], study: Study) -> dict[str, Any]:
+    """Return a design as table cells. Whatever its layout, ``n`` is its number of units."""
+    hidden = layout_of(model, design).keys() - {"n_occasions"}
+    shown = {k: v if np.isscalar(v) else str(v) for k, v in design.items() if k not in hidden}
+    return {"n": round(study.simulator.size)} | shown
 
 
 def _summary(runs: np.ndarray, null: float, truth: float) -> dict[str, float]:

@@ -39,39 +39,44 @@ class Contrast:
     null: float = 0.0
 
     def __str__(self) -> str:
-        text = self.name + f"[{self.where}]" * (self.where is not None)
-        text += f" - {self.name}[{self.minus}]" * (self.minus is not None)
-        return text + f" against {self.null:g}" * (self.null != 0)
+        text = self.name if self.where is None else f"{self.name}[{self.where}]"
+        if self.minus is not None:
+            text += f" - {self.name}[{self.minus}]"
+        return f"{text} against {self.null:g}" if self.null else text
 
-    def _labels(self, estimands: Estimands) -> pd.DataFrame:
-        check_name(self.name, [*estimands.labels, COEFFICIENTS])
-        if self.name == COEFFICIENTS:
-            return estimands.coefficient_labels.to_frame(index=False)
-        return estimands.labels[self.name]
 
-    def _weights(self, estimands: Estimands) -> np.ndarray:
-        labels = self._labels(estimands)
-        if self.where is None and len(labels) > 1:
-            raise ValueError(
-                f"{self.name} has {len(labels)} rows, by {list(labels.columns)}. Choose among them "
-                f'with Contrast("{self.name}", where=...).'
-            )
+def labels_of(contrast: Contrast, estimands: Estimands) -> pd.DataFrame:
+    """Return the labels of the table that a contrast is taken from."""
+    check_name(contrast.name, [*estimands.labels, COEFFICIENTS])
+    if contrast.name == COEFFICIENTS:
+        return estimands.coefficient_labels.to_frame(index=False)
+    return estimands.labels[contrast.name]
 
-        def mean(condition: str) -> np.ndarray:
-            chosen = rows_where(condition, labels, self.name)
-            return chosen / chosen.sum()
 
-        weights = np.ones(1) if self.where is None else mean(self.where)
-        weights = weights if self.minus is None else weights - mean(self.minus)
-        smoothed = (
-            isinstance(estimands.derived, StateShares) and self.name in estimands.derived.smoothed
+def weights_of(contrast: Contrast, estimands: Estimands) -> np.ndarray:
+    """Return the weights that make a contrast of its table's rows."""
+    labels = labels_of(contrast, estimands)
+    if contrast.where is None and len(labels) > 1:
+        raise ValueError(
+            f"{contrast.name} has {len(labels)} rows, by {list(labels.columns)}. Choose among them "
+            f'with Contrast("{contrast.name}", where=...).'
         )
-        if smoothed and labels["time"][weights != 0].nunique() > 1:
-            raise ValueError(
-                f"{self} joins several seasons, but smoothed values have a standard error only "
-                'within one. Choose one time, or use a table such as "occupancy_change".'
-            )
-        return weights
+
+    def mean(condition: str) -> np.ndarray:
+        chosen = rows_where(condition, labels, contrast.name)
+        return chosen / chosen.sum()
+
+    weights = np.ones(1) if contrast.where is None else mean(contrast.where)
+    weights = weights if contrast.minus is None else weights - mean(contrast.minus)
+    smoothed = (
+        isinstance(estimands.derived, StateShares) and contrast.name in estimands.derived.smoothed
+    )
+    if smoothed and labels["time"][weights != 0].nunique() > 1:
+        raise ValueError(
+            f"{contrast} joins several seasons, but smoothed values have a standard error only "
+            'within one. Choose one time, or use a table such as "occupancy_change".'
+        )
+    return weights
 
 
 def combine(quantity: Quantity, weights: np.ndarray) -> Quantity:

@@ -54,10 +54,8 @@ def _totals(models: Mapping[str, Model], name: str) -> tuple[pd.DataFrame, list[
 
 
 def _is_by_group(model: Model, name: str) -> bool:
-    structure = model.fit_.structure
-    return structure.extension is None and any(
-        g in model.estimates_[name] for g in structure.groups
-    )
+    fit = model.fit_
+    return fit.has_only_histories and any(g in model.estimates_[name] for g in fit.structure.groups)
 
 
 def _rates(

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.design.grid import HISTORY_NAMES
-from ecocapture.design.history_grid import HistoryGrid
 from ecocapture.design.kinds import Probability
+from ecocapture.design.row_grid import RowGrid
+from ecocapture.design.table_grid import TableGrid
 from ecocapture.design.variables import Source, combine
 from ecocapture.fitting.fit import Fit
+from ecocapture.likelihood.histories.term import HistoryTerm
 from ecocapture.model_selection.ranking.regrouping import with_columns
 from ecocapture.quantities.functions import cross
 
@@ -69,7 +71,7 @@ def kind_of(fit: Fit, name: str) -> Probability:
     """Return the kind of the parameter, or function of parameters, behind a table."""
     if name in fit.estimands.functions:
         return fit.estimands.functions[name].kind
-    return fit.structure.declaration.parameters[_parameter(fit, name)]
+    return fit.structure.kinds[_parameter(fit, name)]
 
 
 def _parameter(fit: Fit, name: str) -> str:
@@ -94,22 +96,14 @@ def _possible(
         if knowing := [fit for fit in fits if _has(grids[id(fit)], column)]:
             owners[column] = knowing[0]
     needed = [c for column, fit in owners.items() for c in grids[id(fit)].columns_behind(column)]
-    histories = with_columns([grid.histories for grid in grids.values()], needed)
-    if histories is None:
+    shared = _on_shared_rows(fits, [grids[id(fit)] for fit in fits], list(dict.fromkeys(needed)))
+    if shared is None:
         raise ValueError(
             f"The models use {sorted(set(needed))} between them, but were not fitted to the same "
             "rows of X, so it is not known which values occur together. Fit them all to one X, "
             "or give the values that you want as newdata."
         )
-    histories = histories.collapse(list(dict.fromkeys(needed)))
-    for fit in fits:
-        own = grids[id(fit)]
-        start = (
-            histories.first if fit.structure.extension else fit.structure.scheme.start(histories)
-        )
-        grids[id(fit)] = HistoryGrid(
-            name, own.kind, own.occasions, histories, start, own.first_values
-        )
+    grids = dict(zip(map(id, fits), shared, strict=True))
     variables = {column: grids[id(fit)].variable(column) for column, fit in owners.items()}
     variables = dict(sorted(variables.items(), key=lambda item: item[1].source))
     since_capture = any(variables[c].source in (Source.COHORT, Source.HISTORY) for c in free)
@@ -121,19 +115,40 @@ def _possible(
     return possible, {column: variable.source for column, variable in variables.items()}
 
 
-def _has(grid: HistoryGrid, column: str) -> bool:
+def _has(grid: RowGrid, column: str) -> bool:
     by_survey = column == "survey" or column in grid.occasions.survey_data
     return column in grid.known and (grid.by_survey or not by_survey)
 
 
-def _own_grid(fit: Fit, name: str) -> HistoryGrid:
-    structure, rows = fit.structure, fit.rows
-    if name in fit.estimands.functions:
-        kind, first_values = kind_of(fit, name), structure.model._first_values
-        return HistoryGrid(
-            name, kind, structure.occasions, rows.histories, rows.start, first_values
-        )
-    return structure.grid(_parameter(fit, name), rows.histories, rows.start)
+def _own_grid(fit: Fit, name: str) -> RowGrid:
+    if name not in fit.estimands.functions:
+        return fit.likelihood.grids()[_parameter(fit, name)]
+    term = _history_term(fit)
+    return term.structure.grid(name, term.rows.histories, term.rows.start)
+
+
+def _history_term(fit: Fit) -> HistoryTerm:
+    return next(term for term in fit.likelihood.terms if isinstance(term, HistoryTerm))
+
+
+def _on_shared_rows(
+    fits: Sequence[Fit], grids: Sequence[RowGrid], columns: list[str]
+) -> list[RowGrid] | None:
+    """Return the grids over one set of rows that has all these columns, if there is one."""
+    if tables := [grid.table_rows for grid in grids if isinstance(grid, TableGrid)]:
+        for rows in (table.unmerged or table for table in tables):
+            if set(columns) <= set(rows.covariates.columns):
+                return [TableGrid(grid.name, grid.kind, grid.occasions, rows) for grid in grids]
+        return None
+    terms = [_history_term(fit) for fit in fits]
+    histories = with_columns([term.rows.histories for term in terms], columns)
+    if histories is None:
+        return None
+    histories = histories.collapse(columns)
+    return [
+        term.structure.grid(grid.name, histories, term.structure.scheme.start(histories))
+        for term, grid in zip(terms, grids, strict=True)
+    ]
 
 
 def _complete(given: pd.DataFrame, possible: pd.DataFrame, free: list[str]) -> pd.DataFrame:

@@ -12,14 +12,14 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base import MultieventModel
-from ecocapture.fitting.convergence import judge
+from ecocapture.base.results import judge
 from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.inference.criteria import check_c_hat
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.inference.optimum import SAME_OPTIMUM
 from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model_selection.fits import Model, final_step
+from ecocapture.model_selection.fits import Model
 from ecocapture.model_selection.ranking.averaging import average_table
 from ecocapture.model_selection.ranking.coefficients import average_coefficients
 from ecocapture.model_selection.ranking.comparable import check_comparable, check_same_occasions
@@ -148,8 +148,6 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         sampled = any(model.method == "nuts" for model in models.values())
         choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
         of_histories = [model for model in models.values() if isinstance(model, MultieventModel)]
-        for model in models.values() if sampled else ():
-            final_step(model)  # The criteria of posteriors are taken over histories.
         if of_histories:
             _share_groups(of_histories, X, sample_weight)
         given = _arguments(sample_weight, tables)

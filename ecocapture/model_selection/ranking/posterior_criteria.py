@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecocapture.base.estimator import generator
 from ecocapture.fitting.bayes.sampling import draw
 from ecocapture.fitting.bayes.target import Target
 from ecocapture.fitting.fit import Fit
 from ecocapture.inference.bridge import log_constant
+from ecocapture.model.options import generator
 from ecocapture.model_selection.fits import posterior_fit
-from ecocapture.results.inference_data import import_arviz, pointwise_logliks
+from ecocapture.results.inference_data import import_arviz
 
 _TRUSTED_K = 0.7
 
 
-def information_criteria(estimator: Any, X: Any = None) -> pd.Series:
-    """LOO, WAIC and DIC, with hidden states summed out. Each animal or site is one observation.
+def information_criteria(estimator: Any, X: Any = None, **tables: Any) -> pd.Series:
+    """Return LOO, WAIC and DIC, with hidden states and numbers summed out.
+
+    Each animal, site, nest or brood is one observation. So is each count, given those before it.
 
     Parameters
     ----------
@@ -27,6 +29,8 @@ def information_criteria(estimator: Any, X: Any = None) -> pd.Series:
         With ``method="nuts"``. If it is not fitted, it is fitted to X.
     X : DataFrame, optional
         By default, the data of the fit.
+    **tables : DataFrame
+        For an `IntegratedPopulation`, the other tables that go with X.
 
     Returns
     -------
@@ -47,9 +51,11 @@ def information_criteria(estimator: Any, X: Any = None) -> pd.Series:
     >>> round(information_criteria(model)["LOO"], -1).item()
     190.0
     """
-    fit = posterior_fit(estimator, X)
-    logliks, freq = pointwise_logliks(fit), fit.rows.observed.weight
-    logliks = logliks.reshape(-1, len(freq)).T
+    fit = posterior_fit(estimator, X, **tables)
+    assert fit.posterior is not None
+    by_source = fit.unit_logliks(np.vstack([fit.point, fit.posterior.pooled])).values()
+    logliks, freq = (np.hstack(parts) for parts in zip(*by_source, strict=True))
+    at_mean, logliks = logliks[0], logliks[1:].T
     # An animal whose history is certain has nothing to smooth.
     varies, log_n = np.ptp(logliks, axis=1) > 1e-9, np.log(logliks.shape[1])
     weights, shape = np.full(logliks.shape, -log_n), np.zeros(len(freq))
@@ -59,7 +65,7 @@ def information_criteria(estimator: Any, X: Any = None) -> pd.Series:
     left_out = special.logsumexp(weights + logliks, axis=1)
     within = freq @ (special.logsumexp(logliks, axis=1) - log_n)
     p_waic, mean_deviance = freq @ logliks.var(axis=1), -2 * freq @ logliks.mean(axis=1)
-    p_dic = mean_deviance + 2 * fit.loglik
+    p_dic = mean_deviance + 2 * freq @ at_mean
     return pd.Series(
         {
             "LOO": -2 * freq @ left_out,
@@ -76,14 +82,14 @@ def information_criteria(estimator: Any, X: Any = None) -> pd.Series:
 
 def prior_samples(fit: Fit, rng: np.random.Generator) -> tuple[Target, np.ndarray]:
     """The sampler run on the priors alone."""
-    target = Target(fit.structure, fit.rows, fit.penalty)
+    target = Target(fit.likelihood, fit.penalty)
     return target, draw(target, rng, with_data=False)[0]
 
 
 def log_evidence(fit: Fit) -> pd.Series:
     """The log marginal likelihood. The priors' own constant is found in the same way."""
     assert fit.posterior is not None
-    rng = generator(fit.structure.model.random_state)
+    rng = generator(fit.structure.options.random_state)
     target, samples = prior_samples(fit, rng)
     whole, whole_error = log_constant(target.log_density, fit.posterior.samples, rng)
     prior, prior_error = log_constant(lambda x: target.log_density(x, False), samples, rng)

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ecocapture.base.results import with_fit
 from ecocapture.fitting.bayes.posterior import at_draws
 from ecocapture.fitting.fit import Fit
 from ecocapture.histories.core import Histories
-from ecocapture.hmm.backend import Backend
-from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.likelihood.histories.term import history_likelihood
 from ecocapture.model_selection.fits import Model
 
 
@@ -65,28 +65,25 @@ def with_shared_groups(models: Mapping[str, Model], name: str) -> dict[str, Mode
                 f"Fit every model to the same X with groups={groups}, as ModelSet.fit does, or "
                 'average a table whose name ends in "_total".'
             )
-        regrouped[label] = copy(model)
-        regrouped[label]._set_tables(fit)
+        regrouped[label] = with_fit(model, fit)
     return regrouped
 
 
 def _regrouped(fit: Fit, groups: list[str], others: Sequence[Fit]) -> Fit | None:
-    structure = copy(fit.structure)
+    structure = copy(fit.history.structure)
     structure.groups = groups
     structure.columns = list(dict.fromkeys([*groups, *structure.columns]))
-    histories = with_columns([f.rows.histories for f in (fit, *others)], structure.columns)
+    histories = with_columns([f.history.rows.histories for f in (fit, *others)], structure.columns)
     if histories is None or len(fit.point[structure.own]):
         return None
     histories = histories.recode(structure.declaration.alphabet, {}, "")
     rows = structure.scheme.rows(histories.collapse(structure.columns), groups)
+    likelihood = history_likelihood(structure, rows)
     # Groups can enter a likelihood: they say which surveys a removed animal would have had.
-    before, after = (
-        HistoryLikelihood(*given, Backend())(fit.point[None])[0][0]
-        for given in ((fit.structure, fit.rows), (structure, rows))
-    )
+    before, after = (each.bind()(fit.point[None])[0][0] for each in (fit.likelihood, likelihood))
     if not np.isclose(before, after, rtol=1e-9):
         return None
-    fit = replace(fit, structure=structure, rows=rows)
+    fit = replace(fit, likelihood=likelihood)
     if fit.posterior is None or (derived := fit.estimands.derived) is None:
         return fit
     # Seeded, so that the same fits always give the same average.

@@ -49,7 +49,7 @@ class AICScorer:
         except ValueError as error:
             raise ValueError(f"AIC is for the data of the fit: use cv=NoSplit(). {error}") from None
         fit = model.fit_
-        if len(fit.point[fit.structure.own]) > 1 and model.groups is None:
+        if len(fit.point[fit.structure.own]) > 1 and getattr(model, "groups", None) is None:
             raise ValueError("Full likelihoods compare only with the same groups. State groups=.")
         found = criteria(model.loglik_, model.n_params_, model.effective_sample_size_, self.c_hat)
         name = "Q" * self.criterion.startswith("AIC") + self.criterion

@@ -155,7 +155,7 @@ def test_short_chains_say_what_to_do():
 @pytest.mark.parametrize("name", ["stages", "js_recoveries", "free_states"])
 def test_drawn_paths_average_to_the_smoothed_states(name):
     fit = fitted(name).fit_
-    block = HistoryLikelihood(fit.structure, fit.rows, Backend()).blocks[0]
+    block = HistoryLikelihood(fit.structure, fit.history.rows, Backend()).blocks[0]
     with np.errstate(all="ignore"):
         chain = block.chain(fit.point[None]).bare
         expected = np.array(smooth(chain))

@@ -1,0 +1,98 @@
+"""From a model of tables and its data to their likelihood."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ecocapture.design.kinds import Probability
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.table_grid import TableRows
+from ecocapture.histories.core import Histories
+from ecocapture.likelihood.histories.term import HistoryTerm
+from ecocapture.likelihood.tables.data import TableData
+from ecocapture.likelihood.tables.term import TableTerm
+from ecocapture.likelihood.term import Term
+from ecocapture.likelihood.total import Likelihood
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.model_design import ModelDesign
+from ecocapture.model.options import Options
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """What a model of tables makes of its arguments and its data.
+
+    Attributes
+    ----------
+    kinds, settings, rows
+        The parameters of the tables. See `ModelDesign.add_table_parameters`.
+    capture, histories
+        A model of histories and its data, if they join the tables.
+    starts
+        Starting values for that model's parameters.
+    derive
+        As in `Likelihood`.
+    latent, latent_scales, notes
+        As in `ModelDesign`.
+    known_tables
+        As in `ecocapture.replicates.simulator.Simulator`.
+    unused
+        The estimator's arguments that have no effect on these data, each with the reason.
+    """
+
+    times: np.ndarray
+    data: Sequence[TableData]
+    kinds: Mapping[str, Probability]
+    settings: Mapping[str, Any]
+    rows: Mapping[str, TableRows]
+    data_in_words: str
+    likelihood_in_words: str
+    _: KW_ONLY
+    capture: Any = None
+    histories: Histories | None = None
+    starts: Mapping[str, float] = field(default_factory=dict)
+    derive: Callable[[Likelihood, np.ndarray], Any] | None = None
+    latent: Sequence[str] = ()
+    latent_scales: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    known_tables: Mapping[str, Any] = field(default_factory=dict)
+    unused: Mapping[str, str] = field(default_factory=dict)
+
+    def design(self, options: Options) -> ModelDesign:
+        """Return the design that the terms share. It has not yet learned its columns."""
+        if self.histories is None:
+            occasions = Occasions.parse(len(self.times), self.times, options.occasion_data)
+            structure = ModelDesign(options, occasions)
+        else:
+            shared = {option.name: getattr(options, option.name) for option in fields(Options)}
+            capture = clone(self.capture).set_params(**shared, times=self.times)
+            structure = HistoryDesign(capture, self.histories, self.starts)
+        structure.add_table_parameters(self.kinds, self.settings, self.rows)
+        structure.latent, structure.latent_scales = self.latent, self.latent_scales
+        structure.notes += self.notes
+        return structure
+
+    def likelihood(self, options: Options) -> Likelihood:
+        """Return the likelihood to fit, with equal rows merged."""
+        structure = self.design(options)
+        columns = [name for design in structure.designs.values() for name in design.x_columns]
+        terms = self._history_terms(structure, fitting=True)
+        for data in self.data:
+            merged = data.merged(list(dict.fromkeys(columns)))
+            structure.table_rows |= {n: merged.rows for n, r in self.rows.items() if r is data.rows}
+            terms.append(TableTerm(structure, merged))
+        return Likelihood(structure, terms, self.derive)
+
+    def terms(self, structure: ModelDesign) -> list[Term]:
+        """Return these data under a fitted design, with a unit for each row."""
+        tables = [TableTerm(structure, data) for data in self.data]
+        return [*self._history_terms(structure, fitting=False), *tables]
+
+    def _history_terms(self, structure: ModelDesign, fitting: bool) -> list[Term]:
+        if self.histories is None:
+            return []
+        assert isinstance(structure, HistoryDesign)
+        return [HistoryTerm(structure, structure.rows(self.histories, fitting))]

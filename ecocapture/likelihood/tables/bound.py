@@ -1,0 +1,136 @@
+"""A table's parameters and constants on a device, and its log-likelihood there."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ecocapture.design.bound import BoundParameter
+from ecocapture.design.predictor import Window
+from ecocapture.design.table_grid import TableRows
+from ecocapture.hmm.autodiff import Node, Traced, unwind
+from ecocapture.hmm.backend import Array, Backend, to_host
+from ecocapture.likelihood.tables.data import TableData
+from ecocapture.model.declaration import Values, by_cell
+from ecocapture.model.model_design import ModelDesign
+
+# The most numbers in one array over times, points and rows.
+_MOST_CELLS = 1_000_000
+# A table's arithmetic takes about as many array operations as this many blocks of histories.
+_CALLS = 4
+
+
+class TableValues:
+    """The values of some parameters on a table's rows, beside the table's own constants."""
+
+    def __init__(
+        self,
+        structure: ModelDesign,
+        rows: TableRows,
+        names: Sequence[str],
+        arrays: Mapping[str, np.ndarray],
+        backend: Backend,
+    ) -> None:
+        self.backend, self.slices, self.parameters = backend, structure.slices, {}
+        for name in (name for name in names if name in structure.designs):
+            grid, windows = structure.table_grid(name, rows), [Window(np.arange(len(rows)))]
+            self.parameters[name] = structure.designs[name].bind(grid, windows)[0].on(backend)
+        self.arrays = {name: backend.asarray(np.asarray(x, float)) for name, x in arrays.items()}
+
+    def __call__(self, points: Array, samples: Array | None = None) -> Values:
+        """Return the values at each point, with the data of that point's sample."""
+        return self.of(self.inputs(points), samples)
+
+    def inputs(self, points: Array, tape: list[Node] | None = None) -> dict[str, Traced]:
+        """Return each parameter's coordinates; with a ``tape``, ready to be differentiated."""
+        return {
+            name: Traced(
+                self.backend.xp, points[:, self.slices[name]], None if tape is None else Node(tape)
+            )
+            for name in self.parameters
+        }
+
+    def of(self, inputs: Mapping[str, Traced], samples: Array | None) -> Values:
+        xp = self.backend.xp
+        values: dict[str, Any] = {
+            name: by_cell(bound.kind, bound.values(inputs[name]))
+            for name, bound in self.parameters.items()
+        }
+        for name, array in self.arrays.items():
+            shared = samples is None or array.shape[1] == 1
+            values[name] = Traced(xp, array if shared else xp.take(array, samples, axis=1))
+        return values
+
+
+class BoundTable:
+    """A table on a device. See `ecocapture.likelihood.term.BoundTerm`."""
+
+    margins = None
+
+    def __init__(self, structure: ModelDesign, data: TableData, backend: Backend) -> None:
+        self.data, self.backend = data, backend
+        self.values = TableValues(structure, data.rows, data.uses, data.arrays(), backend)
+        self.work = float(len(data.rows)), float(_CALLS)
+        self._most_points = max(1, _MOST_CELLS // (len(data.rows) * len(structure.occasions)))
+
+    def in_parts(self, n_points: int) -> Iterator[slice]:
+        """Yield slices of a batch that are small enough to work on at once."""
+        for first in range(0, n_points, self._most_points):
+            yield slice(first, min(first + self._most_points, n_points))
+
+    def __call__(
+        self, points: np.ndarray, which: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        logliks, gradients = np.zeros(len(points)), np.zeros_like(points)
+        backend, xp = self.backend, self.backend.xp
+        for part in self.in_parts(len(points)):
+            with backend.scope():
+                tape: list[Node] = []
+                inputs = self.values.inputs(backend.asarray(points[part]), tape)
+                samples = None if which is None else backend.asarray(which[part])
+                loglik = self.data.loglik(self.values.of(inputs, samples))
+                if loglik.node:
+                    loglik.node.seed(xp.ones_like(loglik.value))
+                unwind(tape)
+                total = xp.sum(loglik.value, axis=(0, 2))[:, None]
+                total = xp.broadcast_to(total, (part.stop - part.start, 1))
+                both = to_host(xp.concat([total, *(x.gradient for x in inputs.values())], axis=1))
+            used = np.r_[tuple(self.values.slices[name] for name in inputs)].astype(int)
+            logliks[part], gradients[part, used] = both[:, 0], both[:, 1:]
+        return logliks, gradients
+
+    def unit_logliks(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        parts: dict[str, list[np.ndarray]] = {}
+        for part in self.in_parts(len(points)):
+            with np.errstate(all="ignore"):
+                by_source = self.data.unit_logliks(self.values(points[part]))
+            for source, logliks in by_source.items():
+                parts.setdefault(source, []).append(logliks + np.zeros((len(points[part]), 1)))
+        return {source: np.concatenate(own) for source, own in parts.items()}
+
+    def identified(
+        self, point: np.ndarray, rng: np.random.Generator, with_weak: bool = True
+    ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        def quantities(points: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                each = [x.value for x in self.data.identified(self.values(points))]
+            by_point = (np.moveaxis(x * np.ones((len(points), 1)), 1, 0) for x in each)
+            return np.hstack([x.reshape(len(points), -1) for x in by_point])
+
+        yield quantities
+
+    def bound_parameters(self, name: str) -> list[BoundParameter]:
+        return [bound for used, bound in self.values.parameters.items() if used == name]
+
+    def own_start(self, point: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def check(self, points: np.ndarray) -> None:
+        """A table is checked as it is read."""
+
+    def for_jax(self) -> tuple[Callable[[Array, Any], Array], Any]:
+        xp = self.backend.xp
+        return lambda points, _: xp.sum(self.data.loglik(self.values(points)).value), None
+
+    def margin_values(self, points: Array) -> list[Array]:
+        return []

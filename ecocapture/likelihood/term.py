@@ -1,0 +1,203 @@
+"""What every term of a likelihood can do. A term is one source of data under a model's design.
+
+There are two kinds: encounter histories, in `ecocapture.likelihood.histories`, and tables, in
+`ecocapture.likelihood.tables`. Fitting, simulation and the checks of fit use only what is here.
+
+A point is a vector of the design's coordinates. Samples are several data sets for one term, in a
+form that only its own kind reads. A source is named as the argument of ``fit`` that gave it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.bound import BoundParameter
+from ecocapture.design.row_grid import RowGrid
+from ecocapture.hmm.backend import Array, Backend
+from ecocapture.inference.objective import Margins
+from ecocapture.model.model_design import ModelDesign
+
+Samples: TypeAlias = Any
+
+
+class BoundTerm(Protocol):
+    """A term whose design matrices and data are on a device."""
+
+    @property
+    def margins(self) -> Margins | None:
+        """What must not go negative, where the links do not see to that."""
+
+    @property
+    def work(self) -> tuple[float, float]:
+        """The rows that one point takes through the arithmetic, and the calls that cost time."""
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log-likelihood at each point, and its gradient."""
+
+    def unit_logliks(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each source's ``(point, unit)`` log-probabilities; see `Term.unit_weights`."""
+
+    def identified(
+        self, point: np.ndarray, rng: np.random.Generator, with_weak: bool = True
+    ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        """Yield functions of the points that these data can identify, for the rank test.
+
+        Without ``with_weak``, leave out the data that `Term.weakness` warns of.
+        """
+
+    def bound_parameters(self, name: str) -> list[BoundParameter]:
+        """Return a parameter as it is bound to each set of this term's rows, if it is used."""
+
+    def own_start(self, point: np.ndarray) -> np.ndarray:
+        """Return starting values for `Term.own_names`, given those of the designs."""
+
+    def check(self, points: np.ndarray) -> None:
+        """Refuse data that have no probability at any of these points."""
+
+    def for_jax(self) -> tuple[Callable[[Array, Any], Array], Any]:
+        """Return the log-likelihood of one point as JAX can differentiate it, and its data."""
+
+    def margin_values(self, points: Array) -> list[Array]:
+        """Return the margins as ``(time, point, row)`` arrays on the term's own device."""
+
+
+class Batch(Protocol):
+    """The likelihoods of several samples, side by side on the batch axis."""
+
+    @property
+    def margins(self) -> Margins | None: ...
+
+    @property
+    def usable(self) -> np.ndarray:
+        """For each sample, whether the model can be fitted to it."""
+
+    def __call__(self, points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log-likelihood of sample ``which[k]`` at ``points[k]``, and its gradient."""
+
+    def term(self, sample: int) -> "Term":
+        """Return one sample as a term."""
+
+    def statistics(self, names: Sequence[str], points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each source's ``(statistic, sample)`` measures of goodness of fit."""
+
+    def observations(self) -> np.ndarray:
+        """Return ``(sample, count)`` summaries of the data, for posterior predictive loss."""
+
+
+class Sampler(Protocol):
+    """Draws samples for one term from true values.
+
+    Attributes
+    ----------
+    size, n_events
+        The number of units in a sample, and of the random events that drawing it takes.
+    has_clusters
+        Whether it can simulate overdispersion.
+    """
+
+    size: float
+    n_events: float
+    has_clusters: bool
+
+    def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> Samples:
+        """Return ``n`` samples, with their variance multiplied by ``dispersion``."""
+
+    def typical(self, rng: np.random.Generator) -> "Term":
+        """Return data like one sample, but with as little noise as can be, under the truth."""
+
+    def to_scale(self, typical: "Term") -> "Term":
+        """Return those data weighted so that the true values imply the stated abundance."""
+
+    def true_term(self, samples: Samples, sample: int, like: "Term") -> "Term":
+        """Return one sample under the true design, in the groups of a fitted term."""
+
+
+class Term(ABC):
+    """One source of data, or several that share hidden states, under a model's design."""
+
+    structure: ModelDesign
+    # Whether the structural rank test is needed even where the curvature looks clear.
+    hides_ridges = False
+    # Whether the log-likelihood is minus infinity beyond some hard limit.
+    has_limits = False
+    # With more than one, local optima are common.
+    n_living_states = 1
+
+    @property
+    @abstractmethod
+    def size(self) -> float:
+        """The number of independent units, which sets the scale of the log-likelihood."""
+
+    @abstractmethod
+    def bind(self, backend: Backend, learn: bool = False) -> BoundTerm:
+        """Bind to a device. With ``learn``, designs that have no columns yet learn them here."""
+
+    @abstractmethod
+    def unit_weights(self) -> dict[str, np.ndarray]:
+        """Return, by source, how many animals, nests, broods or counts each unit stands for."""
+
+    @abstractmethod
+    def row_units(self) -> dict[str, pd.Series]:
+        """Return, by source, the unit of each row that the user gave, indexed by its label."""
+
+    @abstractmethod
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Return the data as a user would give them to ``fit``, with a row for each unit."""
+
+    @abstractmethod
+    def difference(self, other: "Term") -> str | None:
+        """Return why another term's likelihood cannot be compared with this one's, if so."""
+
+    @abstractmethod
+    def simulate(self, point: np.ndarray, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+        """Return one new data set of the same design, as `tables` would."""
+
+    @abstractmethod
+    def sampler(self, point: np.ndarray) -> Sampler:
+        """Return a sampler of data sets of the same design, from these true values."""
+
+    @abstractmethod
+    def draw_each(self, points: np.ndarray, rng: np.random.Generator) -> Samples:
+        """Return one sample from each point."""
+
+    @abstractmethod
+    def repeated(self, n: int) -> Samples:
+        """Return the observed data as ``n`` samples."""
+
+    @abstractmethod
+    def batch(self, samples: Samples, backend: Backend) -> Batch:
+        """Bind samples to this term's design."""
+
+    def backend_for(self, backend: Backend) -> Backend:
+        """Return the backend to optimise on, where the user chose ``backend``."""
+        return backend
+
+    def grids(self) -> dict[str, RowGrid]:
+        """Return the grids that label the tables of parameters, where they are this term's."""
+        return {}
+
+    def own_names(self) -> list[tuple[str, str]]:
+        """Return the labels of the coefficients that belong to no parameter."""
+        return []
+
+    def marginal(self) -> Self:
+        """Return the term with any latent values summed out, so that its units are independent."""
+        return self
+
+    def informative(self) -> Self:
+        """Return the term without the data that add nothing to its likelihood."""
+        return self
+
+    def weakness(self) -> str | None:
+        """Return a warning if some of the data can be explained by any rate being 0."""
+        return None
+
+    def sparse_share(self, point: np.ndarray) -> float:
+        """Return the share of cells too sparse for Pearson's statistic to estimate c-hat."""
+        return 0.0
+
+    def require_whole_counts(self, cure: str) -> None:  # noqa: B027
+        """Refuse fractional weights, which cannot be simulated."""

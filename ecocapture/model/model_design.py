@@ -1,0 +1,136 @@
+"""A model's parameters joined to a user's settings: all about the model but its coefficients."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ecocapture.design.kinds import Probability
+from ecocapture.design.occasions import Occasions
+from ecocapture.design.parameter import ParameterDesign
+from ecocapture.design.predictor import Window
+from ecocapture.design.row_grid import RowGrid
+from ecocapture.design.table_grid import TableGrid, TableRows
+from ecocapture.model.declaration import Values
+from ecocapture.model.options import Options
+
+
+@dataclass(frozen=True)
+class Function:
+    """A table derived from parameters: ``compute`` maps those in ``uses`` to its cells.
+
+    Rates reach it per interval, unless the table itself is per unit time.
+    """
+
+    kind: Probability
+    uses: Sequence[str]
+    compute: Callable[[Values], Any]
+
+
+class ModelDesign:
+    """The parameters that the terms of one likelihood share, and their place in its coordinates.
+
+    Attributes
+    ----------
+    options
+        A private copy of the estimator's, so that later changes to it do not reach here.
+    kinds
+        What the model declares of each parameter.
+    ties
+        For each parameter, the name of the design that gives its values.
+    designs
+        The design of each parameter that is not tied to another.
+    table_rows
+        For a parameter that tables use, the rows from which its design learns its columns.
+    groups
+        The columns of X by which totals are given.
+    limited
+        The designs whose range depends on other parameters.
+    latent
+        The parameters that hold hidden values for a sampler, and are not reported.
+    latent_scales
+        The parameters that scale those. A sampler starts them near their own start, since their
+        joint mode with the hidden values says nothing of the posterior.
+    notes
+        What the summary must say of the data or the settings.
+    """
+
+    def __init__(self, options: Options, occasions: Occasions) -> None:
+        self.options, self.occasions = options, occasions
+        self.kinds: dict[str, Probability] = {}
+        self.ties: dict[str, str] = {}
+        self.designs: dict[str, ParameterDesign] = {}
+        self.table_rows: dict[str, TableRows] = {}
+        self.groups: list[str] = []
+        self.limited: Sequence[str] = ()
+        self.latent: Sequence[str] = ()
+        self.latent_scales: Sequence[str] = ()
+        self.notes: list[str] = []
+
+    def add_table_parameters(
+        self,
+        kinds: Mapping[str, Probability],
+        settings: Mapping[str, Any],
+        rows: Mapping[str, TableRows],
+    ) -> None:
+        """Add the parameters of tables. ``rows`` may also name parameters that are here already."""
+        self.kinds |= kinds
+        self.table_rows |= rows
+        for name in kinds:
+            if isinstance(setting := settings[name], str) and setting in self.kinds:
+                raise ValueError(f"{name} cannot be tied to {setting} here. Give it a formula.")
+            self.ties[name] = name
+            self.designs[name] = ParameterDesign(setting, self.table_grid(name), [])
+        for name in rows.keys() - kinds.keys():
+            for variable in self.designs[name].variables:
+                self.table_grid(name).columns_behind(variable)
+
+    def table_grid(self, name: str, rows: TableRows | None = None) -> RowGrid:
+        """Return a parameter's grid on some rows of a table; by default, on its `table_rows`."""
+        return TableGrid(name, self.kinds[name], self.occasions, rows or self.table_rows[name])
+
+    def learn_from_tables(self) -> None:
+        """Fix the columns of each design that has `table_rows`."""
+        for name, rows in self.table_rows.items():
+            design = self.designs[name]
+            design.learn(self.table_grid(name), [Window(np.arange(len(rows)))])
+            if design.can_leave_bounds:
+                raise ValueError(
+                    f'link="{design.link.name}" lets {name} leave its range. Use another.'
+                )
+
+    @property
+    def functions(self) -> Mapping[str, Function]:
+        """The tables that are derived from the parameters alone."""
+        return {}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Each parameter's setting, or the name that it is tied to."""
+        return {
+            name: self.designs[name].setting if name == tie else tie
+            for name, tie in self.ties.items()
+            if name not in self.latent
+        }
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each design's coordinates lie."""
+        ends = np.cumsum([0, *(design.n_coordinates for design in self.designs.values())])
+        return {name: slice(int(ends[k]), int(ends[k + 1])) for k, name in enumerate(self.designs)}
+
+    @property
+    def own(self) -> slice:
+        """Where any coordinates of no parameter lie: the logs of the numbers never seen."""
+        return slice(sum(design.n_coordinates for design in self.designs.values()), None)
+
+    def in_summary(self, name: str) -> bool:
+        """Return whether the summary prints this table."""
+        return True
+
+    def start(self) -> np.ndarray:
+        """Return the designs' coordinates at the declared starting values."""
+        intervals = self.occasions.intervals
+        mean_interval = intervals.mean() if len(intervals) else 1
+        return np.concatenate([design.start(mean_interval) for design in self.designs.values()])

@@ -1,0 +1,32 @@
+"""The arguments of the integrated model. `IntegratedPopulation` describes them."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Any
+
+from ecocapture.design.param import Setting
+from ecocapture.model.options import Options
+from ecocapture.population.life_cycle import LifeCycle
+
+
+class IntegratedOptions(Options):
+    life_cycle: str | LifeCycle = "pre_breeding"
+    _: KW_ONLY
+    phi: Setting = "~ stage"
+    p: Setting = "~ 1"
+    f: Setting = "~ 1"
+    female_share: float | None = None
+    count_error: str = "normal"
+    count_sd: Setting = "~ 1"
+    count_dispersion: Setting = "~ 1"
+    count_p: Setting = "p"
+    initial: Any = None
+    immigration: Setting | None = None
+    immigrant_stage: int = 1
+    all_immigrants_seen: bool = True
+    S: Setting = "~ 1"
+    nest_days: int | None = None
+    capture: Any = None
+    process: str = "normal"
+    max_total: int | None = None
+    times: Sequence[int] | None = None

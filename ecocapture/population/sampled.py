@@ -1,0 +1,136 @@
+"""A population whose hidden numbers are drawn by the sampler, beside the rates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ecocapture.design import priors
+from ecocapture.design.kinds import Multinomial, Positive, Probability
+from ecocapture.design.param import Param
+from ecocapture.hmm.autodiff import Traced, where
+from ecocapture.hmm.operations import at_interval_end, iterate, sum_over_time
+from ecocapture.likelihood.tables.data import Moments, on_host
+from ecocapture.model.declaration import Values
+from ecocapture.population.kalman import Kalman
+from ecocapture.population.process import INITIAL, INITIAL_SHARE, Process, in_year, positive
+
+# The standard normal scores behind each year's numbers.
+NOISE = "process_noise"
+
+
+@dataclass(frozen=True)
+class Sampled(Process):
+    """The numbers are continuous, with the exact means and covariances of each step.
+
+    New counts, and their expected values, are given those numbers.
+    """
+
+    @property
+    def uses(self) -> Sequence[str]:  # type: ignore[override]
+        return [*super().uses, NOISE]
+
+    @property
+    def has_limits(self) -> bool:
+        return priors.has_hard_limits(self.initial)
+
+    def marginal(self) -> Kalman:
+        return self.by_method(Kalman)
+
+    def parameters(self) -> tuple[dict[str, Probability], dict[str, Any]]:
+        kinds, settings = super().parameters()
+        axes, bounds = {"stage": range(1, self.n_stages + 1)}, (-np.inf, np.inf)
+        if isinstance(self.initial, priors.Prior) and self.n_stages > 1:
+            # Counts fix the total far better than its split, so those are what is sampled. This
+            # gamma is the Jacobian alone, and `_initial_density` adds the prior on each stage.
+            total = Positive(over="start", start=self.counts.first)
+            kinds = {INITIAL: total, INITIAL_SHARE: Multinomial(over="start", axes=axes)}
+            jacobian = Param(prior=priors.Gamma(self.n_stages, 1e-15))
+            settings = {INITIAL: jacobian, INITIAL_SHARE: "~ stage"}
+        kind = Probability(over="entries", axes=axes, link="identity", start=0, bounds=bounds)
+        noise = Param("~ 0 + stage:time", prior=priors.Normal())
+        return kinds | {NOISE: kind}, settings | {NOISE: noise}
+
+    def numbers(self, values: Values) -> list[Traced]:
+        """Return each stage's number in every year."""
+        flows, noise = self.growth.flows(values), list(values[NOISE].values())
+        moments = zip(noise, *self.start(values, flows), strict=True)
+        first = [in_year(score, 0) * variance**0.5 + mean for score, mean, variance in moments]
+
+        def step(now: list[Traced], inputs: list[Any]) -> list[Traced]:
+            scores, cells = inputs[: len(now)], iter(inputs[len(now) :])
+            here = flows.map(lambda _: next(cells))
+            root = _cholesky(here.covariance([positive(x) for x in now], [x * x for x in now]))
+            return [
+                sum((scores[k] * root[j, k] for k in range(j + 1) if (j, k) in root), mean)
+                for j, mean in enumerate(here.mean(now))
+            ]
+
+        inputs = [*map(at_interval_end, noise), *flows.cells]
+        return iterate(step, first, inputs, self.counts.n_years - 1)
+
+    def _total_and_share(self, values: Values) -> tuple[Traced, Traced]:
+        """Return each year's total, and the share of it in the first stage."""
+        numbers = self.numbers(values)
+        total, sizes = sum(numbers[1:], numbers[0]), [positive(x) for x in numbers]
+        share = sizes[0] / sum(sizes[1:], sizes[0])
+        return total if self.counts.error == "normal" else positive(total), share
+
+    def loglik(self, values: Values) -> Traced:
+        total, share = self._total_and_share(values)
+        loglik = self.counts.density(total, self.errors(values), values)
+        if self.counts.aged.any():
+            loglik = loglik + self.counts.age_density(share, values)
+        loglik = sum_over_time(loglik)
+        for first in self.residents(values) if INITIAL_SHARE in values else ():
+            loglik = loglik + self._initial_density(first)
+        return loglik
+
+    def _initial_density(self, number: Traced) -> Traced:
+        prior = self.initial
+        if priors.scale_of(prior) == "real":
+            x, density = number, priors.log_density(prior, number)
+        else:
+            x = number.apply("log")
+            density = priors.log_density(prior, x) - x
+        for margin in priors.margins(prior, x):
+            density = where(margin.value >= 0, density, -np.inf)
+        return density
+
+    def unit_logliks(self, values: Values) -> dict[str, np.ndarray]:
+        return self.marginal().unit_logliks(values)
+
+    def moments(self, values: Values) -> dict[str, Moments]:
+        total, share = self._total_and_share(values)
+        factor, variance = self.counts.moments(total, self.errors(values))
+        young = share * values["classified"]
+        pairs = [
+            (values["count"], values["young"]),
+            (total * factor, young),
+            (variance * values["counted"], young * (1 - share)),
+        ]
+        n_years = self.counts.n_years
+        parts = [self.counts.by_source(*(on_host(x, n_years).T for x in pair)) for pair in pairs]
+        return {source: Moments(*(part[source] for part in parts)) for source in parts[0]}
+
+    def numbers_to_count(self, values: Values, n: int, rng: np.random.Generator) -> np.ndarray:
+        total, share = (on_host(x, self.counts.n_years, n).T for x in self._total_and_share(values))
+        return np.array([total * share, total * (1 - share)])
+
+    def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
+        means = np.concatenate([x.value for x in self.numbers(values)], axis=2).swapaxes(0, 1)
+        return means, np.zeros((*means.shape, self.n_stages))
+
+
+def _cholesky(covariance: Mapping[tuple[int, int], Any]) -> dict[tuple[int, int], Any]:
+    """Return the cells of the lower Cholesky factor, without those that are always 0."""
+    root: dict[tuple[int, int], Any] = {}
+    for k, j in sorted(covariance):
+        shared = [root[j, i] * root[k, i] for i in range(k) if (j, i) in root and (k, i) in root]
+        rest = covariance[k, j] - sum(shared) if shared else covariance[k, j]
+        if j == k:
+            root[j, k] = (rest + 1e-9) ** 0.5
+        elif isinstance(rest, Traced):
+            root[j, k] = rest / root[k, k]
+    return root
