@@ -1,18 +1,28 @@
-"""Imports point one way."""
+"""Imports point one way, and no module uses another's private names."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
 import ecocapture
+from ecocapture.capture.hidden.trait import Trait
+from ecocapture.model.blueprint import Blueprint
+from ecocapture.occupancy.parts import Part
 
 LAYERS = [
     {"_version", "hmm"},
     {"inference"},
     {"histories"},
     {"design"},
-    {"model", "likelihood", "quantities", "fitting", "replicates", "results", "base"},
+    {"model"},
+    {"likelihood"},
+    {"quantities"},
+    {"fitting"},
+    {"replicates"},
+    {"results"},
+    {"base"},
     {"capture", "occupancy", "population"},
     {"io", "preprocessing"},
     {"model_selection"},
@@ -20,38 +30,92 @@ LAYERS = [
 ]
 HEAVY = {"xarray", "formulaic", "jax", "matplotlib", "openpyxl"}
 ROOT = Path(ecocapture.__file__).parent
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text())
+    )
+    for path in ROOT.rglob("*.py")
+}
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports_of(tree):
+    """Yield every module imported anywhere in a file: in functions, and for types alone, too."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield node.module
+            assert node.level == 0, "a relative import"
+            submodules = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in TREES else node.module for name in submodules)
 
 
-def layer_of(part):
+def layer_of(module):
+    part = [*module.split("."), "__init__"][1]
     (number,) = (k for k, names in enumerate(LAYERS) if part in names)
     return number
 
 
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__")
+
+
+def foreign_private_names(tree):
+    """Return the private names that a file imports, or reads from an object other than self."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.ImportFrom):
+            used |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.Attribute):
+            if ast.unparse(node.value) not in ("self", "cls", "super()"):
+                used.add(node.attr)
+            elif isinstance(node.ctx, ast.Store):
+                defined.add(node.attr)
+    return set(filter(is_private, used - defined))
+
+
 def test_imports_point_up_the_list():
-    wrong = []
-    for path in ROOT.rglob("*.py"):
-        own = layer_of(path.relative_to(ROOT).parts[0].removesuffix(".py"))
-        for package, *inner in (module.split(".") for module in imports_of(path)):
-            if package == "ecocapture" and layer_of(inner[0] if inner else "__init__") > own:
-                wrong.append(f"{path.relative_to(ROOT)} imports {'.'.join(inner)}")
-            if package == "sklearn":
-                assert not any(part.startswith("_") for part in inner), path
-    assert not wrong
+    upwards = [
+        f"{module} imports {other}"
+        for module, tree in TREES.items()
+        for other in imports_of(tree)
+        if other in TREES and layer_of(other) > layer_of(module)
+    ]
+    assert not upwards
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    graph = {module: set(imports_of(tree)) & TREES.keys() for module, tree in TREES.items()}
+    # The package's own names are imported for type checkers; at run time they load when used.
+    graph["ecocapture"] = set()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == TREES.keys()
+
+
+def test_no_module_uses_private_names_of_another_but_its_hooks():
+    hooks = {name for base in (Blueprint, Trait, Part) for name in dir(base)}
+    hooks |= {name for base in (Blueprint, Trait, Part) for name in base.__annotations__}
+    used = {module: foreign_private_names(tree) - hooks for module, tree in TREES.items()}
+    assert not {module: names for module, names in used.items() if names}
+
+
+def test_the_search_for_private_names_finds_them():
+    code = "from a import _b\nclass C:\n def _own(self, x): x._own, x._other, self._inherited"
+    assert foreign_private_names(ast.parse(code)) == {"_b", "_other"}
+
+
+def test_no_private_module_of_scikit_learn_is_imported():
+    modules = {other for tree in TREES.values() for other in imports_of(tree)}
+    assert not [name for name in modules if name.startswith("sklearn") and "._" in name]
 
 
 def test_the_kernel_uses_no_tables_or_estimators():
-    for path in (ROOT / "hmm").glob("*.py"):
-        packages = {module.split(".")[0] for module in imports_of(path)}
-        assert not packages & {"pandas", "sklearn", "xarray", "formulaic"}, path
+    for module, tree in TREES.items():
+        if module.startswith("ecocapture.hmm"):
+            packages = {other.split(".")[0] for other in imports_of(tree)}
+            assert not packages & {"pandas", "sklearn", "xarray", "formulaic"}, module
 
 
 def test_heavy_libraries_are_imported_late():
