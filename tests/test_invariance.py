@@ -181,3 +181,9 @@ def test_results_do_not_depend_on_the_spelling(name, data, spelling):
 @given(data=st.data(), spelling=spellings())
 def test_nor_on_sparse_data_with_boundaries_and_ridges(name, data, spelling):
     check_same_results(data.draw(analyses(name, st.integers(60, 200))), spelling)
+
+
+def test_sparse_stages_find_the_better_of_two_interior_optima():
+    analysis = Analysis("stages", "phi", by_time=True, n=108)
+    one_start = analysis.model(Spelling()).set_params(n_starts=1).fit(**analysis.tables)
+    assert plainly(analysis)[0].loglik_ > one_start.loglik_ + 2
