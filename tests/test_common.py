@@ -18,6 +18,7 @@ from ecocapture.base.estimator import MultieventModel
 from ecocapture.hmm.autodiff import value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.model.blueprint import parse_x
 from tests.catalogue import CASES, fitted, roughened, simulated
 
 every_model = pytest.mark.parametrize("name", CASES)
@@ -26,7 +27,7 @@ every_model = pytest.mark.parametrize("name", CASES)
 def likelihood_of(name, X, backend=None):
     structure = fitted(name).fit_.structure
     return HistoryLikelihood(
-        structure, structure.rows(fitted(name)._parse(X)), backend or Backend()
+        structure, structure.rows(parse_x(fitted(name), X)), backend or Backend()
     )
 
 
@@ -107,7 +108,7 @@ def all_histories(name):
     )
     given = table.columns.tolist()
     chance = np.exp(likelihood.conditional_logliks(fit.point[None])[0])
-    shown = structure.model._as_recorded(histories)
+    shown = structure.as_recorded(histories)
     table = table.assign(**shown.covariates, ch=shown.text())
     # Where a first event moves to a column, only the possible history keeps that spelling.
     table = (
@@ -143,7 +144,7 @@ def test_smoothing_and_decoding_equal_enumeration(name):
     np.testing.assert_allclose(smoothed.sum("state"), 1)
     labels, became = smoothed["state"].to_numpy().tolist(), likelihood.rows.histories.source[1]
     structure = likelihood.structure
-    names = [structure.model._state_name(state) for state in structure.declaration.states]
+    names = structure.state_names()
     for row, paths in paths_of(likelihood, model.fit_.point):
         if row >= likelihood.rows.n_observed:
             continue
@@ -172,7 +173,7 @@ def test_probabilities_of_all_histories_sum_to_one(name):
 @every_model
 def test_gradient_equals_a_numerical_derivative(name):
     fit = fitted(name).fit_
-    rows = fit.structure.rows(fitted(name)._parse(with_gaps(name)), fitting=True)
+    rows = fit.structure.rows(parse_x(fitted(name), with_gaps(name)), fitting=True)
     likelihood, points = HistoryLikelihood(fit.structure, rows, Backend()), random_points(name, 3)
     for point, gradient in zip(points, likelihood(points)[1], strict=True):
         expected = approx_fprime(point, lambda x: likelihood(x[None])[0][0], 1e-5, centered=True)
@@ -199,7 +200,7 @@ def test_simulated_frequencies_match_the_likelihood(name):
 def test_blocks_and_batches_change_nothing(name, monkeypatch):
     X, points = with_gaps(name), random_points(name, 5)
     fit = fitted(name).fit_
-    rows = fit.structure.rows(fitted(name)._parse(X), fitting=True)
+    rows = fit.structure.rows(parse_x(fitted(name), X), fitting=True)
     whole = HistoryLikelihood(fit.structure, rows, Backend())(points)
     monkeypatch.setattr("ecocapture.hmm.blocks._SMALLEST_BLOCK", 1)
     monkeypatch.setattr(Backend, "vector_length", 3)

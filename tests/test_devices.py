@@ -19,6 +19,7 @@ from ecocapture.likelihood.histories.batched import BatchedLikelihood
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from ecocapture.likelihood.histories.samples import HistorySamples
 from ecocapture.likelihood.histories.simulation import HistorySimulator
+from ecocapture.model.blueprint import parse_x
 from ecocapture.model_selection import bootstrap_gof
 from tests.by_hand import seen_matrix
 from tests.catalogue import CASES, fitted, simulated
@@ -53,7 +54,7 @@ def slow_unless(quick, *values):
 )
 def test_likelihoods_and_gradients_agree_with_numpy(library, name):
     structure, points = fitted(name).fit_.structure, random_points(name, 2)
-    rows = structure.rows(fitted(name)._parse(with_gaps(name)), fitting=True)
+    rows = structure.rows(parse_x(fitted(name), with_gaps(name)), fitting=True)
     found, expected = (
         HistoryLikelihood(structure, rows, b)(points) for b in (backend_named(library), Backend())
     )

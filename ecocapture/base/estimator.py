@@ -25,9 +25,9 @@ from ecocapture.likelihood.histories.term import (
 )
 from ecocapture.likelihood.term import Term
 from ecocapture.likelihood.total import Likelihood
-from ecocapture.model.blueprint import Blueprint
+from ecocapture.model.blueprint import Blueprint, parse_x
 from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.options import generator
+from ecocapture.model.options import check_options, generator
 from ecocapture.replicates import scenario
 from ecocapture.replicates.simulator import Simulator
 from ecocapture.results import tables
@@ -109,8 +109,8 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         -------
         self
         """
-        self._check_options()
-        histories = self._parse(X := converted(X), sample_weight)
+        check_options(self)
+        histories = parse_x(self, X := converted(X), sample_weight)
         structure = HistoryDesign(private_copy(self), histories)
         rows = structure.rows(histories, fitting=True)
         if is_data_array(X) and self.times is None:
@@ -125,12 +125,12 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
     ) -> HistoryLikelihood:
         check_is_fitted(self)
         structure = self.fit_.history.structure
-        rows = structure.rows(self._parse(X, sample_weight), keep_empty=keep_empty)
+        rows = structure.rows(parse_x(self, X, sample_weight), keep_empty=keep_empty)
         return HistoryLikelihood(structure, rows, Backend.chosen(self.backend, X))
 
     def _terms(self, X: Any) -> Sequence[Term]:
         structure = self.fit_.history.structure
-        return [HistoryTerm(structure, structure.rows(self._parse(X)))]
+        return [HistoryTerm(structure, structure.rows(parse_x(self, X)))]
 
     def _simulator(self, layout: Mapping[str, Any], values: Mapping[str, Any]) -> Simulator:
         X, n, n_occasions = (layout.get(key) for key in ("X", "n", "n_occasions"))
@@ -268,7 +268,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
             The distinct combinations of the built-in variables, ``occasion_data``, the groups
             and the covariates in use; then ``fixed``, the fixed value or NaN.
         """
-        histories = self._parse(X)
+        histories = parse_x(self, X)
         structure = HistoryDesign(clone(self), histories)
         tables.check_name(name, list(structure.ties))
         return design_table(structure, histories, name)
@@ -289,7 +289,7 @@ def _facts(term: HistoryTerm) -> Facts:
         data,
         structure.scheme.description,
         histories.n_occasions - n_added,
-        structure.model._sample_size(structure.scheme, term.rows.observed),
+        structure.scheme.sample_size(term.rows.observed),
         term.saturated(),
     )
 

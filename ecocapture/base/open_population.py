@@ -1,6 +1,6 @@
 """The bases of the Jolly-Seber family and of closed populations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
@@ -9,7 +9,6 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.design.kinds import Probability
 from ecocapture.fitting.bayes.posterior import at_draws
 from ecocapture.histories.messages import check_choice
 from ecocapture.inference.diagnostics import summarise_draws
@@ -18,52 +17,42 @@ from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.schemes import SamplingScheme
 from ecocapture.model.superpopulation import FullLikelihood, SeenAtLeastOnce
 from ecocapture.model.unique_histories import UniqueHistories
-from ecocapture.quantities.abundance import Abundance
+from ecocapture.quantities.abundance import Abundance, living_states
+from ecocapture.quantities.abundance_tables import Counting
 
 _SCHEMES = {"conditional": SeenAtLeastOnce, "full": FullLikelihood}
 
 
 class AbundanceModel(MultieventModel):
-    """A model of all the animals, those never seen included."""
+    """The base of the models that estimate abundance, with the hooks for counting animals."""
 
     _: KW_ONLY
     likelihood: str = "conditional"
 
-    _closed: ClassVar[bool] = False
+    # The states whose animals are not counted.
     _dead: ClassVar[Sequence[Any]] = ("dead",)
 
     @property
     def _state_axis(self) -> str | None:
+        """The column by which ``N`` and ``B`` show the living states. Without it they are added."""
         return None
 
-    def _state_level(self, state: Any) -> Any:
-        """A living state's label on that axis. States with one label are added together."""
-        return state
-
-    @property
-    def _from_abundance(self) -> Mapping[str, Probability]:
-        """Tables computed by methods ``_name`` from ``N``, ``B`` and ``arrivals``.
-
-        Each of these maps a living state to a ``(point, group, occasion)`` array.
-        """
-        return {}
-
-    def _ever_in(self, living: Sequence[Any]) -> Mapping[str, Any]:
-        """Tables that count the animals which were ever in a state: their names and states.
-
-        No animal may enter such a state twice.
-        """
-        return {}
-
-    def _scheme(self) -> SamplingScheme:
-        check_choice("likelihood", self.likelihood, _SCHEMES)
-        # Summing the full likelihood over the number never seen leaves the conditional one.
-        return _SCHEMES["conditional" if self.method == "nuts" else self.likelihood](self._closed)
+    def _counting(self, living: Sequence[Any]) -> Counting:
+        """Return how the ``living`` states are counted, and any further tables of abundance."""
+        return Counting(dict(zip(living, living, strict=True)))
 
     def _population_tables(
         self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
     ) -> Abundance:
-        return Abundance(self, structure, rows, point)
+        counting = self._counting(living_states(structure.declaration, self._dead))
+        return Abundance(counting, self._state_axis, structure, rows, point)
+
+
+def abundance_scheme(model: AbundanceModel, closed: bool) -> SamplingScheme:
+    """Return the sampling scheme that a model's argument ``likelihood`` asks for."""
+    check_choice("likelihood", model.likelihood, _SCHEMES)
+    # Summing the full likelihood over the number never seen leaves the conditional one.
+    return _SCHEMES["conditional" if model.method == "nuts" else model.likelihood](closed)
 
 
 class SuperpopulationModel(AbundanceModel):
@@ -104,6 +93,9 @@ class SuperpopulationModel(AbundanceModel):
     0    40.0
     Name: estimate, dtype: float64
     """
+
+    def _scheme(self) -> SamplingScheme:
+        return abundance_scheme(self, closed=False)
 
     def removal_entry(self, n_augmented: float) -> pd.DataFrame:
         """Entry as a data-augmented model states it, for comparison with such an analysis.

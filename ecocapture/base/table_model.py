@@ -19,7 +19,7 @@ from ecocapture.hmm.backend import Backend
 from ecocapture.likelihood.assembly import Assembly
 from ecocapture.likelihood.term import Term
 from ecocapture.likelihood.total import Likelihood
-from ecocapture.model.options import Options
+from ecocapture.model.options import Options, check_options
 from ecocapture.replicates.simulator import Simulator
 from ecocapture.replicates.true_values import coordinates_of, split_values
 
@@ -36,7 +36,7 @@ class TableModel(Options, Results, BaseEstimator):
         raise ValueError(f"{type(self).__name__} takes its design as tables, like those of fit.")
 
     def _fit_assembly(self, assembly: Assembly) -> None:
-        self._check_options()
+        check_options(self)
         likelihood = assembly.likelihood(private_copy(self))
         facts = Facts(
             type(self).__name__,

@@ -1,8 +1,8 @@
 """Closed-population models: abundance where no animal enters or leaves."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from ecocapture.base.open_population import AbundanceModel
+from ecocapture.base.open_population import AbundanceModel, abundance_scheme
 from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.capture.hidden import Stopover, TrueAge
 from ecocapture.capture.hidden.model import TraitModel, recorded_traits, traits_of
@@ -11,6 +11,7 @@ from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.model.declaration import Declared
+from ecocapture.model.inputs import MARKED
 from ecocapture.model.schemes import SamplingScheme
 
 CAPTURE = {
@@ -65,7 +66,6 @@ class ClosedPopulation(TraitModel, AbundanceModel):
     p: Setting = "~ 1"
     c: Setting = "p"
 
-    _closed = True
     _parameters = CAPTURE
     _synonyms = SEXED_AS_SEEN
 
@@ -86,9 +86,8 @@ class ClosedPopulation(TraitModel, AbundanceModel):
         return {("alive", SEEN): caught, ("alive", UNSEEN): 1 - caught}
 
     @property
-    def _uses_marked(self) -> bool:
-        return has_trap_response(self.c) or bool(recorded_traits(self))
+    def _inputs(self) -> Sequence[str]:
+        return [MARKED] if has_trap_response(self.c) or recorded_traits(self) else []
 
-    def _sample_size(self, scheme: SamplingScheme, histories: Histories) -> float:
-        """Animals times occasions."""
-        return float(histories.weight.sum() * histories.n_occasions)
+    def _scheme(self) -> SamplingScheme:
+        return abundance_scheme(self, closed=True)

@@ -21,14 +21,24 @@ class SeenInFirstSeason(SeenAtLeastOnce):
     """
 
     description = "conditional on being caught in the first season seen (Huggins)"
-    has_cohorts = True
+    has_cohorts = has_seasons = True
 
-    def __init__(self, occasions: Occasions | None = None) -> None:
+    def __init__(self, surveys: int | Sequence[int] | None, on: Occasions | None = None) -> None:
         super().__init__(closed=True)
-        self.season = np.zeros(0, int) if occasions is None else occasions.season
+        self.surveys = surveys
+        self.season = np.zeros(0, int) if on is None else on.season
 
     def on(self, occasions: Occasions) -> SamplingScheme:
-        return SeenInFirstSeason(occasions)
+        return SeenInFirstSeason(self.surveys, occasions)
+
+    def surveys_per_season(self, histories: Histories) -> np.ndarray:
+        surveys = super().surveys_per_season(histories)
+        if len(surveys) < 2:
+            raise ValueError(
+                "RobustDesign needs two or more seasons. Give the number of surveys in each as "
+                "surveys=; for a single season, use ClosedPopulation."
+            )
+        return surveys
 
     def check_design(
         self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]

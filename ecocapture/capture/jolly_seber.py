@@ -1,6 +1,7 @@
 """The Jolly-Seber model in its superpopulation form."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Operand, Traced
 from ecocapture.hmm.operations import from_interval_before
 from ecocapture.model.declaration import Declared
+from ecocapture.model.inputs import MARKED
+from ecocapture.quantities.abundance_tables import Counting
 
 
 class JollySeber(TraitModel, SuperpopulationModel):
@@ -90,13 +93,13 @@ class JollySeber(TraitModel, SuperpopulationModel):
         return cells
 
     @property
-    def _uses_marked(self) -> bool:
-        return self.r is not None or bool(recorded_traits(self))
+    def _inputs(self) -> Sequence[str]:
+        return [MARKED] if self.r is not None or recorded_traits(self) else []
 
-    @property
-    def _from_abundance(self) -> Mapping[str, Probability]:
+    def _counting(self, living: Sequence[Any]) -> Counting:
         stops_over = any(isinstance(trait, Stopover) for trait in traits_of(self))
-        return {"mean_stay": Positive()} if stops_over else {}
+        derived = {"mean_stay": Positive()} if stops_over else {}
+        return replace(super()._counting(living), derived=derived)
 
     def _mean_stay(self, N: dict[Any, np.ndarray], B: dict[Any, np.ndarray]) -> np.ndarray:
         return np.sum([*N.values()], axis=(0, 3)) / np.sum([*B.values()], axis=(0, 3))

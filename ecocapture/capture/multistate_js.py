@@ -15,6 +15,7 @@ from ecocapture.histories.limits import MOST_CODES, check_length, check_limit
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_end, at_interval_start
 from ecocapture.model.declaration import Declared
+from ecocapture.quantities.abundance_tables import Counting
 
 ByStage = dict[int, Traced]
 
@@ -75,7 +76,6 @@ class MultistateJS(SuperpopulationModel):
     _state_axis = "stage"
     _first_values = ("stage",)
     _derived = {"phi_to_adult": Probability()}
-    _from_abundance = {"B_adult": Positive()}
     _rules = (
         "Codes are stages, which rise by one on each occasion up to n_stages, from one of the "
         'entry_stages. Histories of 0 and 1 need a column "stage" for the first capture.'
@@ -128,11 +128,12 @@ class MultistateJS(SuperpopulationModel):
             reaches_adult = at_interval_start(reaches_adult) * survival
         return reaches_adult
 
+    def _counting(self, living: Sequence[int]) -> Counting:
+        stages = {stage: stage for stage in living}
+        return Counting(stages, {"B_adult": Positive()}, ever_in={"N_ever_adult": max(living)})
+
     def _B_adult(self, arrivals: dict[int, np.ndarray]) -> np.ndarray:
         return arrivals[max(arrivals)]
-
-    def _ever_in(self, living: Sequence[int]) -> Mapping[str, int]:
-        return {"N_ever_adult": max(living)}
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
         """Recode captures as stages, if a column "stage" gives the stage at first capture."""

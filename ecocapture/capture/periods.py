@@ -1,18 +1,30 @@
 """The base of the models whose histories have two codes for each period (LDLD)."""
 
+from typing import Any
+
 from ecocapture.base.estimator import MultieventModel
 from ecocapture.design.occasions import Occasions
-from ecocapture.histories.core import Histories
+from ecocapture.histories.core import Histories, Notation
 from ecocapture.model.schemes import SamplingScheme
 
 
-class PeriodModel(MultieventModel):
+class Periods(SamplingScheme):
     """The chain has one more occasion than there are periods: the end of the last."""
 
-    def _occasions(self, histories: Histories) -> Occasions:
-        return Occasions.of_periods(histories.n_occasions - 1, self.times, self.occasion_data)
+    def __init__(self, notation: Notation) -> None:
+        self.notation = notation
 
-    def _sample_size(self, scheme: SamplingScheme, histories: Histories) -> float:
-        """The pairs that start with a live animal."""
-        written = self._notation.write(histories)
+    def occasions(self, model: Any, histories: Histories) -> Occasions:
+        return Occasions.of_periods(histories.n_occasions - 1, model.times, model.occasion_data)
+
+    def sample_size(self, histories: Histories) -> float:
+        """Return the number of periods that start with a live encounter."""
+        written = self.notation.write(histories)
         return float(written.seen[:, ::2].sum(axis=1) @ histories.weight)
+
+
+class PeriodModel(MultieventModel):
+    """A model of histories that have a live and a dead code for each period."""
+
+    def _scheme(self) -> SamplingScheme:
+        return Periods(self._notation)

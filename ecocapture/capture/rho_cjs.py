@@ -1,8 +1,7 @@
 """The Cormack-Jolly-Seber model for mated pairs, whose captures are correlated."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, replace
-from typing import Any
+from dataclasses import KW_ONLY
 
 import numpy as np
 
@@ -10,9 +9,9 @@ from ecocapture.base.estimator import MultieventModel
 from ecocapture.design.kinds import Correlation, Multinomial, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
-from ecocapture.histories.parsing import converted, has_named_columns
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.model.declaration import Declared
+from ecocapture.model.schemes import SamplingScheme
 
 NEITHER, FEMALE, MALE, BOTH = EVENTS = range(4)
 STATES = {BOTH: "both", FEMALE: "female", MALE: "male", NEITHER: "dead"}
@@ -30,6 +29,16 @@ def joint(chance: BySex, rho: Traced | None) -> Joint:
         MALE: (1 - f) * m - covariance,
         NEITHER: (1 - f) * (1 - m) + covariance,
     }
+
+
+class PairsAndSingles(SamplingScheme):
+    """A single's first event is its sex, which is taken as given. A pair's is modelled."""
+
+    def given_first_event(self, histories: Histories, declared: bool) -> np.ndarray:
+        return histories.covariates["paired"].to_numpy() == 0
+
+    def first_events(self, declared: Sequence[str]) -> Sequence[str]:
+        return str(FEMALE), str(MALE)
 
 
 class RhoCJS(MultieventModel):
@@ -85,12 +94,8 @@ class RhoCJS(MultieventModel):
 
     _columns = {"paired": 1}
 
-    def _parse(self, X: Any, sample_weight: Any = None) -> Histories:
-        """Read bare histories, which have no place for the column ``paired``, as pairs."""
-        histories = super()._parse(X := converted(X), sample_weight)
-        if "paired" in histories.covariates.columns or has_named_columns(X):
-            return histories
-        return replace(histories, covariates=histories.covariates.assign(paired=1))
+    def _scheme(self) -> SamplingScheme:
+        return PairsAndSingles()
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
         axes = {"sex": ["F", "M"]}
@@ -143,12 +148,6 @@ class RhoCJS(MultieventModel):
             if value is not None
         }
 
-    def _given_first_event(self, histories: Histories) -> np.ndarray:
-        return histories.covariates["paired"].to_numpy() == 0
-
-    def _first_events(self, declared: Sequence[str]) -> Sequence[str]:
-        return str(FEMALE), str(MALE)
-
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
         """Refuse a bad value of "paired", and a single that is seen as both sexes."""
         paired = histories.covariates["paired"]
@@ -159,7 +158,7 @@ class RhoCJS(MultieventModel):
         )
         female, male = (histories.has(str(who), str(BOTH)).any(axis=1) for who in (FEMALE, MALE))
         histories.refuse(
-            self._given_first_event(histories) & female & male,
+            (paired.to_numpy() == 0) & female & male,
             "is a single (paired 0) but is seen as both a female and a male",
             "Correct the history, or set paired to 1.",
         )

@@ -12,12 +12,11 @@ from ecocapture.capture.codes import SEEN, SEXED_AS_SEEN, UNSEEN
 from ecocapture.capture.first_season import SeenInFirstSeason
 from ecocapture.capture.seasonal_abundance import SeasonalAbundance
 from ecocapture.design.kinds import Probability, Survival
-from ecocapture.design.occasions import count_columns, parse_surveys
 from ecocapture.design.param import Setting
-from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.model.declaration import Declared
 from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.inputs import MARKED
 from ecocapture.model.schemes import SamplingScheme
 from ecocapture.model.unique_histories import UniqueHistories
 
@@ -94,8 +93,8 @@ class RobustDesign(MultieventModel):
         return cells | {("away", UNSEEN): 1, ("dead", UNSEEN): 1}
 
     @property
-    def _uses_marked(self) -> bool:
-        return has_trap_response(self.c)
+    def _inputs(self) -> Sequence[str]:
+        return [MARKED] if has_trap_response(self.c) else []
 
     def _setting(self, name: str) -> Any:
         """Fix ``gamma_away`` at 0 if no animal ever leaves, since it then has no data."""
@@ -103,19 +102,7 @@ class RobustDesign(MultieventModel):
         return 0 if name == "gamma_away" and nobody_leaves else getattr(self, name)
 
     def _scheme(self) -> SamplingScheme:
-        return SeenInFirstSeason()
-
-    def _surveys(self, histories: Histories) -> np.ndarray:
-        surveys = parse_surveys(self.surveys, histories.n_occasions, histories.surveys)
-        if len(surveys) < 2:
-            raise ValueError(
-                "RobustDesign needs two or more seasons. Give the number of surveys in each as "
-                "surveys=; for a single season, use ClosedPopulation."
-            )
-        return surveys
-
-    def _count_columns(self, n_times: int | None) -> int | None:
-        return count_columns(self.surveys, n_times)
+        return SeenInFirstSeason(self.surveys)
 
     def _population_tables(
         self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray

@@ -14,6 +14,7 @@ from ecocapture.histories.limits import MOST_CODES, check_length
 from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.model.declaration import Declared
+from ecocapture.quantities.abundance_tables import Counting
 
 UNSEXED = "U"
 BySex = dict[str, Traced]
@@ -115,10 +116,9 @@ class SuperpopSexUncertain(SuperpopulationModel):
             cells[sex, sex] = p[sex] * delta[sex]
         return cells
 
-    @property
-    def _from_abundance(self) -> Mapping[str, Probability]:
+    def _counting(self, living: Sequence[str]) -> Counting:
         ratio = {"sex_ratio": Positive()} if len(self.sexes) == 2 else {}
-        return {"share": Probability(), **ratio}
+        return Counting({sex: sex for sex in living}, {"share": Probability(), **ratio})
 
     def _share(self, N: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {sex: number / sum(N.values()) for sex, number in N.items()}

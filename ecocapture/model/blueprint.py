@@ -1,17 +1,15 @@
-"""All that a model of histories may declare, with the defaults."""
+"""The hooks of a model of histories: all that shared code asks of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY
-from functools import partial
+from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import clone
 
 from ecocapture.design.kinds import Probability
-from ecocapture.design.occasions import Occasions
 from ecocapture.histories.core import ONE_CODE_EACH, Histories, Notation
-from ecocapture.histories.parsing import parse_histories
+from ecocapture.histories.parsing import converted, has_named_columns, parse_histories
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.model.declaration import Hooks
 from ecocapture.model.history_design import HistoryDesign
@@ -22,128 +20,111 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 
 class Blueprint(Options):
-    """Shared code asks a model for these, and for nothing else."""
+    """The hooks that a model can override, with their defaults.
+
+    A model must also define its cells, which have no defaults: ``_release`` or ``_entry``,
+    ``_transition`` and ``_events``. A new hook belongs here only if two models need it.
+    """
 
     _: KW_ONLY
     times: Sequence[float] | None = None
     groups: str | Sequence[str] | None = None
     on_missing: str = "raise"
 
+    # Parameters
+
     _parameters: ClassVar[Mapping[str, Probability]] = {}
-    # What a user is told of the histories that the model allows.
-    _rules: ClassVar[str] = ""
-    _notation: ClassVar[Notation] = ONE_CODE_EACH
-    # What the cells take from `ecocapture.model.inputs`, beyond what every model is offered.
-    _inputs: ClassVar[Sequence[str]] = ()
+
+    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
+        """Return the parameters, if they depend on the constructor's arguments or on the data."""
+        return self._parameters
+
+    def _setting(self, name: str) -> Any:
+        """Return the formula, number or `Param` that the user gave for a parameter."""
+        return getattr(self, name)
+
+    def _with_settings(self, settings: Mapping[str, Any]) -> Self:
+        """Return an unfitted copy of the model, with other settings for some parameters."""
+        return clone(self).set_params(**settings)
+
+    def _limits(self) -> Mapping[str, Sequence[Traced]]:
+        """Return, for each parameter whose range depends on others, what must not go negative."""
+        return {}
+
+    # The likelihood
+
+    def _scheme(self) -> SamplingScheme:
+        """Return the sampling scheme: what the likelihood conditions on, and how time is kept."""
+        return SamplingScheme()
+
+    @property
+    def _inputs(self) -> Sequence[str]:
+        """The optional arrays of `ecocapture.model.inputs` that the cell methods take."""
+        return ()
 
     @property
     def _columns(self) -> Mapping[str, float]:
-        """Columns of X that the cells use, each with its usual value."""
+        """The columns of X that the cell methods take, each with its value for a bare history."""
         return {}
-
-    @property
-    def _first_values(self) -> Sequence[str]:
-        """Built-in variables for which a column of X gives the value at first capture."""
-        return ("age",)
-
-    @property
-    def _synonyms(self) -> Mapping[str, str]:
-        """Codes that are read as other codes."""
-        return {}
-
-    @property
-    def _uses_marked(self) -> bool:
-        """Whether the cells take ``marked``: 1 on the occasions after first capture, else 0."""
-        return False
-
-    @property
-    def _derived(self) -> Mapping[str, Probability]:
-        """Tables computed from the parameters."""
-        return {}
-
-    def _parse(self, X: Any, sample_weight: Any = None) -> Histories:
-        return self._notation.read(parse_histories(X, sample_weight))
-
-    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
-        """The parameters, where they depend on the constructor's arguments or on the data."""
-        return self._parameters
-
-    def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
-        """Refuse or recode histories, adding to ``notes`` whatever the summary must say of it."""
-        return histories
-
-    def _as_recorded(self, histories: Histories) -> Histories:
-        """Simulated histories as a user would give them, if `_prepare` changes their form."""
-        return histories
 
     def _make_hooks(self) -> Hooks:
+        """Return the object that calls the cell methods. Hidden traits repeat them by level."""
         return Hooks(self)
 
     def _check_structure(self, structure: HistoryDesign, histories: Histories) -> None:
         """Refuse formulas or occasions that the model cannot use."""
 
-    def _limits(self) -> Mapping[str, Sequence[Traced]]:
-        """For each parameter whose range depends on others, the cells that could go negative."""
+    # Reading and writing histories
+
+    # How occasions are written in X: with one code each, or as live-dead pairs.
+    _notation: ClassVar[Notation] = ONE_CODE_EACH
+    # The sentence that tells a user, in an error message, which histories the model allows.
+    _rules: ClassVar[str] = ""
+
+    @property
+    def _synonyms(self) -> Mapping[str, str]:
+        """The codes that are read as other codes."""
         return {}
 
-    def _given_first_event(self, histories: Histories) -> np.ndarray | None:
-        """The rows whose first event is taken as given, if that differs between rows."""
-        return None
+    @property
+    def _first_values(self) -> Sequence[str]:
+        """The built-in variables for which a column of X gives the value at first capture."""
+        return ("age",)
 
-    def _first_events(self, declared: Sequence[str]) -> Sequence[str]:
-        """The first events that a stated simulation deals out."""
-        return declared
+    def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
+        """Check and recode histories. Add to ``notes`` whatever the summary must say of that."""
+        return histories
 
-    def _state_name(self, state: Any) -> Any:
-        """What users see. States with one name are added together."""
-        return " ".join(map(str, state)) if isinstance(state, tuple) else str(state)
+    def _as_recorded(self, histories: Histories) -> Histories:
+        """Return simulated histories as a user would write them. This undoes `_prepare`."""
+        return histories
 
-    def _scheme(self) -> SamplingScheme:
-        return SamplingScheme()
+    # Results
 
-    def _sample_size(self, scheme: SamplingScheme, histories: Histories) -> float:
-        """The n of AICc."""
-        return scheme.sample_size(histories)
-
-    def _occasions(self, histories: Histories) -> Occasions:
-        surveys = self._surveys(histories)
-        return Occasions.parse(histories.n_occasions, self.times, self.occasion_data, surveys)
-
-    def _surveys(self, histories: Histories) -> np.ndarray | None:
-        """The surveys per season, in a model that has seasons."""
-        if histories.surveys is not None:
-            raise ValueError(
-                f"X has columns by season and survey, such as y1_1, but {type(self).__name__} has "
-                "no seasons. Name them y1, y2, ..."
-            )
-        return None
-
-    def _count_columns(self, n_times: int | None) -> int | None:
-        """How many columns a stated simulation has, if the constructor's arguments say."""
-        return n_times
-
-    def _setting(self, name: str) -> Any:
-        return getattr(self, name)
-
-    def _with_settings(self, settings: Mapping[str, Any]) -> Self:
-        return clone(self).set_params(**settings)
-
-    def _functions(self, hooks: Hooks) -> Mapping[str, Function]:
-        return {
-            name: Function(kind, hooks.arguments(f"_{name}"), partial(hooks, f"_{name}"))
-            for name, kind in self._derived.items()
-        }
+    @property
+    def _derived(self) -> Mapping[str, Probability | Function]:
+        """The tables computed from the parameters: by the method ``_name``, or by a `Function`."""
+        return {}
 
     def _population_tables(
         self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
     ) -> Any:
-        """Tables that sum or average over the rows."""
+        """Return the tables that sum over animals or sites, as an `estimands.Derived`, or None."""
         return None
 
-    def _in_summary(self, name: str) -> bool:
-        return True
+    def _state_name(self, state: Any) -> Any:
+        """Return the label that users see for a hidden state. States with one label are added."""
+        return " ".join(map(str, state)) if isinstance(state, tuple) else str(state)
 
-    def _check_options(self) -> None:
-        super()._check_options()
-        if self.on_missing not in ("raise", "unsurveyed"):
-            raise ValueError(f'on_missing={self.on_missing!r} is not "raise" or "unsurveyed".')
+
+def parse_x(model: Blueprint, X: Any, sample_weight: Any = None) -> Histories:
+    """Return X as histories, read in the model's notation.
+
+    Bare histories have no place for the columns that the cells take, so they get the usual values.
+    """
+    X = converted(X)
+    histories = model._notation.read(parse_histories(X, sample_weight))
+    absent = {n: value for n, value in model._columns.items() if n not in histories.covariates}
+    if not absent or has_named_columns(X):
+        return histories
+    return replace(histories, covariates=histories.covariates.assign(**absent))

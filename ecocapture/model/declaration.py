@@ -12,7 +12,7 @@ from ecocapture.design.kinds import Multinomial, Probability
 from ecocapture.histories.core import UNSEEN
 from ecocapture.histories.limits import MOST_PARAMETER_CELLS, check_hidden_states, check_limit
 from ecocapture.hmm.autodiff import Operand, Traced, value_of
-from ecocapture.model.inputs import MARKED, OCCASIONS_LEFT
+from ecocapture.model.inputs import OCCASIONS_LEFT
 from ecocapture.model.shared_docs import fill_docstring
 
 Values = Mapping[str, Any]
@@ -88,8 +88,7 @@ class Declaration:
     ) -> None:
         self.hooks, self.parameters, self._compose = model._make_hooks(), dict(parameters), compose
         self.name = type(model).__name__
-        built_in = [*model._inputs, *[MARKED] * model._uses_marked]
-        self.inputs = {**model._columns, **dict.fromkeys(built_in, 1)}
+        self.inputs = {**model._columns, **dict.fromkeys(model._inputs, 1)}
         for name, kind in parameters.items():
             n_cells = math.prod(len(levels) for levels in kind.axes.values())
             what = f"combinations of {' and '.join(kind.axes)} in {name}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,10 @@ class HistoryDesign(ModelDesign):
     ----------
     columns
         All the columns of X that the model uses.
+    cell_columns
+        Those of them that the cell methods take directly, and not through a formula.
+    rules
+        The sentence that tells a user which histories the model allows.
     """
 
     def __init__(
@@ -44,7 +49,7 @@ class HistoryDesign(ModelDesign):
         parameters = dict(model._declare(histories))
         parameters |= {n: replace(parameters[n], start=v) for n, v in (starts or {}).items()}
         self.declaration = Declaration(model, parameters, scheme.compose)
-        super().__init__(model, model._occasions(histories))
+        super().__init__(model, scheme.occasions(model, histories))
         self.scheme: SamplingScheme = scheme.on(self.occasions)
         self.kinds, self.ties = parameters, {name: self._tied_to(name) for name in parameters}
 
@@ -60,8 +65,9 @@ class HistoryDesign(ModelDesign):
         }
         self.groups = self._categorical_columns(histories) if stated is None else stated
         used = [column for design in self.in_histories.values() for column in design.x_columns]
-        self.has_individual_covariates = not set(used) <= {*self.groups, *model._columns}
-        self.columns = list(dict.fromkeys([*self.groups, *model._columns, *used]))
+        self.cell_columns, self.rules = list(model._columns), model._rules
+        self.has_individual_covariates = not set(used) <= {*self.groups, *self.cell_columns}
+        self.columns = list(dict.fromkeys([*self.groups, *self.cell_columns, *used]))
         for name, design in self.in_histories.items():
             self.scheme.check_design(design, grids[name], self.groups)
         self.release_rates = None
@@ -76,10 +82,27 @@ class HistoryDesign(ModelDesign):
 
     @property
     def functions(self) -> Mapping[str, Function]:
-        return self.model._functions(self.declaration.hooks)
+        hooks, functions = self.declaration.hooks, dict(self.model._derived)
+        for name, kind in functions.items():
+            if not isinstance(kind, Function):
+                method = f"_{name}"
+                functions[name] = Function(kind, hooks.arguments(method), partial(hooks, method))
+        return functions
 
     def in_summary(self, name: str) -> bool:
-        return bool(self.model._in_summary(name))
+        return self.scheme.in_summary(name, len(self.declaration.states))
+
+    def state_names(self) -> list[Any]:
+        """Return the label that users see for each hidden state."""
+        return [self.model._state_name(state) for state in self.declaration.states]
+
+    def as_recorded(self, histories: Histories) -> Histories:
+        """Return histories in the model's own codes as a user would write them."""
+        return self.model._as_recorded(histories)
+
+    def population_tables(self, rows: UniqueHistories, point: np.ndarray) -> Any:
+        """Return the tables that the model sums over its animals or sites, or None."""
+        return self.model._population_tables(self, rows, point)
 
     def _tied_to(self, name: str) -> str:
         parameters, setting = self.declaration.parameters, self.model._setting(name)
@@ -123,9 +146,7 @@ class HistoryDesign(ModelDesign):
 
     def given_first_event(self, histories: Histories) -> np.ndarray:
         """For each row, whether the likelihood takes its first event as given."""
-        given = self.model._given_first_event(histories)
-        usual = self.scheme.starts_at_capture and self.declaration.given_first_event
-        return np.full(len(histories), usual) if given is None else given
+        return self.scheme.given_first_event(histories, self.declaration.given_first_event)
 
     def rows(
         self, histories: Histories, fitting: bool = False, keep_empty: bool = True
@@ -157,7 +178,7 @@ class HistoryDesign(ModelDesign):
         if pooled := [code for code in histories.alphabet if code in synonyms]:
             read_as = (f"{code} as {synonyms[code]}" for code in pooled)
             notes.append(f"Codes were read as follows: {', '.join(read_as)}.")
-        histories = histories.recode(self.declaration.alphabet, synonyms, self.model._rules)
+        histories = histories.recode(self.declaration.alphabet, synonyms, self.rules)
         self.scheme.check_histories(histories)
         histories = self.model._prepare(histories, notes)
         if self.model.on_missing == "unsurveyed":

@@ -25,20 +25,24 @@ class Options(Declarative):
     backend: Any = None
     random_state: Any = 0
 
-    def _check_options(self) -> None:
-        if self.method not in ("ml", "nuts"):
-            raise ValueError(f'method={self.method!r} is not "ml" or "nuts".')
-        counts = {"max_iter": 1, "n_draws": 8, "n_warmup": 40, "n_chains": 1}
-        for name, least in (counts | ({} if self.n_starts == "auto" else {"n_starts": 1})).items():
-            check_count(name, getattr(self, name), least)
-        draws, cure = int(self.n_draws) * int(self.n_chains), "Lower n_draws or n_chains."
-        check_limit(draws, MOST_POSTERIOR_DRAWS, "draws in all the chains", cure)
-        accept = self.target_accept
-        if accept is not None and not (isinstance(accept, Real) and 0 < accept < 1):
-            raise ValueError(f"target_accept={accept!r} is not None or between 0 and 1.")
-        size = self.effective_sample_size
-        if size is not None and not (isinstance(size, Real) and size > 0):
-            raise ValueError(f"effective_sample_size={size!r} is not None or a positive number.")
+
+def check_options(options: Options) -> None:
+    if options.method not in ("ml", "nuts"):
+        raise ValueError(f'method={options.method!r} is not "ml" or "nuts".')
+    counts = {"max_iter": 1, "n_draws": 8, "n_warmup": 40, "n_chains": 1}
+    for name, least in (counts | ({} if options.n_starts == "auto" else {"n_starts": 1})).items():
+        check_count(name, getattr(options, name), least)
+    draws, cure = int(options.n_draws) * int(options.n_chains), "Lower n_draws or n_chains."
+    check_limit(draws, MOST_POSTERIOR_DRAWS, "draws in all the chains", cure)
+    accept = options.target_accept
+    if accept is not None and not (isinstance(accept, Real) and 0 < accept < 1):
+        raise ValueError(f"target_accept={accept!r} is not None or between 0 and 1.")
+    size = options.effective_sample_size
+    if size is not None and not (isinstance(size, Real) and size > 0):
+        raise ValueError(f"effective_sample_size={size!r} is not None or a positive number.")
+    on_missing = getattr(options, "on_missing", "raise")
+    if on_missing not in ("raise", "unsurveyed"):
+        raise ValueError(f'on_missing={on_missing!r} is not "raise" or "unsurveyed".')
 
 
 def generator(random_state: Any) -> np.random.Generator:

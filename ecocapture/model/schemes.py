@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from ecocapture.design.history_grid import HistoryGrid
-from ecocapture.design.occasions import Occasions
+from ecocapture.design.occasions import Occasions, count_columns, parse_surveys
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.histories.core import UNSURVEYED, Histories, distinct_rows, pack
 from ecocapture.hmm.backend import Array
@@ -28,6 +28,27 @@ class SamplingScheme:
     keeps_unseen = False
     # Whether rows start on different occasions.
     has_cohorts = True
+    # Whether occasions are seasons of several surveys, and the model's argument that counts those.
+    has_seasons = False
+    surveys: int | Sequence[int] | None = None
+
+    def surveys_per_season(self, histories: Histories) -> np.ndarray:
+        """Return the number of surveys in each season, from ``surveys`` or X's column names."""
+        return parse_surveys(self.surveys, histories.n_occasions, histories.surveys)
+
+    def occasions(self, model: Any, histories: Histories) -> Occasions:
+        """Return the study's occasions, with the model's ``times`` and ``occasion_data``."""
+        if histories.surveys is not None and not self.has_seasons:
+            raise ValueError(
+                f"X has columns by season and survey, such as y1_1, but {type(model).__name__} has "
+                "no seasons. Name them y1, y2, ..."
+            )
+        surveys = self.surveys_per_season(histories) if self.has_seasons else None
+        return Occasions.parse(histories.n_occasions, model.times, model.occasion_data, surveys)
+
+    def count_columns(self, n_times: int | None) -> int | None:
+        """Return the length of a history with ``n_times`` occasions, if the settings decide it."""
+        return count_columns(self.surveys, n_times) if self.has_seasons else n_times
 
     def on(self, occasions: Occasions) -> "SamplingScheme":
         """The scheme for one study."""
@@ -60,6 +81,21 @@ class SamplingScheme:
     def notes(self, histories: Histories) -> list[str]:
         """What the summary must say of these data."""
         return []
+
+    def in_summary(self, name: str, n_states: int) -> bool:
+        """Return whether the summary prints a table, and does not just name it."""
+        return True
+
+    def given_first_event(self, histories: Histories, declared: bool) -> np.ndarray:
+        """Return, for each row, whether the likelihood takes its first event as given.
+
+        ``declared`` is whether the model's initial cells are conditional on that event.
+        """
+        return np.full(len(histories), self.starts_at_capture and declared)
+
+    def first_events(self, declared: Sequence[str]) -> Sequence[str]:
+        """Return the first events that a simulation without data deals out in turn."""
+        return declared
 
     def stateless(self, histories: Histories, occasions: Occasions) -> np.ndarray | None:
         """The rows and occasions, if any, for which the model has no state to report."""

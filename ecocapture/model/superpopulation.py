@@ -140,7 +140,9 @@ class SeenAtLeastOnce(SamplingScheme):
         return logliks[:, : rows.n_observed] - np.log(seen)[:, rows.unit]
 
     def sample_size(self, histories: Histories) -> float:
-        """All captures, less losses on capture."""
+        """Return captures less losses; or, for one closed sample, animals times occasions."""
+        if self.closed and not self.has_seasons:
+            return float(histories.weight.sum() * histories.n_occasions)
         return float((histories.seen.sum(axis=1) - histories.lost) @ histories.weight)
 
     def unit_sizes(self, seen: np.ndarray, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from ecocapture.occupancy.free import FreeDetection, FreeInitial, FreeTransition
 from ecocapture.occupancy.parts import Detection, Initial, Part, Transition
-from ecocapture.occupancy.site_model import SiteModel
+from ecocapture.occupancy.site_model import SiteModel, part_arguments
 
 _ROLES = {
     "initial": (Initial, FreeInitial),
@@ -82,10 +82,4 @@ class MultistateOccupancy(SiteModel):
         return parts
 
     def _with_settings(self, settings: Mapping[str, Any]) -> Self:
-        parts = {
-            role: clone(self._hooks[role].model).set_params(
-                **{name: value for name, value in settings.items() if name in kinds}
-            )
-            for role, kinds in self._declared.items()
-        }
-        return clone(self).set_params(**parts, n_states=self._layout.n_states)
+        return clone(self).set_params(**part_arguments(self, settings))

@@ -1,4 +1,4 @@
-"""The base of the occupancy estimators: three parts, joined."""
+"""The base of the occupancy estimators, which join initial, transition and detection parts."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
@@ -6,20 +6,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from ecocapture.base.estimator import MultieventModel
 from ecocapture.design.kinds import Probability
-from ecocapture.design.occasions import count_columns, parse_surveys
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_CODES, check_limit
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import at_interval_end
 from ecocapture.model.declaration import Declared, Hooks, Values
 from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.model_design import Function
 from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.occupancy.parts import Layout, Part
 from ecocapture.occupancy.sites import Sites
-from ecocapture.quantities.functions import Function
 from ecocapture.quantities.state_shares import StateShares
 
 _MATRIX_AXES = {
@@ -30,7 +30,10 @@ _MATRIX_AXES = {
 
 
 class SiteModel(MultieventModel):
-    """A subclass gives `_parts`. `_declare` then keeps those in use, on the fit's own copy."""
+    """An occupancy model, whose parameters and cells are those of its parts.
+
+    A subclass defines `_parts`. `_declare` keeps the parts in use, on the fit's private copy.
+    """
 
     _: KW_ONLY
     protocol: str = "permanent"
@@ -38,26 +41,18 @@ class SiteModel(MultieventModel):
     _rules = "Codes are whole numbers, from 0 for no detection, that the detection part has."
 
     def _parts(self, has_transitions: bool) -> dict[str, Part]:
-        """By role: "initial", "detection" and, if there are transitions, "transition"."""
+        """Return the parts by role: "initial", "detection" and perhaps "transition"."""
         raise TypeError(f"{type(self).__name__} must define the method _parts.")
-
-    def _stated(self, name: str) -> Any:
-        return getattr(self, name, None)
 
     def _scheme(self) -> Sites:
         if self.protocol not in ("permanent", "temporary"):
             raise ValueError(f'protocol={self.protocol!r} is not "permanent" or "temporary".')
-        return Sites(self.protocol == "temporary")
-
-    def _surveys(self, histories: Histories) -> np.ndarray:
-        return parse_surveys(self._stated("surveys"), histories.n_occasions, histories.surveys)
-
-    def _count_columns(self, n_times: int | None) -> int | None:
-        return count_columns(self._stated("surveys"), n_times)
+        return Sites(self.protocol == "temporary", getattr(self, "surveys", None))
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
         temporary = self.protocol == "temporary"
-        parts = self._parts(len(self._surveys(histories)) > 1 and not temporary)
+        n_seasons = len(self._scheme().surveys_per_season(histories))
+        parts = self._parts(n_seasons > 1 and not temporary)
         n_events = 1 + max(int(code) for code in histories.alphabet if code.isdecimal())
         n_states = self._count_states(parts, n_events)
         cure = "Check n_states and the highest code. AbundanceClasses turns counts into classes."
@@ -70,8 +65,10 @@ class SiteModel(MultieventModel):
         return {name: kind for kinds in self._declared.values() for name, kind in kinds.items()}
 
     def _count_states(self, parts: Mapping[str, Part], n_events: int) -> int:
+        """Return the number of states that the parts agree on; by default, one for each code."""
         counts = {type(part).__name__: part._n_states for part in parts.values() if part._n_states}
-        if (stated := self._stated("n_states")) is not None:
+        stated = getattr(self, "n_states", None)
+        if stated is not None:
             counts["n_states"] = stated
         if len(set(counts.values())) > 1:
             raise ValueError(f"The parts disagree on the number of states: {counts}. Change one.")
@@ -86,7 +83,7 @@ class SiteModel(MultieventModel):
         (role,) = (role for role, kinds in self._declared.items() if name in kinds)
         return getattr(self._hooks[role].model, name)
 
-    def _initial(self, **values: Any) -> Declared:
+    def _entry(self, **values: Any) -> Declared:
         return self._hooks["initial"]("_cells", values)
 
     def _transition(self, **values: Any) -> Declared:
@@ -96,7 +93,7 @@ class SiteModel(MultieventModel):
         if self.protocol == "permanent":
             return {(state, state): 1 for state in states}
         # Each season's sites are a new sample, so the state before says nothing.
-        anew = {to: at_interval_end(share) for to, share in self._initial(**values).items()}  # type: ignore[arg-type]
+        anew = {to: at_interval_end(share) for to, share in self._entry(**values).items()}  # type: ignore[arg-type]
         return {(state, to): share for state in states for to, share in anew.items()}
 
     def _events(self, **values: Any) -> Declared:
@@ -104,14 +101,17 @@ class SiteModel(MultieventModel):
 
     def _limits(self, **values: Any) -> Mapping[str, Sequence[Traced]]:
         limits = (hooks("_limits", values) for hooks in self._hooks.values())
-        return {name: cells for found in limits for name, cells in found.items()}
+        return {name: cells for by_name in limits for name, cells in by_name.items()}
 
-    def _functions(self, hooks: Hooks) -> Mapping[str, Function]:
+    @property
+    def _derived(self) -> Mapping[str, Function]:
+        """Each part's own derived tables, and its matrix if its parameters do not show that."""
         functions = {}
         for role, kinds in self._declared.items():
             part, cells = self._hooks[role].model, partial(self._hooks[role], "_cells")
             if part._shows_matrix:
-                over, axes = next(iter(kinds.values())).over, dict.fromkeys(_MATRIX_AXES[role], ())
+                over = next(iter(kinds.values())).over
+                axes = dict.fromkeys(_MATRIX_AXES[role], ())
                 functions[role] = Function(Probability(over=over, axes=axes), list(kinds), cells)
             for name, kind in part._derived(self._layout).items():
                 compute = partial(_of_cells, getattr(part, f"_{name}"), cells)
@@ -134,11 +134,16 @@ class SiteModel(MultieventModel):
         in_sample = self._scheme().in_sample(rows.histories, structure.occasions)
         return StateShares(structure, rows, point, scores, in_sample)
 
-    def _in_summary(self, name: str) -> bool:
-        plain = name.removesuffix("_total")
-        lengthy = plain.endswith(("_change", "_smoothed")) or plain in ("transition", "detection")
-        return not (lengthy or (plain == "share" and self._layout.n_states == 2))
+
+def part_arguments(model: SiteModel, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a declared model's parts by role, with other settings, and its ``n_states``."""
+    arguments: dict[str, Any] = {"n_states": model._layout.n_states}
+    for role, kinds in model._declared.items():
+        changed = {name: value for name, value in settings.items() if name in kinds}
+        arguments[role] = clone(model._hooks[role].model).set_params(**changed)
+    return arguments
 
 
 def _of_cells(method: Any, cells: Any, values: Values) -> Any:
+    """Apply a part's method for a derived table to that part's cells."""
     return method(cells(values))

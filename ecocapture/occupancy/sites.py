@@ -23,13 +23,13 @@ class Sites(SamplingScheme):
     description = "of all sites, whether or not anything was detected"
     unit = "sites"
     starts_at_capture = has_cohorts = False
-    keeps_unseen = True
+    keeps_unseen = has_seasons = True
 
-    def __init__(self, temporary: bool) -> None:
-        self.temporary = temporary
+    def __init__(self, temporary: bool, surveys: int | Sequence[int] | None) -> None:
+        self.temporary, self.surveys = temporary, surveys
 
     def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
-        initial = {(state, None): share for state, share in hooks("_initial", values).items()}
+        initial = {(state, None): share for state, share in hooks("_entry", values).items()}
         return initial, hooks("_transition", values), hooks("_events", values)
 
     def check_histories(self, histories: Histories) -> None:
@@ -54,6 +54,12 @@ class Sites(SamplingScheme):
         if unsurveyed > 0:
             return [f"{unsurveyed:g} sites have no survey, and add nothing to the fit."]
         return []
+
+    def in_summary(self, name: str, n_states: int) -> bool:
+        """Leave out the long tables, and ``share`` where ``occupancy`` says the same."""
+        plain = name.removesuffix("_total")
+        lengthy = plain.endswith(("_change", "_smoothed")) or plain in ("transition", "detection")
+        return not (lengthy or (plain == "share" and n_states == 2))
 
     def start(self, histories: Histories) -> np.ndarray:
         return np.zeros(len(histories), int)

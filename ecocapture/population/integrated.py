@@ -18,7 +18,7 @@ from ecocapture.inference.intervals import label_columns
 from ecocapture.likelihood.tables.term import TableTerm
 from ecocapture.likelihood.term import Term
 from ecocapture.likelihood.total import Likelihood
-from ecocapture.model.options import generator
+from ecocapture.model.options import check_options, generator
 from ecocapture.population.assembly import SOURCES, IntegratedAssembly, assemble
 from ecocapture.population.exact import Exact
 from ecocapture.population.forecast import Forecast, Scenario, forecast
@@ -115,7 +115,7 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
         self
         """
         _refuse_table_as_y(y)
-        self._check_options()
+        check_options(self)
         assembly = self._assemble({"X": X, **tables})
         process = assembly.process
         if isinstance(process, Exact):

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ecocapture.capture.cormack_jolly_seber import CormackJollySeber
+from ecocapture.capture.hidden.model import traits_of
 from ecocapture.capture.hidden.trait import Branches, Trait
 from ecocapture.histories.core import Histories
 from ecocapture.model.declaration import Values
@@ -42,7 +43,7 @@ class KnownStage(Trait):
 class StagedCJS(CormackJollySeber):
     @property
     def _stages(self) -> range:
-        return range(1, len(self._traits[0]._levels) + 1)
+        return range(1, len(traits_of(self)[0]._levels) + 1)
 
     @property
     def _columns(self) -> Mapping[str, float]:

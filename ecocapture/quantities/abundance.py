@@ -1,13 +1,12 @@
 """Abundance in a closed or Jolly-Seber model, projected from the model's own cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, ClassVar, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecocapture.design.kinds import Probability
 from ecocapture.hmm.backend import Backend
 from ecocapture.hmm.path_counts import draw_moves
 from ecocapture.inference.intervals import Quantity
@@ -34,19 +33,6 @@ from ecocapture.quantities.projection import (
 from ecocapture.quantities.visits import Visits
 
 
-class CountsAnimals(Protocol):
-    """The hooks of a model that `Abundance` reads."""
-
-    _dead: ClassVar[Sequence[Any]]
-
-    @property
-    def _state_axis(self) -> str | None: ...
-    @property
-    def _from_abundance(self) -> Mapping[str, Probability]: ...
-    def _state_level(self, state: Any) -> Any: ...
-    def _ever_in(self, living: Sequence[Any]) -> Mapping[str, Any]: ...
-
-
 def living_states(declaration: Declaration, dead: Sequence[Any]) -> list[Any]:
     """Return the states whose animals are counted, in the order of the model's event cells."""
     states = dict.fromkeys(declaration.states[state] for state, _ in declaration.trial.events)
@@ -67,16 +53,12 @@ class Abundance:
 
     def __init__(
         self,
-        model: CountsAnimals,
+        counting: Counting,
+        axis: str | None,
         structure: HistoryDesign,
         rows: UniqueHistories,
         point: np.ndarray,
     ) -> None:
-        levels = {
-            s: model._state_level(s) for s in living_states(structure.declaration, model._dead)
-        }
-        counting = Counting(levels, model._from_abundance, model._ever_in(list(levels.values())))
-        axis = model._state_axis
         assert isinstance(structure.scheme, SeenAtLeastOnce)
         self.structure, self.scheme, self.rows = structure, structure.scheme, rows
         self.tables = AbundanceTables(counting, axis, structure, rows, self.scheme.closed)

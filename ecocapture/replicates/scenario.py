@@ -20,6 +20,7 @@ from ecocapture.hmm.backend import Backend
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.likelihood.histories.term import as_x
+from ecocapture.model.blueprint import parse_x
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.replicates.true_values import coordinates_of, split_values
@@ -75,7 +76,7 @@ def source_of(
         structure, point = _true_values(model, fit, rows.observed, values)
         return HistorySimulator.like(structure, rows, point)
     if table is not None and ("ch" in table.columns or run_columns(table.columns, "y")):
-        histories = model._parse(X)
+        histories = parse_x(model, X)
         length = histories.n_occasions - model._notation.n_added
         if fit is None and n_occasions not in (None, length):
             raise ValueError(
@@ -97,7 +98,7 @@ def _count_occasions(model: Any, n: Any) -> int:
     n_times, scheme = len(tables[0]) if tables else None, model._scheme()
     if np.ndim(n) == 1 and scheme.has_cohorts and (not tables or model._notation.n_added):
         n_times = len(n) + scheme.starts_at_capture - model._notation.n_added
-    if n_columns := model._count_columns(n_times):
+    if n_columns := scheme.count_columns(n_times):
         return n_columns
     raise ValueError("State the number of occasions with n_occasions=, or the estimator's times=.")
 
@@ -167,7 +168,9 @@ def _stated_population(
     origin = np.repeat(np.arange(len(people)), np.rint(people.weight).astype(int))
     turn, cycle = np.arange(len(origin)), n_occasions - 1 if cohort is None and at_capture else 1
     declared = dict.fromkeys(declaration.alphabet[e or 1] for _, e in declaration.trial.initial)
-    events = np.array([declaration.alphabet.index(e) for e in model._first_events(list(declared))])
+    events = np.array(
+        [declaration.alphabet.index(e) for e in structure.scheme.first_events(list(declared))]
+    )
     animals = replace(_without(people, "cohort").take(origin), weight=np.ones(len(origin)))
     when = turn % cycle if cohort is None else cohort[origin]
     animals.codes[turn, np.searchsorted(occasions.season, when)] = events[

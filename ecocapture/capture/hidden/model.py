@@ -17,6 +17,7 @@ from ecocapture.design.kinds import Over, Probability
 from ecocapture.histories.core import Histories
 from ecocapture.model.declaration import Hooks
 from ecocapture.model.history_design import HistoryDesign
+from ecocapture.quantities.abundance_tables import Counting
 
 
 class TraitModel(MultieventModel):
@@ -27,10 +28,6 @@ class TraitModel(MultieventModel):
 
     _: KW_ONLY
     hidden: Trait | Sequence[Trait] | None = None
-
-    @property
-    def _traits(self) -> list[Trait]:
-        return traits_of(self)
 
     @property
     def _first_values(self) -> Sequence[str]:
@@ -93,9 +90,9 @@ class TraitModel(MultieventModel):
     def _state_axis(self) -> str | None:
         return next((trait._axis for trait in traits_of(self) if _is_group(trait)), None)
 
-    def _state_level(self, state: Any) -> Any:
-        counted = [k for k, trait in enumerate(traits_of(self), 1) if _is_group(trait)]
-        return state[counted[0]] if counted else "alive"
+    def _counting(self, living: Sequence[Any]) -> Counting:
+        groups = [k for k, trait in enumerate(traits_of(self), 1) if _is_group(trait)]
+        return Counting({state: state[groups[0]] if groups else "alive" for state in living})
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
         """Move the recorded levels from their columns into the code of each first capture."""

@@ -43,7 +43,7 @@ class CellCounts:
         rows = samples.together
         first = histories.code_at(histories.first) * structure.given_first_event(histories)
         keys = [samples.owner, rows.group, rows.start, first]
-        keys += [histories.covariates[column] for column in structure.model._columns]
+        keys += [histories.covariates[column] for column in structure.cell_columns]
         self.cohort = distinct_rows(keys)[1]
         stratum, self.trials = structure.scheme.strata(histories, samples.missing, self.cohort)
         self.strata, self.stratum = distinct_rows([stratum])

@@ -29,7 +29,7 @@ def refuse_out_of_order(
             return f"{said} as a first event"
         return f'{said} after "{symbols[earlier[-1]]}" on occasion {earlier[-1] + 1}'
 
-    cure = f"{structure.model._rules} Correct these histories, or remove them."
+    cure = f"{structure.rules} Correct these histories, or remove them."
     histories.refuse(np.any(stuck, axis=1), problem, cure.strip())
 
 

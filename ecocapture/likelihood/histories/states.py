@@ -71,7 +71,7 @@ def _outside(likelihood: HistoryLikelihood) -> dict[str, np.ndarray]:
 def _labels(likelihood: HistoryLikelihood) -> tuple[list[Any], np.ndarray]:
     """The names shown, and each hidden state's position among them."""
     structure = likelihood.structure
-    names = [structure.model._state_name(state) for state in structure.declaration.states]
+    names = structure.state_names()
     labels = list(dict.fromkeys([*names, *_outside(likelihood)]))
     return labels, np.array([labels.index(name) for name in names])
 

@@ -80,7 +80,7 @@ class HistoryTerm(Term):
         if structure.has_individual_covariates:
             return 0.0
         first = observed.code_at(observed.first) * structure.given_first_event(observed)
-        strata = [first, *(observed.covariates[column] for column in structure.model._columns)]
+        strata = [first, *(observed.covariates[column] for column in structure.cell_columns)]
         return structure.scheme.saturated(self.rows, strata)
 
     def difference(self, other: Term) -> str | None:
@@ -165,7 +165,7 @@ def population_tables(likelihood: Likelihood, point: np.ndarray) -> object:
     """Return the tables that the model of such a likelihood sums over its animals or sites."""
     (term,) = likelihood.terms
     assert isinstance(term, HistoryTerm)
-    return term.structure.model._population_tables(term.structure, term.rows, point)
+    return term.structure.population_tables(term.rows, point)
 
 
 def as_x(histories: Histories, structure: HistoryDesign) -> pd.DataFrame:
@@ -173,7 +173,7 @@ def as_x(histories: Histories, structure: HistoryDesign) -> pd.DataFrame:
     if (histories.weight != 1).any() and not (histories.weight % 1).any():
         each = np.repeat(np.arange(len(histories)), histories.weight.astype(int))
         histories = replace(histories.take(each), weight=np.ones(len(each)))
-    histories = structure.model._as_recorded(histories)
+    histories = structure.as_recorded(histories)
     return pd.concat([history_table(histories), histories.covariates], axis=1)
 
 
