@@ -13,8 +13,9 @@ from ecocapture.inference.optimum import SAME_OPTIMUM, Optimum, find_optimum
 _SPREAD = 2.5
 _FEW, _MANY = 8, 32
 _SMALL_MODEL = 15
-# With fewer animals or sites than this for each coefficient, local optima lie inside as well.
-_SPARSE = 10
+# Minus the log-likelihood grows with both the animals and their occasions. Under this much for
+# each coefficient the data are sparse, and local optima lie in the interior as well.
+_SPARSE = 40
 # Starts run until the gradient is this small, and are finished if they are this near the best.
 _ROUGH_GRADIENT, _CONTENDING = 1e-3, 0.05
 # A point that has run this far along the flat directions is on its way to a boundary.
@@ -71,7 +72,7 @@ def search(
     if cheap and local_optima is not LocalOptima.RARE:
         return _finish(objective, explore(_MANY - 1, centre), max_iter)
     optimum = find_optimum(objective, centre, max_iter)
-    if not _needs_more_starts(optimum, objective, local_optima):
+    if not _needs_more_starts(optimum, objective.centre, local_optima):
         return optimum
     minima = _concatenate(optimum.starts, explore(_FEW - 1))
     if not np.ptp(minima.values) < _CONTENDING:
@@ -79,7 +80,7 @@ def search(
     return _finish(objective, minima, max_iter)
 
 
-def _needs_more_starts(optimum: Optimum, objective: Objective, local_optima: LocalOptima) -> bool:
+def _needs_more_starts(optimum: Optimum, centre: np.ndarray, local_optima: LocalOptima) -> bool:
     """Return whether the first optimum could be a local one.
 
     Except in mixture models, nearly all local optima lie on boundaries.
@@ -87,9 +88,9 @@ def _needs_more_starts(optimum: Optimum, objective: Objective, local_optima: Loc
     if local_optima is LocalOptima.USUAL or not optimum.converged:
         return True
     if local_optima is LocalOptima.COMMON:
-        is_sparse = objective.size < _SPARSE * len(optimum.point)
+        is_sparse = optimum.value < _SPARSE * len(optimum.point)
         return bool(optimum.flat.size or optimum.is_weak or is_sparse)
-    return bool(np.linalg.norm((optimum.point - objective.centre) @ optimum.flat) > _RUN_AWAY)
+    return bool(np.linalg.norm((optimum.point - centre) @ optimum.flat) > _RUN_AWAY)
 
 
 def _concatenate(first: Minima, second: Minima) -> Minima:
