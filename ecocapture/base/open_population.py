@@ -98,7 +98,7 @@ class SuperpopulationModel(AbundanceModel):
         return abundance_scheme(self, closed=False)
 
     def removal_entry(self, n_augmented: float) -> pd.DataFrame:
-        """Entry as a data-augmented model states it, for comparison with such an analysis.
+        """Return entry as a data-augmented model states it, to compare with such an analysis.
 
         This is the chance that a member of the augmented population who has not yet entered
         does so on each occasion: Royle and Dorazio's gamma.
@@ -128,8 +128,9 @@ class SuperpopulationModel(AbundanceModel):
             outside = n_augmented - np.cumsum(total, axis=3) + total
             return {"gamma": Quantity((entering / outside).reshape(len(entering), -1), 0.0, 1.0)}
 
-        found = tabulate(lambda x: gamma(estimands.quantity("B", x).values), self.fit_.uncertainty)
-        if (posterior := self.fit_.posterior) is not None:
+        tables = tabulate(lambda x: gamma(estimands.quantity("B", x).values), self.fit_.uncertainty)
+        posterior = self.fit_.posterior
+        if posterior is not None:
             draws = at_draws(gamma, posterior.tables["B"])["gamma"]
-            found["gamma"] = summarise_draws(draws, found["gamma"]["status"])
-        return estimands.labels["B"].join(found["gamma"])
+            tables["gamma"] = summarise_draws(draws, tables["gamma"]["status"])
+        return estimands.labels["B"].join(tables["gamma"])

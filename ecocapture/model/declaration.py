@@ -1,4 +1,4 @@
-"""A model's declaration, run once on trial values to find its states and events and check it."""
+"""A model's declaration: its states, events and cells, found and checked on trial values."""
 
 import inspect
 import math
@@ -34,6 +34,7 @@ class Cells:
     events: dict[tuple[int, int], Operand]
 
     def map(self, function: Callable[[Operand], Any]) -> "Cells":
+        """Return the cells with a function applied to each."""
         return Cells(
             {key: function(cell) for key, cell in self.initial.items()},
             {key: function(cell) for key, cell in self.transition.items()},
@@ -43,7 +44,7 @@ class Cells:
 
 @dataclass_transform(eq_default=False)
 class Declarative:
-    """A subclass's annotated attributes become its constructor's arguments."""
+    """A base class that turns a subclass's annotated attributes into constructor arguments."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         doc = cls.__doc__
@@ -60,6 +61,7 @@ class Hooks:
         self._arguments: dict[str, list[str]] = {}
 
     def arguments(self, method: str) -> list[str]:
+        """Return the names of a method's arguments, with `KEYWORDS` for ``**kwargs``."""
         if method not in self._arguments:
             if not hasattr(self.model, method):
                 raise TypeError(f"{type(self.model).__name__} must define the method {method}.")
@@ -70,7 +72,7 @@ class Hooks:
         return self._arguments[method]
 
     def __call__(self, method: str, values: Values) -> Any:
-        """An argument that names nothing in ``values`` keeps its default; ``**`` takes all."""
+        """Call a method with the ``values`` that it names; with all, if it has ``**kwargs``."""
         given = {name: values[name] for name in self.arguments(method) if name in values}
         if KEYWORDS in self.arguments(method):
             given = dict(values)
@@ -78,7 +80,23 @@ class Hooks:
 
 
 class Declaration:
-    """``compose`` turns the hooks into initial, transition and event cells keyed by labels."""
+    """The states, events and non-zero cells of a model's hidden Markov chain.
+
+    ``compose`` calls the hooks, and returns the initial, transition and event cells by label.
+
+    Attributes
+    ----------
+    states, alphabet
+        The labels of the hidden states, and the event codes, in the order of their numbers.
+    inputs
+        The columns and optional arrays that the cells take, each with a value for the trial.
+    trial
+        The cells at arbitrary values of the parameters. They show which cells can be non-zero.
+    given_first_event
+        Whether the initial cells are conditional on the first event.
+    limited
+        The parameters whose range depends on others.
+    """
 
     def __init__(
         self,
@@ -119,6 +137,7 @@ class Declaration:
         return {**self.__dict__, "trial": self.trial.map(value_of)}
 
     def cells(self, values: Values) -> Cells:
+        """Return the cells at these values, each a number or a ``(time, point, row)`` array."""
         initial, transition, events = self._compose(self.hooks, values)
         state, event = self._state, self._event
         return Cells(
@@ -128,13 +147,16 @@ class Declaration:
         )
 
     def limits(self, values: Values) -> dict[str, list[Traced]]:
-        """For each parameter whose range depends on others, what must not go negative."""
+        """Return, for each parameter whose range depends on others, what must not go negative."""
         return self.hooks("_limits", values)
 
     def _trial_values(self) -> Values:
+        """Return valid, arbitrary values of the parameters and inputs, for a short study."""
         rng, values = np.random.default_rng(0), {}
         for name, kind in self.parameters.items():
-            n_times = 1 if kind.over == "start" else _TRIAL_OCCASIONS - (kind.over == "intervals")
+            n_times = {"start": 1, "intervals": _TRIAL_OCCASIONS - 1}.get(
+                kind.over, _TRIAL_OCCASIONS
+            )
             numbers = rng.uniform(0.3, 0.7, (len(kind.cells), n_times, 1, 1))
             if isinstance(kind, Multinomial):
                 axes = (0, 1) if "time" in kind.shared_axes else 0
@@ -149,6 +171,7 @@ class Declaration:
     def _check_rows(
         self, what: str, cells: Mapping[tuple[int, int], Operand], n_times: int
     ) -> None:
+        """Refuse a matrix whose cells have the wrong timing, or whose rows do not sum to 1."""
         for (state, _), cell in cells.items():
             if np.size(value_of(cell)) not in (1, n_times):
                 raise ValueError(
@@ -163,7 +186,7 @@ class Declaration:
                 )
 
     def _check_initial(self) -> bool:
-        """Whether the initial cells are conditional on the first event, and not joint with it."""
+        """Check the initial cells, and return whether they are conditional on the first event."""
         cells = self.trial.initial
         events = {event for _, event in cells}
         if all(_sums_to_one([v for (_, e), v in cells.items() if e == event]) for event in events):

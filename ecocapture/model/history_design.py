@@ -82,6 +82,7 @@ class HistoryDesign(ModelDesign):
 
     @property
     def functions(self) -> Mapping[str, Function]:
+        """The tables that are derived from the parameters alone."""
         hooks, functions = self.declaration.hooks, dict(self.model._derived)
         for name, kind in functions.items():
             if not isinstance(kind, Function):
@@ -105,18 +106,18 @@ class HistoryDesign(ModelDesign):
         return self.model._population_tables(self, rows, point)
 
     def _tied_to(self, name: str) -> str:
+        """Return the parameter whose design gives this one's values: itself, unless it is tied."""
         parameters, setting = self.declaration.parameters, self.model._setting(name)
         if not (isinstance(setting, str) and setting in parameters):
             return name
-        own, other, onward = parameters[name], parameters[setting], self.model._setting(setting)
+        kind, other = parameters[name], parameters[setting]
+        onward = self.model._setting(setting)
         if isinstance(onward, str) and onward in parameters:
             raise ValueError(f"{name} is tied to {setting}, which is tied too. Give one a formula.")
-        over = other.over if (own.over, other.over) == ("recaptures", "occasions") else own.over
-        covered = own.labelled_by_end == other.labelled_by_end and other.skips in (
-            own.skips,
-            (0, 0),
-        )
-        if not covered or (type(own), over, own.cells) != (type(other), other.over, other.cells):
+        over = other.over if (kind.over, other.over) == ("recaptures", "occasions") else kind.over
+        covered = kind.labelled_by_end == other.labelled_by_end
+        covered = covered and other.skips in (kind.skips, (0, 0))
+        if not covered or (type(kind), over, kind.cells) != (type(other), other.over, other.cells):
             raise ValueError(
                 f"{name} cannot be tied to {setting}: they do not apply at the same times, or "
                 "have different axes. Give each its own formula."
@@ -124,7 +125,8 @@ class HistoryDesign(ModelDesign):
         return setting
 
     def _categorical_columns(self, histories: Histories) -> list[str]:
-        found = []
+        """Return the categorical columns of X that the formulas use: the default groups."""
+        columns = []
         for design in self.in_histories.values():
             as_labels = {
                 name
@@ -133,11 +135,11 @@ class HistoryDesign(ModelDesign):
                 if factor.makes_labels
             }
             for column in design.x_columns:
-                if column in design.variables and column not in ("age", *design.kind.axes):
-                    found += [column] * (
-                        column in as_labels or is_categorical(histories.covariates[column])
-                    )
-        return list(dict.fromkeys(found))
+                if column not in design.variables or column in ("age", *design.kind.axes):
+                    continue
+                if column in as_labels or is_categorical(histories.covariates[column]):
+                    columns.append(column)
+        return list(dict.fromkeys(columns))
 
     def grid(self, name: str, histories: Histories, start: np.ndarray) -> HistoryGrid:
         """Return the grid of a parameter, or of one of the `functions`, over some histories."""
@@ -145,14 +147,14 @@ class HistoryDesign(ModelDesign):
         return HistoryGrid(name, kind, self.occasions, histories, start, self.model._first_values)
 
     def given_first_event(self, histories: Histories) -> np.ndarray:
-        """For each row, whether the likelihood takes its first event as given."""
+        """Return, for each row, whether the likelihood takes its first event as given."""
         return self.scheme.given_first_event(histories, self.declaration.given_first_event)
 
     def rows(
         self, histories: Histories, fitting: bool = False, keep_empty: bool = True
     ) -> UniqueHistories:
         """Check histories against the model and collapse them. A fit keeps no rows of weight 0."""
-        keep_empty &= not fitting
+        keep_empty = keep_empty and not fitting
         if histories.n_occasions != self.occasions.n_columns:
             added = histories.notation.n_added
             raise ValueError(
@@ -175,7 +177,8 @@ class HistoryDesign(ModelDesign):
                 )
         notes: list[str] = []
         synonyms = self.model._synonyms
-        if pooled := [code for code in histories.alphabet if code in synonyms]:
+        pooled = [code for code in histories.alphabet if code in synonyms]
+        if pooled:
             read_as = (f"{code} as {synonyms[code]}" for code in pooled)
             notes.append(f"Codes were read as follows: {', '.join(read_as)}.")
         histories = histories.recode(self.declaration.alphabet, synonyms, self.rules)
@@ -196,6 +199,7 @@ class HistoryDesign(ModelDesign):
         return rows
 
     def _without_lacking_surveys(self, histories: Histories, notes: list[str]) -> Histories:
+        """Return the histories with every survey that lacks a covariate marked as not made."""
         lacking, start = np.zeros(histories.codes.shape, bool), self.scheme.start(histories)
         for name, design in self.in_histories.items():
             if design.kind.over in ("occasions", "recaptures"):
@@ -218,16 +222,19 @@ def declared_parameters(model: Any, histories: Histories) -> dict[str, Probabili
 
 
 def _empty_groups(histories: Histories, groups: list[str]) -> list[str]:
+    """Return a note for each grouping column that has levels without data."""
     notes = []
     for group in groups:
         index, levels = factorize(histories.covariates[group])
         counts = np.bincount(index.astype(int) + 1, histories.weight, len(levels) + 1)[1:]
-        if empty := levels[counts == 0].tolist():
+        empty = levels[counts == 0].tolist()
+        if empty:
             notes.append(f"{group} {empty} has no data, and so no estimates.")
     return notes
 
 
 def stated_groups(groups: Any, histories: Histories) -> list[str] | None:
+    """Return the checked argument ``groups`` as a list of columns, or None if it is not given."""
     if groups is None:
         return None
     names = [groups] if isinstance(groups, str) else list(groups)
@@ -241,6 +248,7 @@ def stated_groups(groups: Any, histories: Histories) -> list[str] | None:
 
 
 def refuse_missing_groups(histories: Histories, groups: list[str]) -> None:
+    """Refuse the rows that have no value in a grouping column."""
     for column in groups:
         histories.refuse(
             histories.covariates[column].isna().to_numpy(),

@@ -1,4 +1,4 @@
-"""What a model's hooks may take besides its parameters and columns, by argument name."""
+"""The arrays that a model's cell methods can take by name, besides parameters and columns."""
 
 from collections.abc import Iterable
 
@@ -23,7 +23,10 @@ RELEASED = "released"
 
 
 class ReleaseRates:
-    """As in the fitted data. A group that they lack takes the rates of all together."""
+    """The share of captures that were released in the fitted data, by group and occasion.
+
+    A group that those data lack takes the rates of all groups together.
+    """
 
     def __init__(self, rows: UniqueHistories) -> None:
         caught, lost = rows.loss_rates()
@@ -32,11 +35,13 @@ class ReleaseRates:
         self.position = {tuple(labels): k for k, labels in enumerate(rows.group_labels.to_numpy())}
 
     def of(self, rows: UniqueHistories, which: np.ndarray) -> np.ndarray:
+        """Return the ``(occasion, row)`` rates for the rows ``which``."""
         known = [self.position.get(tuple(labels), -1) for labels in rows.group_labels.to_numpy()]
         return self.rates[np.array([*known, -1])[rows.group[which]]].T
 
 
 def occasions_left(occasions: Occasions) -> np.ndarray:
+    """Return the number of occasions after each, as ``(occasion, 1)``."""
     return np.arange(len(occasions), dtype=float)[::-1, None]
 
 
@@ -49,16 +54,16 @@ def block_inputs(
 ) -> dict[str, np.ndarray]:
     """Return the named inputs of one block, and those that every model gets, as ``(time, row)``."""
     histories, which = rows.histories, window.rows
-    found = {OCCASIONS_LEFT: occasions_left(occasions)}
+    inputs = {OCCASIONS_LEFT: occasions_left(occasions)}
     if (occasions.intervals != 1).any():
-        found[INTERVALS] = occasions.intervals[:, None]
+        inputs[INTERVALS] = occasions.intervals[:, None]
     for name in names:
         if name == MARKED:
-            found[name] = 1.0 * occasions.earlier_in_season(histories.seen[which]).T
+            inputs[name] = 1.0 * occasions.earlier_in_season(histories.seen[which]).T
         elif name == SURVEYED:
-            found[name] = 1.0 * (histories.codes[which] != UNSURVEYED).T
+            inputs[name] = 1.0 * (histories.codes[which] != UNSURVEYED).T
         elif name == RELEASED and release_rates is not None:
-            found[name] = release_rates.of(rows, which)
+            inputs[name] = release_rates.of(rows, which)
         else:
-            found[name] = histories.covariates[name].to_numpy(float)[None, which]
-    return {name: x[window.start :] if len(x) > 1 else x for name, x in found.items()}
+            inputs[name] = histories.covariates[name].to_numpy(float)[None, which]
+    return {name: x[window.start :] if len(x) > 1 else x for name, x in inputs.items()}

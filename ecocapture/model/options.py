@@ -12,6 +12,8 @@ from ecocapture.model.declaration import Declarative
 
 
 class Options(Declarative):
+    """The constructor arguments that all estimators share. `shared_docs` describes them."""
+
     _: KW_ONLY
     method: str = "ml"
     occasion_data: Any = None
@@ -27,6 +29,7 @@ class Options(Declarative):
 
 
 def check_options(options: Options) -> None:
+    """Refuse a shared constructor argument that has a value which cannot be used."""
     if options.method not in ("ml", "nuts"):
         raise ValueError(f'method={options.method!r} is not "ml" or "nuts".')
     counts = {"max_iter": 1, "n_draws": 8, "n_warmup": 40, "n_chains": 1}

@@ -19,7 +19,11 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 
 class SamplingScheme:
-    """The likelihood is conditional on each animal's first capture. Subclasses change that."""
+    """How animals or sites come to be in the data, and so what the likelihood conditions on.
+
+    This base class conditions on each animal's first capture. A scheme may have coefficients of
+    its ``own``, which belong to no parameter: the logs of the numbers never seen.
+    """
 
     description = "conditional on first capture"
     unit = "animals"
@@ -51,14 +55,15 @@ class SamplingScheme:
         return count_columns(self.surveys, n_times) if self.has_seasons else n_times
 
     def on(self, occasions: Occasions) -> "SamplingScheme":
-        """The scheme for one study."""
+        """Return the scheme for a study with these occasions."""
         return self
 
     def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
-        """The initial, transition and event cells, keyed by labels."""
+        """Return the initial, transition and event cells, keyed by labels."""
         return hooks("_release", values), hooks("_transition", values), hooks("_events", values)
 
     def check_histories(self, histories: Histories) -> None:
+        """Refuse histories that this way of sampling cannot give."""
         if histories.n_occasions < 2:
             raise ValueError(
                 "The histories have 1 occasion, and this model needs at least 2. Give one code "
@@ -79,7 +84,7 @@ class SamplingScheme:
         """Refuse, or warn of, data that can be scored but not fitted as they are."""
 
     def notes(self, histories: Histories) -> list[str]:
-        """What the summary must say of these data."""
+        """Return what the summary must say of these data."""
         return []
 
     def in_summary(self, name: str, n_states: int) -> bool:
@@ -98,38 +103,41 @@ class SamplingScheme:
         return declared
 
     def stateless(self, histories: Histories, occasions: Occasions) -> np.ndarray | None:
-        """The rows and occasions, if any, for which the model has no state to report."""
+        """Return a ``(row, occasion)`` mask of where there is no state to report, or None."""
         return None
 
     def start(self, histories: Histories) -> np.ndarray:
-        """The occasion on which each row's chain starts."""
+        """Return the occasion on which each row's chain starts."""
         return histories.first
 
     def rows(self, histories: Histories, groups: Sequence[str]) -> UniqueHistories:
+        """Return the rows for the kernel: the histories, and any never-seen rows they need."""
         return UniqueHistories(histories, self.start(histories), groups)
 
     def row_arrays(self, rows: UniqueHistories, which: np.ndarray) -> dict[str, np.ndarray]:
-        """What `block_term` needs to know of a block's rows. Weights are ``(1, sample, row)``."""
+        """Return what `block_term` needs of a block's rows. Weights are ``(1, sample, row)``."""
         return {"weight": rows.weight[..., which].reshape(1, -1, len(which))}
 
     def block_term(
         self, xp: Any, loglik: Array, arrays: Mapping[str, Array], own: Array
     ) -> tuple[Array, Array, Array]:
-        """Each row's part of the log-likelihood, and the derivatives for ``loglik`` and ``own``.
+        """Return each row's term of the log-likelihood, and its derivatives.
 
-        ``own`` are the scheme's own coordinates.
+        They are with respect to the kernel's ``(1, point, row)`` ``loglik``, and to the
+        ``(point, group)`` coefficients ``own``.
         """
         return loglik * arrays["weight"], arrays["weight"], xp.zeros_like(own)
 
     def own_names(self, rows: UniqueHistories) -> list[tuple[str, str]]:
-        """The labels of the coefficients that belong to no declared parameter."""
+        """Return the labels of the scheme's own coefficients."""
         return []
 
     def own_start(self, rows: UniqueHistories, logliks: np.ndarray) -> np.ndarray:
+        """Return starting values for the scheme's own coefficients."""
         return np.zeros(0)
 
     def own_term(self, seen: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The part of the log-likelihood that needs no kernel, and its gradient.
+        """Return the part of the log-likelihood that needs no kernel, and its gradient.
 
         ``seen`` is the number of animals seen in each group.
         """
@@ -138,20 +146,20 @@ class SamplingScheme:
     def own_summary(
         self, rows: UniqueHistories, logliks: np.ndarray, own: np.ndarray
     ) -> np.ndarray:
-        """What the data determine beyond the probabilities of histories."""
+        """Return what the data identify beyond the histories' probabilities, for the rank test."""
         return own
 
     def conditional(self, rows: UniqueHistories, logliks: np.ndarray) -> np.ndarray:
-        """The observed rows' log-probabilities, given what the likelihood conditions on."""
+        """Return the ``(point, observed row)`` log-probabilities, given what is conditioned on."""
         return logliks
 
     def sample_size(self, histories: Histories) -> float:
-        """The effective sample size for AICc: releases before the last occasion."""
+        """Return the effective sample size for AICc: the releases before the last occasion."""
         before_last = np.arange(histories.n_occasions) < histories.end[:, None]
         return float((histories.seen & before_last).sum(axis=1) @ histories.weight)
 
     def saturated(self, rows: UniqueHistories, strata: list[np.ndarray]) -> float:
-        """The log-likelihood with one probability for each history in each cohort and group.
+        """Return the saturated log-likelihood: one probability for each history in each stratum.
 
         ``strata`` are whatever else the model takes as given. The first of them is each row's
         first event, or 0 where that is not given.
@@ -161,7 +169,7 @@ class SamplingScheme:
         if histories.lost.any():
             given = strata[0] > 0
             counted, lost = informative(histories, given)
-            histories = replace(histories, weight=histories.weight * counted, lost=lost)
+            histories = replace(histories, weight=np.where(counted, histories.weight, 0), lost=lost)
             # The fitted likelihood has no terms for losses on capture, so this one must not either.
             losses = LossPattern.of(histories, loss_groups(group, given)).loglik
         cohort = distinct_rows([group, rows.start[: rows.n_observed], *strata])[1]
@@ -187,7 +195,7 @@ class SamplingScheme:
     def population(
         self, rows: UniqueHistories, logliks: np.ndarray | None, own: np.ndarray
     ) -> Histories:
-        """The animals whose histories a simulation of this design draws."""
+        """Return the animals whose histories a simulation of this design draws."""
         histories, missing = rows.histories, unsurveyed(rows.histories, rows.group)
         if missing.any():
             cohort = distinct_rows([rows.group, rows.start])[1]
@@ -204,7 +212,10 @@ def unsurveyed(histories: Histories, group: np.ndarray) -> np.ndarray:
     What stands after an animal is lost or found dead says nothing, so its group decides there.
     """
     missing = histories.codes == UNSURVEYED
-    if not missing.any() or (present := followed(histories)).all():
+    if not missing.any():
+        return missing
+    present = followed(histories)
+    if present.all():
         return missing
     surveyed = np.zeros((group.max() + 2, histories.n_occasions), bool)
     np.logical_or.at(surveyed, group, present & ~missing)

@@ -48,11 +48,11 @@ random_state : int, numpy.random.Generator or None, default 0
     Seeds the random starts and the sampler.""",
     "attributes": """\
 estimates_ : dict of DataFrame
-    For each real and derived quantity: its labels, then ``estimate``, ``se``, the 95% interval
-    ``lower`` and ``upper``, and ``status``. The status is "estimated", "fixed", "boundary" or
-    "confounded"; the last two have no standard error, and a confounded estimate means nothing.
-    Under "nuts" these are the posterior's mean, SD and quantiles, followed by ``r_hat`` and
-    ``ess``; a confounded value then reflects the default priors.
+    For each real and derived quantity: its labels, then ``estimate``, ``se``, the 95% confidence
+    interval ``lower`` and ``upper``, and ``status``. The status is "estimated", "fixed",
+    "boundary" or "confounded"; the last two have no standard error, and a confounded estimate
+    means nothing. Under "nuts" these are the posterior's mean, SD and 95% credible interval,
+    followed by ``r_hat`` and ``ess``; a confounded value then reflects the default priors.
 posterior_ : arviz.InferenceData
     Under "nuts": the draws of every table, and the pointwise log-likelihood.
 coef_, coef_table_, cov_ : Series, DataFrame, DataFrame
@@ -75,6 +75,6 @@ SHARED["fitting"] = re.sub(
 
 
 def fill_docstring(doc: str) -> str:
-    """Replace lines such as ``{options}``."""
+    """Return a docstring with each line such as ``{options}`` replaced by the shared text."""
     pattern = r"^( *)\{(" + "|".join(SHARED) + r")\}$"
     return re.sub(pattern, lambda m: textwrap.indent(SHARED[m[2]], m[1]), doc, flags=re.MULTILINE)

@@ -23,16 +23,16 @@ _MOST_UNSEEN = 1e15
 
 
 def chance_seen(logliks: np.ndarray) -> np.ndarray:
-    """From the log-probability of never being seen."""
+    """Return the chance of being seen at least once, from the log-probability of never."""
     return -np.expm1(logliks)
 
 
 def blank_kinds(
     histories: Histories, start: np.ndarray, missing: np.ndarray
 ) -> tuple[Histories, np.ndarray, np.ndarray]:
-    """A history without captures for each start, set of surveys and covariates.
+    """Return a history without captures for each distinct start, surveys and covariates.
 
-    Also gives their starts, and the kind of each row.
+    Also returns the starts of those histories, and which of them each row is like.
     """
     covariates = (histories.covariates[name] for name in histories.covariates)
     examples, kind = distinct_rows([start, *pack(missing), *covariates])
@@ -48,6 +48,7 @@ def blank_kinds(
 def with_never_seen(
     histories: Histories, start: np.ndarray, missing: np.ndarray, groups: Sequence[str]
 ) -> UniqueHistories:
+    """Return the histories followed by a never-seen row for each kind of animal."""
     never_seen, starts, unit = blank_kinds(histories, start, missing)
     return UniqueHistories(histories.append(never_seen), np.append(start, starts), groups, unit)
 
@@ -65,6 +66,7 @@ class SeenAtLeastOnce(SamplingScheme):
         self.closed = closed
 
     def compose(self, hooks: Hooks, values: Values) -> tuple[Declared, Declared, Declared]:
+        """Return the cells, with a state "not entered" from which animals enter by ``_entry``."""
         entry: dict[Any, Traced] = hooks("_entry", values)
         if self.closed:
             present: Declared = {(state, None): share for state, share in entry.items()}
@@ -84,6 +86,7 @@ class SeenAtLeastOnce(SamplingScheme):
     def check_design(
         self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]
     ) -> None:
+        """Refuse variables that are unknown before an animal's first capture."""
         for name in design.variables:
             since_capture = name in ("age", "Age", "cohort")
             since_capture |= name == "seen_last" and design.kind.over != "occasions"
@@ -96,6 +99,7 @@ class SeenAtLeastOnce(SamplingScheme):
                 )
 
     def check_fit(self, rows: UniqueHistories) -> None:
+        """Warn if the histories of one group differ in their missing surveys."""
         if len(self._odd_surveys(rows)):
             warnings.warn(
                 'Histories of one group have "." on different occasions. Abundance now assumes '
@@ -106,7 +110,7 @@ class SeenAtLeastOnce(SamplingScheme):
 
     @staticmethod
     def _odd_surveys(rows: UniqueHistories) -> np.ndarray:
-        """The never-seen rows whose surveys differ from those of their group's first."""
+        """Return the never-seen rows whose surveys differ from those of their group's first."""
         codes, group = rows.histories.codes[rows.n_observed :], rows.group[rows.n_observed :]
         examples, which = distinct_rows([group])
         return np.flatnonzero((codes != codes[examples[which]]).any(axis=1))
@@ -127,6 +131,7 @@ class SeenAtLeastOnce(SamplingScheme):
     def block_term(
         self, xp: Any, loglik: Array, arrays: Mapping[str, Array], own: Array
     ) -> tuple[Array, Array, Array]:
+        """Subtract log P(seen at least once) for each animal that was seen."""
         terms, slope, own_slope = super().block_term(xp, loglik, arrays, own)
         if "seen_like" in arrays:
             count = arrays["seen_like"]
@@ -146,13 +151,13 @@ class SeenAtLeastOnce(SamplingScheme):
         return float((histories.seen.sum(axis=1) - histories.lost) @ histories.weight)
 
     def unit_sizes(self, seen: np.ndarray, logliks: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """How many animals ever entered, of each kind of which ``seen`` were seen."""
+        """Return how many animals of each kind ever entered, from the numbers ``seen``."""
         return seen / chance_seen(logliks)
 
     def draw_unseen(
         self, seen: np.ndarray, logliks: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The numbers never seen: negative binomial, under the prior 1/N on each kind's size."""
+        """Draw the numbers never seen: negative binomial, under a prior 1/N on each size."""
         mean = rng.gamma(seen, 1 / np.expm1(-logliks))
         if not (mean < _MOST_UNSEEN).all():
             raise ValueError(
@@ -162,12 +167,13 @@ class SeenAtLeastOnce(SamplingScheme):
         return rng.poisson(mean)
 
     def size_variance(self, seen: np.ndarray, logliks: np.ndarray) -> np.ndarray:
-        """The variance of `unit_sizes` that comes from which animals happened to be seen."""
+        """Return the variance of `unit_sizes` that comes from which animals were seen."""
         return seen * np.exp(logliks) / chance_seen(logliks) ** 2
 
     def population(
         self, rows: UniqueHistories, logliks: np.ndarray | None, own: np.ndarray
     ) -> Histories:
+        """Return the never-seen rows, each weighted by the estimated size of its kind."""
         assert logliks is not None
         units = np.flatnonzero(rows.never_seen)
         own = own[:, rows.group[units]] if own.size else own
@@ -176,15 +182,17 @@ class SeenAtLeastOnce(SamplingScheme):
 
 
 class FullLikelihood(SeenAtLeastOnce):
-    """The log of the number never seen, f0, is a coefficient for each group."""
+    """The full likelihood, with a coefficient for each group's log number never seen, f0."""
 
     description = "full, with the number never seen estimated"
 
     def check_design(
         self, design: ParameterDesign, grid: HistoryGrid, groups: Sequence[str]
     ) -> None:
+        """Also refuse individual covariates, which are unknown for animals never seen."""
         super().check_design(design, grid, groups)
-        if others := [column for column in design.x_columns if column not in groups]:
+        others = [column for column in design.x_columns if column not in groups]
+        if others:
             raise ValueError(
                 f'{design.name} uses "{others[0]}", which is unknown for animals never seen. '
                 'Use likelihood="conditional"; or, if it has only a few values, name it in '
@@ -192,6 +200,7 @@ class FullLikelihood(SeenAtLeastOnce):
             )
 
     def check_fit(self, rows: UniqueHistories) -> None:
+        """Refuse a group whose histories differ in their missing surveys."""
         assert rows.unit is not None
         odd = np.isin(rows.unit, self._odd_surveys(rows))
         rows.histories.refuse(
@@ -211,6 +220,7 @@ class FullLikelihood(SeenAtLeastOnce):
     def block_term(
         self, xp: Any, loglik: Array, arrays: Mapping[str, Array], own: Array
     ) -> tuple[Array, Array, Array]:
+        """Weight each group's never-seen row by its f0."""
         if "member" not in arrays:
             return SamplingScheme.block_term(self, xp, loglik, arrays, own)
         missed = (xp.exp(own) @ arrays["member"])[None, ...]
@@ -223,12 +233,13 @@ class FullLikelihood(SeenAtLeastOnce):
         return [("f0", name or "Intercept") for name in names]
 
     def own_start(self, rows: UniqueHistories, logliks: np.ndarray) -> np.ndarray:
+        """Return log f0 as the Horvitz-Thompson estimate gives it."""
         units = np.flatnonzero(rows.never_seen)
         odds = 1 / np.expm1(-logliks[0, units[np.argsort(rows.group[units])]])
         return np.log(rows.group_weight * odds + 1)
 
     def own_term(self, seen: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """log(N! / f0!)."""
+        """Return log(N! / f0!) summed over the groups, and its gradient."""
         missed = np.exp(own)
         value = special.gammaln(seen) - special.betaln(missed + 1, seen)
         slope = missed * (special.digamma(missed + seen + 1) - special.digamma(missed + 1))
@@ -237,7 +248,7 @@ class FullLikelihood(SeenAtLeastOnce):
     def own_summary(
         self, rows: UniqueHistories, logliks: np.ndarray, own: np.ndarray
     ) -> np.ndarray:
-        """The log of the number expected to be seen."""
+        """Return the log of the number expected to be seen in each group."""
         units = np.flatnonzero(rows.never_seen)
         sizes = self.unit_sizes(rows.unit_weight[units], logliks, own[:, rows.group[units]])
         return np.log(sizes * chance_seen(logliks[:, units]))

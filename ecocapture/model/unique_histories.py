@@ -1,4 +1,4 @@
-"""The rows that go through the kernel."""
+"""The distinct histories of a data set, which are the rows that go through the kernel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,20 +39,24 @@ class UniqueHistories:
 
     @property
     def n_observed(self) -> int:
+        """The number of rows before the never-seen ones."""
         return len(self if self.unit is None else self.unit)
 
     @cached_property
     def observed(self) -> Histories:
+        """The histories without the never-seen rows."""
         return (
             self.histories if self.unit is None else self.histories.take(np.arange(self.n_observed))
         )
 
     @cached_property
     def never_seen(self) -> np.ndarray:
+        """For each row, whether it stands for animals that were never seen."""
         return np.arange(len(self)) >= self.n_observed
 
     @property
     def weight(self) -> np.ndarray:
+        """The number of animals in each row."""
         return self.histories.weight if self.stacked is None else self.stacked
 
     @cached_property
@@ -71,6 +75,7 @@ class UniqueHistories:
 
     @property
     def group_labels(self) -> pd.DataFrame:
+        """A table of the grouping columns, with a row for each group."""
         return self._grouping[0]
 
     @property
@@ -90,6 +95,7 @@ class UniqueHistories:
 
 
 def _sum_by(index: np.ndarray, weights: np.ndarray, length: int) -> np.ndarray:
+    """Sum ``(row,)`` or ``(sample, row)`` weights into ``length`` bins."""
     if weights.ndim == 1:
         return np.bincount(index, weights, length)
     return np.array([np.bincount(index, row, length) for row in weights])

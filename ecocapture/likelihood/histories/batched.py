@@ -18,10 +18,11 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 
 class BatchedLikelihood:
-    """Rows with one design (covariates, start and surveys) have the same cells, whatever was seen.
+    """Evaluates the likelihoods of many samples at once, each at its own point.
 
+    Rows with one design (covariates, start and surveys) have the same cells, whatever was seen.
     So the samples share slots: for each design, as many as its most numerous sample needs. Each
-    sample brings its own evidence and weights to them, and leaves the spare ones empty.
+    sample brings its own observations and weights to them, and leaves the spare ones empty.
 
     Attributes
     ----------
@@ -47,7 +48,10 @@ class BatchedLikelihood:
         self._held = [self._hold(block, filled, position) for block in self.likelihood.blocks]
 
     def _filled(self) -> tuple[UniqueHistories, np.ndarray]:
-        """Every sample's slots, then the never-seen rows; and ``(sample, row)`` positions there."""
+        """Return every sample's slots, then the never-seen rows; and their positions.
+
+        The positions are ``(sample, row)``, for the rows of the shared likelihood.
+        """
         rows, samples, n = self.rows, self.samples, self.rows.n_observed
         shared = samples.n * n + np.arange(len(rows) - n)
         position = np.hstack(
@@ -69,6 +73,7 @@ class BatchedLikelihood:
     def _hold(
         self, block: Block, filled: UniqueHistories, position: np.ndarray
     ) -> tuple[ObservationMasks, dict[str, Array]]:
+        """Return a block's masks and weights for all the samples, with a sample axis."""
         structure, xp, which = self.samples.structure, self.backend.xp, block.window.rows
         window = replace(block.window, rows=position[:, which].ravel())
         evidence = ObservationMasks.build(
@@ -91,14 +96,14 @@ class BatchedLikelihood:
         return evidence, {name: self.backend.asarray(array) for name, array in arrays.items()}
 
     def _over_batch(self, method: str, points: np.ndarray, which: np.ndarray) -> Iterator[Array]:
-        """A method of each block in turn, with sample ``which[k]`` at ``points[k]``."""
+        """Yield a method of each block in turn, with sample ``which[k]`` at ``points[k]``."""
         xp, sent, samples = (
             self.backend.xp,
             self.backend.asarray(points),
             self.backend.asarray(which),
         )
         for block, (evidence, arrays) in zip(self.likelihood.blocks, self._held, strict=True):
-            found = []
+            pieces = []
             for part in self.likelihood.batches(block, len(points)):
 
                 def pick(array: Array, ndim: int = 3, index: Array = samples[part]) -> Array:
@@ -109,8 +114,8 @@ class BatchedLikelihood:
                     evidence.map(partial(pick, ndim=4), pick),
                     {name: pick(array) for name, array in arrays.items()},
                 )
-                found.append(getattr(held, method)(sent[part, :]))
-            yield found[0] if len(found) == 1 else xp.concat(found, axis=0)
+                pieces.append(getattr(held, method)(sent[part, :]))
+            yield pieces[0] if len(pieces) == 1 else xp.concat(pieces, axis=0)
 
     def __call__(self, points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood of sample ``which[k]`` at ``points[k]``, and its gradient."""
@@ -120,18 +125,18 @@ class BatchedLikelihood:
             return self.likelihood.with_own_term(total, seen, points)
 
     def conditional_logliks(self, points: np.ndarray) -> np.ndarray:
-        """For each row of the samples, its log-probability at its own sample's point."""
+        """Return the log-probability of each row of the samples, at its own sample's point."""
         logliks = np.empty((len(points), len(self.rows)))
         with self.backend.scope():
             parts = self._over_batch("row_logliks", points, np.arange(len(points)))
             for block, part in zip(self.likelihood.blocks, parts, strict=True):
                 logliks[:, block.window.rows] = to_host(part)
-            found = self.samples.structure.scheme.conditional(self.rows, logliks)
-        return found[self.samples.owner, self.slot]
+            conditional = self.samples.structure.scheme.conditional(self.rows, logliks)
+        return conditional[self.samples.owner, self.slot]
 
 
 def _slots(samples: HistorySamples) -> tuple[np.ndarray, np.ndarray]:
-    """For each slot, a row with its design; and each row's slot."""
+    """Return, for each slot, a row that has its design; and each row's slot."""
     histories, structure = samples.histories, samples.structure
     keys = [samples.profile, samples.together.start, *pack(samples.missing)]
     if MARKED in structure.declaration.inputs:

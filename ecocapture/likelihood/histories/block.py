@@ -1,4 +1,4 @@
-"""Some rows on a device: from coordinates to their cells, likelihood and gradient."""
+"""A block of rows on a device, with its cells, log-likelihood and gradient at any points."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -58,7 +58,7 @@ class Block:
         self.row_logliks = backend.compile(self._row_logliks)
 
     def holding(self, evidence: ObservationMasks, arrays: dict[str, Array]) -> "Block":
-        """The same design with other observations."""
+        """Return a block with the same design, but other observations and weights."""
         block = copy(self)
         block.evidence, block.arrays = evidence, arrays
         block.loglik_and_gradient = block._loglik_and_gradient
@@ -66,12 +66,14 @@ class Block:
         return block
 
     def _inputs(self, points: Array, tape: list[Node] | None = None) -> dict[str, Traced]:
+        """Return each parameter's coordinates. With a ``tape``, their gradients are recorded."""
         return {
             name: Traced(self.xp, points[:, part], None if tape is None else Node(tape))
             for name, part in self._slices.items()
         }
 
     def _values(self, inputs: Mapping[str, Traced]) -> Values:
+        """Return what the cell methods can take: the parameters' values, columns and inputs."""
         values = {
             name: by_cell(bound.kind, bound.per_interval(bound.values(inputs[name])))
             for name, bound in self.parameters.items()
@@ -84,17 +86,20 @@ class Block:
         return self.structure.declaration.cells(self._values(inputs))
 
     def cells(self, points: Array) -> Cells:
+        """Return the model's cells at ``(point, coordinate)`` points."""
         return self._cells(self._inputs(points))
 
     def chain(self, points: Array) -> TracedChain:
+        """Return the hidden Markov chain of these rows' observations at the points."""
         return self.evidence.chain(self.cells(points))
 
     def _row_logliks(self, points: Array) -> Array:
+        """Return the ``(point, row)`` log-probabilities of the histories."""
         loglik = self.chain(points).loglik().value[0, ...]
         return self.xp.broadcast_to(loglik, (points.shape[0], len(self.window.rows)))
 
     def _loglik_and_gradient(self, points: Array) -> Array:
-        """For each point, the log-likelihood followed by its gradient."""
+        """Return ``(point, 1 + coordinate)``: the log-likelihood, and then its gradient."""
         xp, inputs = self.xp, self._inputs(points, tape=[])
         loglik = self.evidence.chain(self._cells(inputs)).loglik()
         terms, slope, own_slope = self.structure.scheme.block_term(
@@ -107,19 +112,25 @@ class Block:
         return xp.concat([value, *(x.gradient for x in inputs.values()), own_slope], axis=1)
 
     def margins(self, points: Array) -> tuple[list[Traced], dict[str, Traced]]:
-        """How far inside its bounds each value is, where its link does not see to that."""
-        inputs, found = self._inputs(points, tape=[]), []
+        """Return how far inside its bounds each value is, where its link does not ensure that.
+
+        A margin is 1 wherever its value is not used. The traced coordinates are returned too.
+        """
+        inputs = self._inputs(points, tape=[])
+        margins: list[tuple[Traced, np.ndarray]] = []
         for name, bound in self.parameters.items():
             if self.structure.designs[name].can_leave_bounds:
                 lowest, highest = bound.kind.bounds
                 cells = self._on_host[name].cells
                 for value, cell in zip(bound.values(inputs[name]), cells, strict=True):
-                    room = [value - lowest] * (bound.link.span[0] < lowest)
-                    room += [highest - value] * (bound.link.span[1] > highest)
-                    found += [(r, cell.estimated) for r in room if cell.parts]
-        if (declaration := self.structure.declaration).limited:
-            for name, room in declaration.limits(self._values(inputs)).items():
+                    if cell.parts and bound.link.span[0] < lowest:
+                        margins.append((value - lowest, cell.estimated))
+                    if cell.parts and bound.link.span[1] > highest:
+                        margins.append((highest - value, cell.estimated))
+        declaration = self.structure.declaration
+        if declaration.limited:
+            for name, limits in declaration.limits(self._values(inputs)).items():
                 needed = self._on_host[self.structure.ties[name]].cells[0].needed
-                found += [(r, needed) for r in room if r.node]
-        masks = [(room, Traced(np, 1.0 * any_like(mask, room.value.shape))) for room, mask in found]
-        return [room * mask + (1 - mask) for room, mask in masks], inputs
+                margins += [(margin, needed) for margin in limits if margin.node]
+        masked = [(m, Traced(np, 1.0 * any_like(used, m.value.shape))) for m, used in margins]
+        return [margin * used + (1 - used) for margin, used in masked], inputs

@@ -18,7 +18,7 @@ _ROWS_PER_JACOBIAN = 20_000
 
 
 class BoundHistories(HistoryLikelihood):
-    """See `ecocapture.likelihood.term.BoundTerm`."""
+    """The term of histories on a device. `likelihood.term.BoundTerm` describes the methods."""
 
     @property
     def work(self) -> tuple[float, float]:
@@ -60,6 +60,7 @@ class BoundHistories(HistoryLikelihood):
         return self.structure.scheme.own_start(self.rows, self.row_logliks(point[None]))
 
     def check(self, points: np.ndarray) -> None:
+        """Refuse a curve that is not finite at its start, and histories that are impossible."""
         structure = self.structure
         for name in (n for n, design in structure.in_histories.items() if design.form.curve):
             start = Traced(np, points[:1, structure.slices[name]])
@@ -72,7 +73,10 @@ class BoundHistories(HistoryLikelihood):
         refuse_impossible(structure, self.rows, ~np.isfinite(self.row_logliks(points)).any(axis=0))
 
     def for_jax(self) -> tuple[Callable[[Array, Any], Array], Any]:
-        """The gradient is the kernel's own backward pass, which JAX takes as given."""
+        """Return the log-likelihood as a JAX function of points and data, and those data.
+
+        Its gradient is the kernel's own backward pass, which JAX takes as given.
+        """
         import jax
 
         def loglik(points: Array, data: Any) -> Array:

@@ -23,9 +23,10 @@ _PAIRS_AT_ONCE = 200_000
 
 
 class CellCounts:
-    """A stratum is a multinomial: one sample's animals that share all that is taken as given.
+    """The counts of each history in some samples, for tests of goodness of fit.
 
-    That is their group, first release and missing surveys. A cell is one history in a stratum.
+    A stratum is one multinomial: a sample's animals that share their group, first release and
+    missing surveys. A cell is one history in a stratum.
     Individual covariates are summed over, as in MacKenzie and Bailey (2004).
 
     Attributes
@@ -62,17 +63,18 @@ class CellCounts:
 
     @cached_property
     def losses(self) -> LossPattern:
+        """The captures and losses on capture in each sample."""
         return LossPattern.of(self.samples.histories, self.loss_group)
 
     def _chance_of_releases(self) -> np.ndarray | float:
-        """The factor that the likelihood leaves out: each capture was released, or was not."""
+        """Return each cell's chance of its releases and losses, which the likelihood omits."""
         histories = self.samples.histories
         if not histories.lost.any():
             return 1.0
         return self.losses.chances(histories, self.loss_group)[self.cells]
 
     def expected(self, points: np.ndarray, stack: BatchedLikelihood | None = None) -> np.ndarray:
-        """Each cell's expected count, with each sample at its own point."""
+        """Return each cell's expected count, with each sample at its own point."""
         if self.samples.structure.has_individual_covariates:
             chances = np.zeros(len(self.cells))
             for sample, point in enumerate(points):
@@ -86,15 +88,19 @@ class CellCounts:
         return self.trials[self.cells] * chances * self._chance_of_releases()
 
     def _summed_over_covariates(self, sample: int, point: np.ndarray) -> np.ndarray:
+        """Return each cell's probability, summed over the animals of one sample's stratum."""
         samples, structure, histories = self.samples, self.samples.structure, self.samples.histories
-        counts, own = np.zeros(len(self.cells)), np.flatnonzero(samples.owner == sample)
-        if not (len(own) and np.isfinite(point).all()):
+        counts = np.zeros(len(self.cells))
+        in_sample = np.flatnonzero(samples.owner == sample)
+        if not (len(in_sample) and np.isfinite(point).all()):
             return counts
-        examples, kind = distinct_rows([self.stratum[own], samples.profile[own]])
-        animals = pd.DataFrame({"stratum": self.stratum[own[examples]], "row": own[examples]})
-        animals["n"] = np.bincount(kind, histories.weight[own])
-        mine = np.flatnonzero(samples.owner[self.cells] == sample)
-        cells = pd.DataFrame({"stratum": self.stratum[self.cells[mine]], "cell": mine})
+        examples, kind = distinct_rows([self.stratum[in_sample], samples.profile[in_sample]])
+        animals = pd.DataFrame(
+            {"stratum": self.stratum[in_sample[examples]], "row": in_sample[examples]}
+        )
+        animals["n"] = np.bincount(kind, histories.weight[in_sample])
+        its_cells = np.flatnonzero(samples.owner[self.cells] == sample)
+        cells = pd.DataFrame({"stratum": self.stratum[self.cells[its_cells]], "cell": its_cells})
         n_pairs = cells["stratum"].map(animals["stratum"].value_counts()).cumsum()
         for _, some in cells.groupby(n_pairs // _PAIRS_AT_ONCE):
             pairs = some.merge(animals)
@@ -139,4 +145,5 @@ class CellCounts:
             return self._by_sample(ratio * (expected < once)) / self._by_sample(ratio)
 
     def _by_sample(self, terms: np.ndarray) -> np.ndarray:
+        """Sum a value for each cell into one for each sample."""
         return np.bincount(self.samples.owner[self.cells], terms, self.samples.n)

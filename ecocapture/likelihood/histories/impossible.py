@@ -1,4 +1,4 @@
-"""Saying why a history has probability zero."""
+"""The errors that say why a history has probability zero."""
 
 import numpy as np
 
@@ -11,7 +11,8 @@ def refuse_out_of_order(
     structure: HistoryDesign, rows: UniqueHistories, suspect: np.ndarray
 ) -> None:
     """Refuse those of the ``suspect`` rows that no values of the parameters could give."""
-    if not len(which := np.flatnonzero(suspect)) or structure.occasions.surveys is not None:
+    which = np.flatnonzero(suspect)
+    if not len(which) or structure.occasions.surveys is not None:
         return
     histories, at_capture = rows.histories, structure.scheme.starts_at_capture
     possible = possible_states(structure.declaration, rows, which, at_capture, so_far=True)
@@ -20,14 +21,13 @@ def refuse_out_of_order(
     stuck &= np.arange(histories.n_occasions) >= rows.start[:, None]
 
     def problem(row: int) -> str:
-        t, symbols = (
-            stuck[row].argmax(),
-            [histories.alphabet[code] for code in histories.codes[row]],
-        )
-        said = f'has "{symbols[t]}" on occasion {t + 1}, which is impossible'
-        if not len(earlier := np.flatnonzero(histories.seen[row, :t])):
-            return f"{said} as a first event"
-        return f'{said} after "{symbols[earlier[-1]]}" on occasion {earlier[-1] + 1}'
+        t = stuck[row].argmax()
+        symbols = [histories.alphabet[code] for code in histories.codes[row]]
+        message = f'has "{symbols[t]}" on occasion {t + 1}, which is impossible'
+        earlier = np.flatnonzero(histories.seen[row, :t])
+        if not len(earlier):
+            return f"{message} as a first event"
+        return f'{message} after "{symbols[earlier[-1]]}" on occasion {earlier[-1] + 1}'
 
     cure = f"{structure.rules} Correct these histories, or remove them."
     histories.refuse(np.any(stuck, axis=1), problem, cure.strip())
@@ -36,6 +36,7 @@ def refuse_out_of_order(
 def refuse_impossible(
     structure: HistoryDesign, rows: UniqueHistories, impossible: np.ndarray
 ) -> None:
+    """Refuse the ``impossible`` rows, naming the event that is out of order if there is one."""
     refuse_out_of_order(structure, rows, impossible)
     rows.histories.refuse(
         impossible,

@@ -17,7 +17,10 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 
 class HistoryLikelihood:
-    """With ``learn``, the structure's designs first learn their columns from these rows."""
+    """The log-likelihood of some histories, cut into blocks of rows on one backend.
+
+    With ``learn``, the parameters' designs first fix their columns from these rows.
+    """
 
     def __init__(
         self, structure: HistoryDesign, rows: UniqueHistories, backend: Backend, learn: bool = False
@@ -44,7 +47,7 @@ class HistoryLikelihood:
         ]
 
     def _strata(self) -> np.ndarray:
-        """Rows in one stratum share their start and their ages, so more of their cells do too."""
+        """Return a number for each start and age. Rows that share it share more of their cells."""
         rows = self.rows
         stratum = np.where(rows.never_seen, rows.histories.n_occasions, rows.start)
         if "age" in rows.histories.covariates.columns:
@@ -53,25 +56,27 @@ class HistoryLikelihood:
         return stratum
 
     def batches(self, block: Block, n_points: int) -> Iterator[slice]:
-        """Slices of a batch, each small enough to run on ``block`` at once."""
+        """Return slices of the points, each small enough to run on ``block`` at once."""
         size = max(1, self._length // len(block.window.rows))
         size = -(-n_points // -(-n_points // size))
         return (slice(k, min(k + size, n_points)) for k in range(0, n_points, size))
 
     def _over_blocks(self, method: Callable[[Block], Any], points: np.ndarray) -> list[Array]:
-        """For each block, one of its functions at all the points."""
+        """Return, for each block, one of its methods at all the points."""
         backend, sent = self.backend, self.backend.asarray(points)
         parts = [list(self.batches(block, len(points))) for block in self.blocks]
         tasks = [
-            (method(b), part) for b, own in zip(self.blocks, parts, strict=True) for part in own
+            (method(b), part)
+            for b, batches in zip(self.blocks, parts, strict=True)
+            for part in batches
         ]
         size = len(self.rows) * len(points) / len(tasks)
-        found = iter(backend.map(lambda task: task[0](sent[task[1], :]), tasks, size))
-        pieces = ([next(found) for _ in own] for own in parts)
-        return [own[0] if len(own) == 1 else backend.xp.concat(own, axis=0) for own in pieces]
+        results = iter(backend.map(lambda task: task[0](sent[task[1], :]), tasks, size))
+        pieces = ([next(results) for _ in batches] for batches in parts)
+        return [p[0] if len(p) == 1 else backend.xp.concat(p, axis=0) for p in pieces]
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihood and its gradient at each of a batch of points."""
+        """Return the log-likelihood and its gradient at ``(point, coordinate)`` points."""
         with self.backend.scope():
             first, *others = self._over_blocks(lambda block: block.loglik_and_gradient, points)
             total = to_host(sum(others, first)).copy()
@@ -80,28 +85,29 @@ class HistoryLikelihood:
     def with_own_term(
         self, total: np.ndarray, seen: np.ndarray, points: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihood and its gradient, from the sum over the blocks."""
+        """Return the log-likelihood and gradient: the blocks' ``total``, plus the scheme's term."""
         own = self.structure.own
         value, slope = self.structure.scheme.own_term(seen, points[:, own])
         total[:, 1:][:, own] += slope
         return total[:, 0] + value, total[:, 1:]
 
     def row_logliks(self, points: np.ndarray) -> np.ndarray:
-        """``(point, row)`` log-probabilities, straight from the kernel."""
+        """Return the ``(point, row)`` log-probabilities, before the scheme conditions them."""
         logliks = np.empty((len(points), len(self.rows)))
         with self.backend.scope():
-            found = self._over_blocks(lambda block: block.row_logliks, points)
-            for block, part in zip(self.blocks, found, strict=True):
+            by_block = self._over_blocks(lambda block: block.row_logliks, points)
+            for block, part in zip(self.blocks, by_block, strict=True):
                 logliks[:, block.window.rows] = to_host(part)
         return logliks
 
     def conditional_logliks(self, points: np.ndarray) -> np.ndarray:
-        """The observed rows' log-probabilities under the sampling scheme."""
+        """Return the ``(point, observed row)`` log-probabilities under the sampling scheme."""
         with np.errstate(all="ignore"):
             return self.structure.scheme.conditional(self.rows, self.row_logliks(points))
 
     @cached_property
     def on_host(self) -> "HistoryLikelihood":
+        """The same likelihood on NumPy."""
         return (
             self
             if self.backend.xp is np
@@ -116,23 +122,26 @@ class HistoryLikelihood:
         return self._margins if limited else None
 
     def _margins(self, points: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """Return the ``(point, margin)`` values, and a function for a weighted sum's gradient."""
         with np.errstate(all="ignore"):
-            found = [block.margins(points) for block in self.on_host.blocks]
-        flat = [m.value.swapaxes(0, 1).reshape(len(points), -1) for ms, _ in found for m in ms]
+            by_block = [block.margins(points) for block in self.on_host.blocks]
+        flat = [m.value.swapaxes(0, 1).reshape(len(points), -1) for ms, _ in by_block for m in ms]
         flat.append(np.ones((len(points), 1)))
-        return np.concatenate(flat, axis=1), partial(self._margin_gradient, points, found)
+        return np.concatenate(flat, axis=1), partial(self._margin_gradient, points, by_block)
 
     def _margin_gradient(
         self,
         points: np.ndarray,
-        found: list[tuple[list[Traced], dict[str, Traced]]],
+        by_block: list[tuple[list[Traced], dict[str, Traced]]],
         weights: np.ndarray,
     ) -> np.ndarray:
+        """Return the gradient of the margins' sum under ``(point, margin)`` weights."""
         gradient, offset = np.zeros_like(points), 0
-        for margins, inputs in found:
+        for margins, inputs in by_block:
             for margin in margins:
                 n_times, _, n_rows = margin.value.shape
-                part = weights[:, offset : (offset := offset + n_times * n_rows)]
+                part = weights[:, offset : offset + n_times * n_rows]
+                offset += n_times * n_rows
                 assert margin.node
                 margin.node.seed(part.reshape(-1, n_times, n_rows).swapaxes(0, 1))
             for name, traced in inputs.items():

@@ -31,10 +31,10 @@ _NEVER_QUITE_ZERO = 1e-150
 def informative_codes(
     rows: UniqueHistories, which: np.ndarray, starts_at_capture: bool
 ) -> np.ndarray:
-    """``(occasion, row)`` codes, `UNSURVEYED` wherever the event cells have nothing to explain."""
+    """Return ``(occasion, row)`` codes, `UNSURVEYED` outside each row's part of the study."""
     histories = rows.histories
     t = np.arange(histories.n_occasions)[:, None]
-    inside = (t >= rows.start[which] + starts_at_capture) & (t <= histories.end[which])
+    inside = (t >= rows.start[which] + int(starts_at_capture)) & (t <= histories.end[which])
     return np.where(inside, histories.codes[which].T, UNSURVEYED)
 
 
@@ -45,7 +45,10 @@ def possible_states(
     starts_at_capture: bool,
     so_far: bool = False,
 ) -> np.ndarray:
-    """``(state, occasion, row)``: the states that each history allows, whatever the parameters."""
+    """Return a ``(state, occasion, row)`` mask of the states that each history allows.
+
+    This holds whatever the parameters. With ``so_far``, later events are not considered.
+    """
     trial, codes = declaration.trial, informative_codes(rows, which, starts_at_capture)
     emits = np.tile(codes == UNSURVEYED, (len(declaration.states), 1, 1))
     for state, event in trial.events:
@@ -66,7 +69,7 @@ Observed = tuple[list[int | None], Array]
 
 @dataclass(frozen=True)
 class ObservationMasks:
-    """A block's masks.
+    """Where each event was observed in a block of rows, as arrays of 0 and 1.
 
     Attributes
     ----------
@@ -98,6 +101,7 @@ class ObservationMasks:
         occasions: Occasions,
         backend: Backend,
     ) -> "ObservationMasks":
+        """Return the masks for the rows of a window, on the backend's device."""
         which, trial = window.rows, declaration.trial
         codes = informative_codes(rows, which, starts_at_capture)[window.start :]
         allowed = np.ones((len(declaration.states), 1, 1), bool)
@@ -110,12 +114,14 @@ class ObservationMasks:
         ]
 
         def observed(span: slice) -> list[Observed]:
-            found = []
+            by_state = []
             for by_event in masks:
                 used = {e: m[span] for e, m in by_event.items() if m[span].any()}
                 used = used or {None: by_event[None][:1] * 0}
-                found.append((list(used), backend.asarray(squeeze(np.stack([*used.values()], 1)))))
-            return found
+                by_state.append(
+                    (list(used), backend.asarray(squeeze(np.stack([*used.values()], 1))))
+                )
+            return by_state
 
         def send(mask: np.ndarray) -> Array:
             return backend.asarray(squeeze(mask)[:, None])
@@ -123,7 +129,8 @@ class ObservationMasks:
         t = np.arange(window.start, len(occasions))[:, None]
         start = occasions.season[rows.start[which]]
         late = (start > window.start).any()
-        begins, first_event = t[: None if late else 1] == start, rows.histories.codes[which, start]
+        begins = (t if late else t[:1]) == start
+        first_event = rows.histories.codes[which, start]
         waiting = send(t < start) if late else None
         events = {event for _, event in trial.initial}
         released = {e: send(begins if e is None else begins & (first_event == e)) for e in events}
@@ -141,7 +148,7 @@ class ObservationMasks:
     def map(
         self, by_event: Callable[[Array], Array], plain: Callable[[Array], Array]
     ) -> "ObservationMasks":
-        """The same, with a function applied to the `Observed` masks and another to the rest."""
+        """Return a copy with one function applied to the `Observed` masks, one to the rest."""
 
         def each(states: list[Observed]) -> list[Observed]:
             return [(events, by_event(masks)) for events, masks in states]
@@ -155,6 +162,7 @@ class ObservationMasks:
         )
 
     def chain(self, cells: Cells) -> TracedChain:
+        """Return the chain in which each state's evidence is the cell of the event observed."""
         xp = self.backend.xp
 
         def numbers(mask: Array) -> Array:
@@ -162,9 +170,9 @@ class ObservationMasks:
             return xp.astype(mask, xp.float64, copy=False)
 
         def evidence(state: int, observed: Observed, when: Callable[[Traced], Traced]) -> Traced:
-            found = [1 if e is None else cells.events[state, e] for e in observed[0]]
-            found = [when(cell) if isinstance(cell, Traced) else cell for cell in found]
-            return select(found, numbers(observed[1]), xp)
+            chances = [1 if e is None else cells.events[state, e] for e in observed[0]]
+            chances = [when(cell) if isinstance(cell, Traced) else cell for cell in chances]
+            return select(chances, numbers(observed[1]), xp)
 
         opening, offset = None, None
         if self.seasons is not None:
@@ -191,6 +199,10 @@ class ObservationMasks:
 def _masks(
     trial: Cells, state: int, codes: np.ndarray, allowed: np.ndarray, never_seen: np.ndarray
 ) -> dict[int | None, np.ndarray]:
+    """Return, for one state, the ``(occasion, row)`` mask of each event that has a varying cell.
+
+    The key None holds the evidence that is already known: constant cells and missing surveys.
+    """
     masks: dict[int | None, np.ndarray] = {}
     settled = codes == UNSURVEYED
     for (source, event), cell in trial.events.items():

@@ -14,7 +14,7 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 @dataclass(frozen=True)
 class HistorySamples:
-    """``owner`` says which of the ``n`` samples each row is in. Rows are in that order."""
+    """``n`` data sets of histories. ``owner`` gives each row's sample, in rising order."""
 
     structure: HistoryDesign
     histories: Histories
@@ -23,13 +23,17 @@ class HistorySamples:
 
     @classmethod
     def of(cls, structure: HistoryDesign, histories: Histories) -> "HistorySamples":
+        """Return one data set as the only sample."""
         return cls(structure, histories, np.zeros(len(histories), int), 1)
 
     @classmethod
     def draw(
         cls, source: HistorySimulator, n: int, rng: np.random.Generator, dispersion: float = 1.0
     ) -> "HistorySamples":
-        """With ``dispersion``, animals move in clusters that multiply each variance by it."""
+        """Simulate ``n`` samples, with equal histories collapsed.
+
+        For overdispersion, animals move in clusters that multiply each variance by ``dispersion``.
+        """
         population = source.population
         covariates = (population.covariates[name] for name in population.covariates)
         kinds, kind = distinct_rows([*pack(population.codes), *covariates])
@@ -46,31 +50,34 @@ class HistorySamples:
         return self.histories.take(np.arange(*np.searchsorted(self.owner, [sample, sample + 1])))
 
     def then(self, histories: Histories) -> "HistorySamples":
-        """With one more sample."""
+        """Return these samples followed by one more."""
         owner = np.append(self.owner, np.full(len(histories), self.n))
         return HistorySamples(self.structure, self.histories.append(histories), owner, self.n + 1)
 
     def rows(self, sample: int) -> UniqueHistories:
+        """Return one sample's rows for the kernel."""
         return self.structure.scheme.rows(self[sample], self.structure.groups)
 
     @cached_property
     def together(self) -> UniqueHistories:
+        """The rows of all the samples as one set."""
         start = self.structure.scheme.start(self.histories)
         return UniqueHistories(self.histories, start, self.structure.groups)
 
     @cached_property
     def missing(self) -> np.ndarray:
+        """The ``(row, occasion)`` mask of missing surveys."""
         return unsurveyed(self.histories, self.together.group)
 
     @cached_property
     def profile(self) -> np.ndarray:
-        """A number for each distinct set of covariates."""
+        """For each row, a number that identifies its covariate values."""
         covariates = (self.histories.covariates[name] for name in self.structure.columns)
         return distinct_rows([np.zeros(len(self.owner), int), *covariates])[1]
 
 
 def _clusters(dispersion: float) -> tuple[np.ndarray, np.ndarray]:
-    """Cluster sizes, and the share of animals in each. The dispersion is their mean size."""
+    """Return cluster sizes, and the share of animals in each, for a mean size of ``dispersion``."""
     small, larger = divmod(dispersion, 1)
     if not larger:
         return np.array([small]), np.ones(1)

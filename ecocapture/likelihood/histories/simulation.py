@@ -1,4 +1,4 @@
-"""Drawing histories from a structure and its coordinates."""
+"""Simulation of histories from a model's design and true values."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 @dataclass(frozen=True)
 class HistorySimulator:
-    """True values and a design.
+    """Draws the histories of a population, under a design with true coordinates ``point``.
 
     Attributes
     ----------
@@ -43,7 +43,7 @@ class HistorySimulator:
     def like(
         cls, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
     ) -> "HistorySimulator":
-        """The same design again: its releases or numbers, surveys and rates of loss on capture."""
+        """Return a simulator of the same study: its numbers, surveys and losses on capture."""
         logliks = None
         if rows.unit is not None:
             logliks = HistoryLikelihood(structure, rows, Backend()).row_logliks(point[None])
@@ -60,32 +60,33 @@ class HistorySimulator:
         return cls(structure, point, population, losses, groups(population), keeps_cohorts=True)
 
     def take(self, rows: np.ndarray, weight: np.ndarray) -> "HistorySimulator":
+        """Return a simulator of some rows of the population, with other numbers of animals."""
         population = replace(self.population.take(rows), weight=weight)
         group = None if self.group is None else self.group[rows]
         return replace(self, population=population, group=group)
 
     def draw(self, rng: np.random.Generator) -> tuple[Histories, np.ndarray]:
-        """As `draw_histories`, with losses on capture."""
+        """Draw histories as `draw_histories` does, and then the losses on capture."""
         drawn, origin = draw_histories(self.structure, self.population, self.point, rng)
         start = self.structure.scheme.start
-        if (
-            self.keeps_cohorts
-            and not (kept := start(drawn) == start(self.population)[origin]).all()
-        ):
-            drawn, origin = drawn.take(np.flatnonzero(kept)), origin[kept]
+        if self.keeps_cohorts:
+            kept = start(drawn) == start(self.population)[origin]
+            if not kept.all():
+                drawn, origin = drawn.take(np.flatnonzero(kept)), origin[kept]
         if self.losses is None or self.group is None:
             return drawn, origin
         return self.losses.draw(drawn, self.group[origin], rng), origin
 
 
 def round_at_random(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Round each value up or down at random, so that its mean is unchanged."""
     return np.floor(values + rng.random(values.shape)).astype(np.int64)
 
 
 def draw_histories(
     structure: HistoryDesign, population: Histories, point: np.ndarray, rng: np.random.Generator
 ) -> tuple[Histories, np.ndarray]:
-    """One row for each animal that enters the data, and the row of ``population`` it came from.
+    """Draw a history for each animal in the data, and give its row in ``population``.
 
     A fractional weight is rounded up or down at random.
     """
@@ -123,7 +124,11 @@ def draw_histories(
 
 
 def _regimes(structure: HistoryDesign, population: Histories, start: np.ndarray) -> list[Histories]:
-    """The population and, if the cells depend on past captures, its variants for `sample`."""
+    """Return the population and, if the cells depend on past captures, two variants of it.
+
+    In those, animals were caught at their first survey, and at every survey. `sample` switches
+    between their cells as each animal's history unfolds.
+    """
     responds = any("seen_last" in design.variables for design in structure.designs.values())
     if not (responds or MARKED in structure.declaration.inputs):
         return [population]
@@ -139,13 +144,13 @@ def _regimes(structure: HistoryDesign, population: Histories, start: np.ndarray)
 
 
 def _remembers(occasions: Occasions) -> np.ndarray:
-    """For each step between columns, whether earlier captures still affect the cells."""
+    """Return, for each step between columns, 1 if earlier captures still affect the cells."""
     within = (np.diff(occasions.season) == 0) | (occasions.surveys is None)
     return 1.0 * within[:, None, None]
 
 
 def _select(cells: Cells, offset: int, columns: np.ndarray) -> Cells:
-    """The cells from an occasion on, for some of a block's rows."""
+    """Return the cells from occasion ``offset`` on, for the rows ``columns`` of a block."""
 
     def cut(cell: Operand) -> Array:
         value = value_of(cell)
@@ -160,7 +165,7 @@ def _select(cells: Cells, offset: int, columns: np.ndarray) -> Cells:
 
 
 def _by_survey(cells: Cells, occasions: Occasions) -> Cells:
-    """The transitions from each survey to the next: within a season, nothing changes."""
+    """Return cells with a transition after each survey. Within a season, no state changes."""
     if occasions.surveys is None:
         return cells
     season, within = occasions.season[:-1], (np.diff(occasions.season) == 0)[:, None, None]
@@ -181,7 +186,10 @@ def _draw_cohort(
     remembers: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """``design`` holds the missing surveys, and the first events, which are kept if ``given``."""
+    """Draw the ``(animal, occasion)`` events of animals that start on the same occasion.
+
+    ``design`` holds the missing surveys, and the first events, which are kept where ``given``.
+    """
     n_animals, n_occasions = design.shape
     uniforms, cells = rng.random((2, n_occasions, 1, n_animals)), regimes[0]
 
