@@ -1,4 +1,4 @@
-"""The scikit-learn interface that every model shares."""
+"""The scikit-learn interface that every model of encounter histories shares."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -110,7 +110,8 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         self
         """
         check_options(self)
-        histories = parse_x(self, X := converted(X), sample_weight)
+        X = converted(X)
+        histories = parse_x(self, X, sample_weight)
         structure = HistoryDesign(private_copy(self), histories)
         rows = structure.rows(histories, fitting=True)
         if is_data_array(X) and self.times is None:
@@ -123,6 +124,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
     def _likelihood_of(
         self, X: Any, sample_weight: Any = None, keep_empty: bool = True
     ) -> HistoryLikelihood:
+        """Return the likelihood of other histories under the fitted design."""
         check_is_fitted(self)
         structure = self.fit_.history.structure
         rows = structure.rows(parse_x(self, X, sample_weight), keep_empty=keep_empty)
@@ -139,13 +141,14 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         return Simulator(truth, source.point, [HistorySampler(source)])
 
     def _logliks(self, likelihood: HistoryLikelihood) -> np.ndarray:
-        each = likelihood.conditional_logliks(self.fit_.points(_PREDICTIVE_DRAWS))
-        logliks = np.logaddexp.reduce(each) - np.log(len(each))
+        """Return each distinct history's log-probability, averaged over any posterior draws."""
+        by_draw = likelihood.conditional_logliks(self.fit_.points(_PREDICTIVE_DRAWS))
+        logliks = np.logaddexp.reduce(by_draw) - np.log(len(by_draw))
         refuse_out_of_order(likelihood.structure, likelihood.rows, np.isinf(logliks))
         return logliks
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log-probability of each row's history, for one animal.
+        """Return the log-probability of each row's history, for one animal.
 
         It is conditional on what put the row in the data: its first capture or, in a
         Jolly-Seber model under either likelihood, being seen at least once.
@@ -161,11 +164,11 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         """
         likelihood = self._likelihood_of(X)
         assert likelihood.rows.histories.source is not None
-        became = likelihood.rows.histories.source[1]
-        return self._logliks(likelihood)[became]
+        distinct_row = likelihood.rows.histories.source[1]
+        return self._logliks(likelihood)[distinct_row]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean of `score_samples`, weighted by the absolute ``freq``.
+        """Return the mean of `score_samples`, weighted by the absolute ``freq``.
 
         Parameters
         ----------
@@ -183,7 +186,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         return float(np.average(self._logliks(likelihood), weights=likelihood.rows.observed.weight))
 
     def predict_proba(self, X: Any) -> "xr.DataArray":
-        """The probability of each hidden state on each occasion, given the whole history.
+        """Return the probability of each hidden state on each occasion, given the whole history.
 
         Parameters
         ----------
@@ -201,7 +204,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         )
 
     def predict(self, X: Any) -> "xr.DataArray":
-        """The likeliest path of hidden states for each history (Viterbi).
+        """Return the likeliest path of hidden states for each history (Viterbi).
 
         Parameters
         ----------
@@ -249,11 +252,12 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         DataFrame
             An X with one row for each animal seen.
         """
-        fit, rng = getattr(self, "fit_", None), generator(random_state)
+        fit = getattr(self, "fit_", None)
+        rng = generator(random_state)
         return scenario.simulate(self, fit, X, n, n_occasions, values or {}, rng)
 
     def design_table(self, X: Any, name: str) -> pd.DataFrame:
-        """The rows that a parameter's formula and conditions see. Needs no fit.
+        """Return the rows that a parameter's formula and conditions see. Needs no fit.
 
         Parameters
         ----------
@@ -275,6 +279,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
 
 
 def _facts(term: HistoryTerm) -> Facts:
+    """Return the description and sample size of a fit to these histories, for its summary."""
     structure, histories = term.structure, term.rows.histories
     occasions, n_added = structure.occasions, histories.notation.n_added
     data = f"{histories.weight.sum():,.10g} {structure.scheme.unit}, {len(occasions) - n_added} "
@@ -282,7 +287,8 @@ def _facts(term: HistoryTerm) -> Facts:
         data += "occasions"
     else:
         data += f"season(s), {occasions.n_columns} surveys"
-    if lost := histories.weight[histories.lost].sum():
+    lost = histories.weight[histories.lost].sum()
+    if lost:
         data += f", {lost:,.10g} {histories.notation.lost_as}"
     return Facts(
         type(structure.model).__name__,

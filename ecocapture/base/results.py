@@ -1,4 +1,4 @@
-"""What every fitted estimator holds and offers."""
+"""The attributes and methods that every fitted estimator has."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from ecocapture.base.searches import Search, check_in_sample_scorer, running_searches
 from ecocapture.fitting import convergence
 from ecocapture.fitting.bayes import sampling
 from ecocapture.fitting.fit import Facts, Fit
@@ -51,6 +52,17 @@ class Results:
     converged_: bool
     starts_agree_: bool
 
+    def __sklearn_clone__(self) -> Self:
+        for search in running_searches(self):
+            check_in_sample_scorer(search, getattr(self, "method", None) == "nuts")
+            # A scorer of the user's own is theirs to give a meaning.
+            if search.scoring is None:
+                self._check_search(search)
+        return super().__sklearn_clone__()  # type: ignore[misc]
+
+    def _check_search(self, search: Search) -> None:
+        """Refuse a cross-validation in which ``score`` would have no meaning."""
+
     def _terms(self, X: Any) -> Sequence[Term]:
         """Return the terms of other data, given as to ``fit``, under the fitted design."""
         raise TypeError(f"{type(self).__name__} must define the method _terms.")
@@ -61,12 +73,13 @@ class Results:
 
     @property
     def posterior_(self) -> Any:
+        """The posterior draws of a fit by ``method="nuts"``, for ArviZ."""
         if getattr(getattr(self, "fit_", None), "posterior", None) is None:
             raise AttributeError('posterior_ exists after a fit with method="nuts".')
         return to_inference_data(self.fit_)
 
     def with_c_hat(self, c_hat: float) -> Self:
-        """A copy of the fit whose standard errors and intervals allow for overdispersion.
+        """Return a copy whose standard errors and confidence intervals allow for overdispersion.
 
         Parameters
         ----------
@@ -87,7 +100,7 @@ class Results:
     def predict_parameter(
         self, name: str, newdata: Any = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """A parameter at new covariate values, with the transforms learned in `fit`.
+        """Return a parameter at new covariate values, with the transforms learned in `fit`.
 
         Parameters
         ----------
@@ -97,7 +110,7 @@ class Results:
             The covariates that its formula uses. Each row is repeated over any built-in
             variable, such as ``time``, that is left out. By default, the rows of ``estimates_``.
         level : float, default 0.95
-            The intervals' coverage.
+            The level of the confidence or credible intervals.
 
         Returns
         -------
@@ -111,7 +124,7 @@ class Results:
     def profile_interval(
         self, name: str, where: str | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """Profile-likelihood intervals, which also hold on and near a boundary.
+        """Return profile-likelihood confidence intervals, which also hold near a boundary.
 
         Parameters
         ----------
@@ -120,7 +133,7 @@ class Results:
         where : str, optional
             A condition that chooses rows, such as ``"time == 3"``.
         level : float, default 0.95
-            The intervals' coverage.
+            The confidence level.
 
         Returns
         -------
@@ -129,12 +142,12 @@ class Results:
         """
         check_is_fitted(self)
         self.fit_.require_ml("profile_interval", "the intervals in estimates_ hold near a boundary")
-        known = {**self.estimates_, COEFFICIENTS: self.coef_table_}
+        by_name = {**self.estimates_, COEFFICIENTS: self.coef_table_}
         tables.check_name(name, [*self.fit_.estimands.labels, COEFFICIENTS])
-        return profiles.profile_table(self.fit_, known[name], name, where, level)
+        return profiles.profile_table(self.fit_, by_name[name], name, where, level)
 
     def summary(self) -> Summary:
-        """The fit's criteria and estimates.
+        """Return a summary of the fit's information criteria and estimates.
 
         Returns
         -------
@@ -145,7 +158,7 @@ class Results:
         return summarise(self)
 
     def to_xarray(self) -> "xr.Dataset":
-        """The estimates, coefficients and criteria; ``.to_netcdf(path)`` stores them.
+        """Return the estimates, coefficients and criteria; ``.to_netcdf(path)`` stores them.
 
         Returns
         -------
@@ -183,7 +196,7 @@ def fit_likelihood(model: Results, likelihood: Likelihood, facts: Facts, X: Any 
 
 
 def private_copy(model: Any) -> Any:
-    """Return an unfitted copy for a design. A random generator is shared, and so moves on."""
+    """Return an unfitted copy for a design to keep. It shares the model's random generator."""
     return clone(model).set_params(random_state=model.random_state)
 
 
@@ -206,11 +219,13 @@ def judge(model: Results) -> tuple[bool, list[str]]:
 
 def with_fit(model: Estimator, fit: Fit) -> Estimator:
     """Return a copy of an estimator with the tables of another fit at the same optimum."""
-    _store_tables(changed := copy(model), fit)
+    changed = copy(model)
+    _store_tables(changed, fit)
     return changed
 
 
 def _store_tables(model: Results, fit: Fit) -> None:
+    """Set the attributes that depend on c-hat."""
     model.estimates_, model.coef_table_, model.cov_ = tables.result_tables(fit)
     model.coef_ = model.coef_table_["estimate"].rename("coef")
     model.fit_, model.c_hat_ = fit, fit.c_hat

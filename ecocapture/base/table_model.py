@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from copy import copy, deepcopy
 from dataclasses import fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.results import Results, fit_likelihood, private_copy
+from ecocapture.base.searches import USE_AIC, Search
 from ecocapture.fitting.fit import Facts
 from ecocapture.histories.containers import as_frame
 from ecocapture.histories.labels import find_column
@@ -27,8 +29,13 @@ from ecocapture.replicates.true_values import coordinates_of, split_values
 class TableModel(Options, Results, BaseEstimator):
     """A model of tables. A subclass reads them into an `Assembly`, and the rest follows."""
 
+    # Whether the rows of X are independent of each other, unlike those of a time series.
+    _has_independent_rows: ClassVar[bool] = True
+    # With metadata routing, Pipeline.score fails unless its last step names sample_weight.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
+
     def _assemble(self, tables: Mapping[str, Any], times: np.ndarray | None = None) -> Assembly:
-        """Read the arguments of ``fit``. After a fit, ``times`` are its occasions."""
+        """Read the arguments of ``fit``. To score them under a fit, give its ``times``."""
         raise TypeError(f"{type(self).__name__} must define the method _assemble.")
 
     def _template(self, n: int | None, n_occasions: int | None) -> Any:
@@ -36,6 +43,7 @@ class TableModel(Options, Results, BaseEstimator):
         raise ValueError(f"{type(self).__name__} takes its design as tables, like those of fit.")
 
     def _fit_assembly(self, assembly: Assembly) -> None:
+        """Fit the assembled likelihood, and store the results."""
         check_options(self)
         likelihood = assembly.likelihood(private_copy(self))
         facts = Facts(
@@ -46,33 +54,73 @@ class TableModel(Options, Results, BaseEstimator):
             likelihood.size,
         )
         fit_likelihood(self, likelihood, facts)
-        warn_of_unused(self, assembly.unused)
+        _warn_of_unused(self, assembly.unused)
 
     def _terms(self, X: Any = None, **tables: Any) -> Sequence[Term]:
         check_is_fitted(self)
         structure = self.fit_.structure
         return self._assemble({"X": X, **tables}, structure.occasions.times).terms(structure)
 
+    def _terms_to_score(self, X: Any) -> Sequence[Term]:
+        """Return the terms of X. Independent rows may be from times that the fit lacks."""
+        check_is_fitted(self)
+        if not self._has_independent_rows:
+            return self._terms(X)
+        structure = copy(self.fit_.structure)
+        occasions = structure.occasions
+        # New times go last, so that the fitted ones keep their positions and the origin of Time.
+        new_times = np.setdiff1d(self._assemble({"X": X}).times, occasions.times)
+        times = np.append(occasions.times, new_times)
+        covariates = occasions.data.reindex(range(len(times)))
+        structure.occasions = replace(occasions, times=times, data=covariates)
+        return self._assemble({"X": X}, times).terms(structure)
+
+    def _check_search(self, search: Search) -> None:
+        if not self._has_independent_rows and search.holds_out_rows():
+            raise ValueError(
+                f"{type(self).__name__} cannot be cross-validated by rows, since the rows of a "
+                f"time series are not independent. {USE_AIC}"
+            )
+        if search.estimator is self:
+            # Bad data raise here. In a fold, scikit-learn would turn the error into NaN.
+            assembly = self._assemble({"X": search.X})
+            if not search.has_grid:
+                assembly.likelihood(deepcopy(self)).bind(learn=True)
+        if self.occasion_data is None:
+            return
+        try:
+            table = as_frame(search.X, "X")
+            n_times = len(self._assemble({"X": table}).times)
+        except ValueError:
+            return  # X is for an earlier step of a Pipeline, or else every fit will refuse it.
+        for train, _ in search.folds():
+            if len(self._assemble({"X": table.iloc[train]}).times) < n_times:
+                raise ValueError(
+                    "A training fold lacks some of the times in occasion_data. Make its "
+                    f"covariates columns of X, or do without cross-validation. {USE_AIC}"
+                )
+
     def _simulator(self, layout: Mapping[str, Any], values: Mapping[str, Any]) -> Simulator:
         tables = dict(layout)
-        size = tables.pop("n", None), tables.pop("n_occasions", None)
+        n = tables.pop("n", None)
+        n_occasions = tables.pop("n_occasions", None)
         if not tables:
-            tables["X"] = self._template(*size)
-        elif size != (None, None):
+            tables["X"] = self._template(n, n_occasions)
+        elif n is not None or n_occasions is not None:
             raise ValueError("Give the design as tables, or as n and n_occasions, not both.")
         names = self._assemble(tables).likelihood(clone(self)).structure.settings
         coefficients, fixed = split_values(values, names)
         arguments = {name: fixed[name] for name in fixed.keys() & self.get_params()}
-        true = clone(self).set_params(**arguments)
-        assembly = true._assemble(tables)
-        truth = replace(assembly, settings={**assembly.settings, **fixed}).likelihood(true)
+        true_model = clone(self).set_params(**arguments)
+        assembly = true_model._assemble(tables)
+        truth = replace(assembly, settings={**assembly.settings, **fixed}).likelihood(true_model)
         truth.bind(learn=True)
         designs = truth.structure.designs.items()
         point = np.concatenate([coordinates_of(d, coefficients.get(name)) for name, d in designs])
         return replace(Simulator.like(truth, point), known_tables=assembly.known_tables)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return the log-likelihood at the estimates, for each brood, count or day of exposure.
+        """Return the mean log-likelihood per brood, count or day of exposure, at the estimates.
 
         Parameters
         ----------
@@ -83,13 +131,25 @@ class TableModel(Options, Results, BaseEstimator):
         Returns
         -------
         float
+            Minus infinity, with a warning, if the fit cannot predict some broods or nests: for
+            example, those of a year that it lacks, when its formula has ``time``.
         """
-        return mean_loglik(self._terms(X), self.fit_.point)
+        terms = self._terms_to_score(X)
+        try:
+            return mean_loglik(terms, self.fit_.point)
+        except ValueError as error:
+            if not self._has_independent_rows:
+                raise
+            # This raises if the fault is in X itself, such as a missing column.
+            self._assemble({"X": X}).design(clone(self))
+            message = f"The score is -inf, since the fit cannot predict all of X. {error}"
+            warnings.warn(message, stacklevel=2)
+            return -np.inf
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Return the log-probability at the estimates of each row, whatever its ``freq``.
 
-        A count's is given the counts before it, so that they add up to the log-likelihood.
+        A count's is conditional on the earlier counts, so that they sum to the log-likelihood.
 
         Parameters
         ----------
@@ -100,17 +160,19 @@ class TableModel(Options, Results, BaseEstimator):
         -------
         ndarray of shape (n_rows,)
         """
-        return row_logliks(self._terms(each_row_once(X, "X")), self.fit_.point).to_numpy()
+        terms = self._terms_to_score(each_row_once(X, "X"))
+        return row_logliks(terms, self.fit_.point).to_numpy()
 
 
 def mean_loglik(terms: Sequence[Term], point: np.ndarray) -> float:
-    """Return the log-likelihood of some terms over their size, with latent values summed out."""
+    """Return the terms' log-likelihood divided by their size, with latent values summed out."""
     total = 0.0
     for term in terms:
         weights = term.unit_weights()
         for source, logliks in term.marginal().bind(Backend()).unit_logliks(point[None]).items():
             total += logliks[0] @ weights[source]
-    return float(total / Likelihood(terms[0].structure, terms).size)
+    # Nests that were never visited again have a size of 0, and a log-likelihood of 0.
+    return float(total / (Likelihood(terms[0].structure, terms).size or 1))
 
 
 def row_logliks(terms: Sequence[Term], point: np.ndarray) -> pd.Series:
@@ -130,8 +192,8 @@ def each_row_once(table: Any, name: str) -> pd.DataFrame:
     return frame if column is None else frame.drop(columns=column)
 
 
-def warn_of_unused(model: TableModel, reasons: Mapping[str, str]) -> None:
-    """Warn of each of these arguments that was given, and note it in the summary."""
+def _warn_of_unused(model: TableModel, reasons: Mapping[str, str]) -> None:
+    """Warn of each argument that was set but has no effect, and note it in the summary."""
     defaults = {option.name: option.default for option in fields(model)}
     for name, reason in reasons.items():
         value, default = getattr(model, name), defaults[name]

@@ -1,4 +1,4 @@
-"""From what a user passes to the fit that is checked."""
+"""Gets the fit to check from a user's estimator or Pipeline, and data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,14 +32,17 @@ def final_step(estimator: Any) -> Model:
 
 
 def fitted_to(estimator: Any, X: Any, **tables: Any) -> Model:
-    """Return the model if it is fitted to these data, or none are given; else a copy that is."""
-    model, piped = final_step(estimator), isinstance(estimator, Pipeline) and len(estimator) > 1
+    """Return the model fitted to these data or, if none are given, as it is.
+
+    An unfitted model is copied and fitted. One that was fitted to other data is refused.
+    """
+    model = final_step(estimator)
     is_fitted = hasattr(model, "fit_")
     if X is None and not tables:
         if not is_fitted:
             raise ValueError("The estimator is not fitted. Fit it first, or give the data as X.")
         return model
-    if piped:
+    if isinstance(estimator, Pipeline) and len(estimator) > 1:
         X = estimator[:-1].transform(X) if is_fitted else clone(estimator[:-1]).fit_transform(X)
     if not is_fitted:
         return clone(model).fit(X, **tables)
@@ -82,15 +85,16 @@ def informative(fit: Fit) -> Fit:
 
 
 def aligned(labels: pd.DataFrame, table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """``columns`` of ``table`` at each row of ``labels``, matched on the labels that both have."""
-    if not (shared := [name for name in labels.columns if name in table.columns]):
+    """Return ``columns`` of ``table`` for each row of ``labels``, matched on shared columns."""
+    shared = [name for name in labels.columns if name in table.columns]
+    if not shared:
         return labels[[]].merge(table[columns].iloc[:1], how="cross")
     unique = table.drop_duplicates(shared)[[*shared, *columns]]
     return labels[shared].merge(unique, how="left")[columns]
 
 
 def grouped(X: Any, groups: str | Sequence[str] | None) -> UniqueHistories:
-    """Histories for a check that needs no model, collapsed within their groups."""
+    """Return the distinct histories in each group, for a check that needs no model."""
     histories = parse_histories(X)
     names = stated_groups(groups, histories) or []
     refuse_missing_groups(histories, names)

@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from ecocapture.base.searches import USE_AIC, Search
 from ecocapture.base.table_model import TableModel, each_row_once, mean_loglik, row_logliks
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.limits import check_argument
@@ -19,17 +21,19 @@ from ecocapture.likelihood.tables.term import TableTerm
 from ecocapture.likelihood.term import Term
 from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.options import check_options, generator
-from ecocapture.population.assembly import SOURCES, IntegratedAssembly, assemble
+from ecocapture.population.assembly import MANAGEMENT, SOURCES, IntegratedAssembly, assemble
 from ecocapture.population.exact import Exact
 from ecocapture.population.forecast import Forecast, Scenario, forecast
 from ecocapture.population.integrated_options import IntegratedOptions
 
-_VITAL = ("phi", "f", "S", "immigration")
+_VITAL_RATES = ("phi", "f", "S", "immigration")
+_TABLES = (*SOURCES[1:], *MANAGEMENT)
 
 
 class IntegratedPopulation(IntegratedOptions, TableModel):
-    """Captures, counts and productivity in one likelihood, joined by a stage matrix.
+    """An integrated population model: captures, counts and productivity in one likelihood.
 
+    A stage matrix joins the sources, and the counts follow a state-space model.
     Beside the rates, ``estimates_`` has ``N`` and ``N_total`` if there are counts, and the
     matrix's ``growth_rate``, ``stable_stage``, ``sensitivity`` and ``elasticity``.
 
@@ -90,11 +94,26 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
     [1.02]
     """
 
+    # With metadata routing, the tables reach fit and score unless the user says otherwise.
+    __metadata_request__fit: ClassVar = dict.fromkeys(_TABLES, True)
+    __metadata_request__score: ClassVar = dict.fromkeys(_TABLES, True)
+
+    def _check_search(self, search: Search) -> None:
+        if all(table is None for table in search.params.values()):
+            return  # Histories alone are cross-validated by animal.
+        if search.holds_out_rows():
+            raise ValueError(
+                "An integrated model with tables cannot be cross-validated: a fold divides only "
+                f"the rows of X, so the tables would be both fitted and scored. {USE_AIC}"
+            )
+        if not get_config()["enable_metadata_routing"]:
+            raise ValueError(f"scikit-learn would not give the tables to score. {USE_AIC}")
+
     def _assemble(self, tables: Mapping[str, Any], times: Any = None) -> IntegratedAssembly:
         return assemble(self, tables, self.times if times is None else times)
 
     def fit(self, X: Any = None, y: Any = None, **tables: Any) -> Self:
-        """Fit to any of the sources. In every table, ``year`` can stand for ``time``.
+        """Fit the model to any of the data sources. In every table, ``year`` can stand for ``time``.
 
         Parameters
         ----------
@@ -128,7 +147,8 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
                 near_limit = process.posteriors(values, 1)[..., -5:].sum(axis=2).max()
             if near_limit > 1e-4:
                 raise ValueError(f"The total reaches its limit, {process.most}. Raise max_total.")
-        if uninformed := self._uninformed():
+        uninformed = self._uninformed()
+        if uninformed:
             warnings.warn(
                 f"The data given cannot determine {', '.join(uninformed)}. Add a source that "
                 "informs it, fix it, or give it a prior.",
@@ -139,7 +159,7 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
     def _uninformed(self) -> list[str]:
         """Return the vital rates that are confounded, and where."""
         uninformed = []
-        for name in (name for name in _VITAL if name in self.estimates_):
+        for name in (name for name in _VITAL_RATES if name in self.estimates_):
             table = self.estimates_[name].query("status == 'confounded'")
             where = table[label_columns(table)].to_dict("list")
             at = "".join(f" at {label} {sorted(set(levels))}" for label, levels in where.items())
@@ -148,19 +168,24 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
         return uninformed
 
     def _terms(self, X: Any = None, **tables: Any) -> Sequence[Term]:
-        """A source that is left out is taken from the fit."""
+        """Return the terms of these data. A source that is left out is taken from the fit."""
         given = {name: table for name, table in {"X": X, **tables}.items() if table is not None}
         sources = {name: t for name, t in self._assembly.tables.items() if name in SOURCES}
         return super()._terms(**sources | given)
 
     def _check_sources(self, tables: Mapping[str, Any]) -> None:
+        """Refuse data to score that do not have the sources of the fit."""
         check_is_fitted(self)
         given = [name for name in SOURCES if tables.get(name) is not None]
-        if set(given) != set(self._assembly.tables) & set(SOURCES):
-            raise ValueError(f"Give the same sources as in fit, not {sorted(given)}.")
+        fitted = [name for name in SOURCES if name in self._assembly.tables]
+        if given != fitted:
+            raise ValueError(
+                f"Give the same sources as in fit, {fitted}, not {given}. A Pipeline passes tables "
+                "to score only after sklearn.set_config(enable_metadata_routing=True)."
+            )
 
     def score(self, X: Any = None, y: Any = None, **tables: Any) -> float:
-        """Return the log-likelihood for each animal, brood, nest and count.
+        """Return the mean log-likelihood per animal, brood, nest and count.
 
         It is taken at the estimates, with the yearly numbers summed out.
 
@@ -181,7 +206,7 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
     def score_samples(self, X: Any = None, **tables: Any) -> pd.Series:
         """Return the log-probability at the estimates of each row, whatever its ``freq``.
 
-        A count's is given the counts before it, so that they add up to the log-likelihood.
+        A count's is conditional on the earlier counts, so that they sum to the log-likelihood.
 
         Parameters
         ----------
@@ -217,14 +242,17 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
         rng = generator(random_state)
         if X is None and not tables:
             check_is_fitted(self)
-            assembly, likelihood = self._assembly, self.fit_.likelihood
+            assembly = self._assembly
+            likelihood = self.fit_.likelihood
             point = self.fit_.point_to_simulate(rng)
         else:
-            model, point = clone(self).set_params(method="ml"), np.zeros(0)
+            model = clone(self).set_params(method="ml")
+            point = np.zeros(0)
             assembly = assemble(model, {"X": X, **tables}, self.times)
             likelihood = assembly.likelihood(model)
             designs = likelihood.bind(learn=True).structure.designs
-            if free := [name for name, design in designs.items() if design.n_coordinates]:
+            free = [name for name, design in designs.items() if design.n_coordinates]
+            if free:
                 raise ValueError(f"To simulate a design, give initial= and numbers for {free}.")
         simulated = dict(assembly.tables)
         for term in likelihood.terms:
@@ -266,8 +294,8 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
         if totals is None or (totals["status"] == "confounded").any() or self._uninformed():
             lacking = ", ".join(self._uninformed()) or "the number of animals"
             raise ValueError(f"A forecast needs {lacking}, which the data given cannot determine.")
-        scenarios, rng = scenarios or {"no action": Scenario()}, generator(random_state)
-        return forecast(self.fit_, n_years, scenarios, n_runs, rng)
+        scenarios = scenarios or {"no action": Scenario()}
+        return forecast(self.fit_, n_years, scenarios, n_runs, generator(random_state))
 
     def compare_sources(self) -> pd.DataFrame:
         """Return each vital rate from the joint fit, beside the same rate without each source.
@@ -281,7 +309,8 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
             NaN where the source adds under 1% to the rate's precision, or is needed for it.
         """
         check_is_fitted(self)
-        tables, found = self._assembly.tables, {}
+        tables = self._assembly.tables
+        comparisons = {}
         sources = [name for name in SOURCES if name in tables]
         for source in sources if len(sources) > 1 else ():
             if source == "X" and "phi" not in self._assembly.rows:
@@ -294,26 +323,32 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
                 warnings.filterwarnings("ignore", "The data given cannot determine|Without counts")
                 warnings.filterwarnings("ignore", r"\w+ has no effect with")
                 reduced.fit(**{name: table for name, table in tables.items() if name != source})
-            for name in (n for n in _VITAL if n in reduced.estimates_ and n in self.estimates_):
-                joint, other = self.estimates_[name], reduced.estimates_[name]
-                known = other["status"] != "confounded"
-                gained = other["se"] ** 2 - joint["se"] ** 2
-                error = gained.where(known & (gained > 0.01 * other["se"] ** 2)) ** 0.5
-                found[name, "histories" if source == "X" else source] = other[
-                    label_columns(other)
-                ].assign(
-                    joint=joint["estimate"],
-                    estimate=other["estimate"].where(known),
-                    se=other["se"].where(known),
-                    status=other["status"],
-                    z=(other["estimate"] - joint["estimate"]) / error,
-                )
-        if not found:
+            for name in (
+                n for n in _VITAL_RATES if n in reduced.estimates_ and n in self.estimates_
+            ):
+                key = name, "histories" if source == "X" else source
+                comparisons[key] = _compare_rates(self.estimates_[name], reduced.estimates_[name])
+        if not comparisons:
             raise ValueError("There is one source, so there is nothing to compare it with.")
-        return pd.concat(found, names=["quantity", "without"]).droplevel(2).reset_index()
+        return pd.concat(comparisons, names=["quantity", "without"]).droplevel(2).reset_index()
+
+
+def _compare_rates(joint: pd.DataFrame, reduced: pd.DataFrame) -> pd.DataFrame:
+    """Return a rate's estimates with and without a source, and Hausman's z for the difference."""
+    is_estimable = reduced["status"] != "confounded"
+    variance = reduced["se"] ** 2 - joint["se"] ** 2
+    se_of_difference = variance.where(is_estimable & (variance > 0.01 * reduced["se"] ** 2)) ** 0.5
+    return reduced[label_columns(reduced)].assign(
+        joint=joint["estimate"],
+        estimate=reduced["estimate"].where(is_estimable),
+        se=reduced["se"].where(is_estimable),
+        status=reduced["status"],
+        z=(reduced["estimate"] - joint["estimate"]) / se_of_difference,
+    )
 
 
 def _refuse_table_as_y(y: Any) -> None:
+    """Refuse a table that was given without its name, which would otherwise be ignored."""
     if has_named_columns(as_pandas(y, "y")):
         raise ValueError("The second argument, y, is not used. Name the table, as in counts=...")
 

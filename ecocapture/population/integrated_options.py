@@ -10,6 +10,8 @@ from ecocapture.population.life_cycle import LifeCycle
 
 
 class IntegratedOptions(Options):
+    """The constructor's arguments, apart from the estimator so that `assemble` can name them."""
+
     life_cycle: str | LifeCycle = "pre_breeding"
     _: KW_ONLY
     phi: Setting = "~ stage"

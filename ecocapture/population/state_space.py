@@ -89,6 +89,8 @@ class StateSpaceCounts(TableModel):
     count_error: str = "normal"
     initial: Any = None
 
+    _has_independent_rows = False
+
     def _assemble(self, tables: Mapping[str, Any], times: np.ndarray | None = None) -> Assembly:
         check_choice("count_error", self.count_error, _ERRORS)
         table = FieldTable(tables["X"], "X")

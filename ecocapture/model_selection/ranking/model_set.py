@@ -102,6 +102,17 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fits")
 
+    def get_metadata_routing(self) -> Any:
+        """Return scikit-learn's metadata requests: the set's own, and those of its models."""
+        requests = super().get_metadata_routing()
+        for model in named(self.estimator, None).values():
+            for method in ("fit", "score"):
+                of_set = getattr(requests, method)
+                for name, alias in getattr(model.get_metadata_routing(), method).requests.items():
+                    if of_set.requests.get(name) is None:
+                        of_set.add_request(param=name, alias=alias)
+        return requests
+
     @classmethod
     def from_fitted(cls, estimators: Any, **options: Any) -> Self:
         """Rank models that are already fitted.
@@ -151,11 +162,12 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         if of_histories:
             _share_groups(of_histories, X, sample_weight)
         given = _arguments(sample_weight, tables)
-        tasks = [(1, partial(_fit_one, model, X, given)) for model in models.values()]
+        tasks = [(1, partial(_fit_one, model, X, y, given)) for model in models.values()]
         outcomes = run(tasks, "model", self.n_jobs, self.progress)
         return self._keep(dict(zip(models, outcomes, strict=True)))
 
     def _keep(self, outcomes: Mapping[str, _Outcome]) -> Self:
+        """Store the fits that converged, and warn of the others."""
         fits, problems = {}, {}
         for name, (model, problem, caught) in outcomes.items():
             if model is None or not model.converged_:
@@ -164,14 +176,16 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
             fits[name] = model
             for warning in caught:
                 warnings.warn(f"{name}: {warning}", type(warning), stacklevel=3)
-        said = "\n".join(f"{name}: {problem}" for name, problem in problems.items())
+        failures = "\n".join(f"{name}: {problem}" for name, problem in problems.items())
         if not fits:
-            raise ValueError(f"Every model failed.\n{said}")
+            raise ValueError(f"Every model failed.\n{failures}")
         check_comparable(fits)
         if problems:
-            warnings.warn(f"These models have no weight.\n{said}", FitFailedWarning, stacklevel=3)
+            warnings.warn(
+                f"These models have no weight.\n{failures}", FitFailedWarning, stacklevel=3
+            )
         self._fits, self._problems = fits, problems
-        self._known: dict[str, dict[str, pd.Series]] = {name: {} for name in fits}
+        self._pointwise: dict[str, dict[str, pd.Series]] = {name: {} for name in fits}
         return self
 
     @property
@@ -186,7 +200,9 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         groups = {frozenset(model.fit_.structure.groups) for model in fits.values()}
         if criterion == "PPL" and len(groups) > 1:
             raise ValueError("PPL counts by group. Give every model the same groups=.")
-        rows = {n: describe_fit(m, criterion, self.c_hat, self._known[n]) for n, m in fits.items()}
+        rows = {
+            n: describe_fit(m, criterion, self.c_hat, self._pointwise[n]) for n, m in fits.items()
+        }
         table = weighed(pd.DataFrame.from_dict(rows, orient="index"), criterion, self.model_prior)
         table = table.reindex([*table.index, *self._problems]).rename_axis("model")
         table["problem"] = [self._problems.get(name, "") for name in table.index]
@@ -201,6 +217,7 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         return self._inflated(self.table_.index[0])
 
     def _inflated(self, name: str) -> Model:
+        """Return a fit whose variances are multiplied by the set's c-hat."""
         if self._fits[name].c_hat_ != self.c_hat:
             self._fits[name] = self._fits[name].with_c_hat(self.c_hat)
         return self._fits[name]
@@ -208,7 +225,7 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
     def score(
         self, X: Any = None, y: Any = None, sample_weight: Any = None, **tables: Any
     ) -> float:
-        """The best model's ``score``."""
+        """Return the best model's ``score``."""
         return self.best_estimator_.score(X, **_arguments(sample_weight, tables))
 
     def average(
@@ -251,7 +268,7 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         return average_table(models, weights, name, newdata, level)
 
     def likelihood_ratio_test(self, reduced: str, general: str) -> pd.Series:
-        """Test a model against one that contains it. It is for you to know that it does.
+        """Test a model against a more general one. You must know that they are nested.
 
         Parameters
         ----------
@@ -269,7 +286,8 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         small, large = self._fits[reduced], self._fits[general]
         if small.fit_.penalty.terms or large.fit_.penalty.terms:
             raise ValueError('This test needs fits by method="ml" without priors.')
-        gain, df = large.loglik_ - small.loglik_, large.n_params_ - small.n_params_
+        gain = large.loglik_ - small.loglik_
+        df = large.n_params_ - small.n_params_
         if df < 1 or gain < -SAME_OPTIMUM:
             raise ValueError(
                 f'"{reduced}" is not nested in "{general}", which would then have more parameters '
@@ -282,32 +300,36 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
 
 
 def _shared_c_hat(models: Mapping[str, Model]) -> float:
-    found = {name: model.c_hat_ for name, model in models.items()}
-    if len(set(found.values())) > 1:
+    """Return the c-hat that all the models have, and refuse different ones."""
+    c_hats = {name: model.c_hat_ for name, model in models.items()}
+    if len(set(c_hats.values())) > 1:
         raise ValueError(
-            f"The models' c-hats differ: {found}. One value must serve them all, usually that of "
+            f"The models' c-hats differ: {c_hats}. One value must serve them all, usually that of "
             "the most general model. State it with c_hat=."
         )
-    return next(iter(found.values()))
+    return next(iter(c_hats.values()))
 
 
 def _arguments(sample_weight: Any, tables: dict[str, Any]) -> dict[str, Any]:
-    """Only those given, since a model takes either weights or tables."""
+    """Return the keyword arguments that were given, since a model takes weights or tables."""
     return tables if sample_weight is None else {"sample_weight": sample_weight, **tables}
 
 
-def _fit_one(model: Model, X: Any, given: Mapping[str, Any]) -> _Outcome:
+def _fit_one(model: Model, X: Any, y: Any, given: Mapping[str, Any]) -> _Outcome:
+    """Fit one model, and return its error and warnings instead of raising them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            model.fit(X, **given)
+            model.fit(X, y, **given)
         except (ValueError, ArithmeticError) as error:
             return None, str(error), []
     return model, "", [w.message for w in caught if isinstance(w.message, Warning)]
 
 
 def _share_groups(models: Sequence[MultieventModel], X: Any, sample_weight: Any) -> None:
-    written, groups = parse_histories(X, sample_weight), dict[str, None]()
+    """Set each model's ``groups`` to the union of them all, so that their likelihoods compare."""
+    written = parse_histories(X, sample_weight)
+    groups: dict[str, None] = {}
     for model in models:
         try:
             groups |= dict.fromkeys(

@@ -1,24 +1,28 @@
 """Information criteria for scikit-learn's searches."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import BaseCrossValidator
 
+from ecocapture.base.searches import InSampleScorer
 from ecocapture.histories.containers import as_frame, as_pandas
 from ecocapture.histories.messages import check_choice
 from ecocapture.inference.criteria import CRITERIA, check_c_hat, criteria
-from ecocapture.model_selection.fits import fitted_to
+from ecocapture.model_selection.fits import final_step, fitted_to
 
 
 @dataclass(frozen=True)
-class AICScorer:
-    """Minus an information criterion, for ``GridSearchCV(..., cv=NoSplit())``.
+class AICScorer(InSampleScorer):
+    """A scorer that gives minus an information criterion, for ``GridSearchCV(..., cv=NoSplit())``.
 
     A scorer sees one model at a time, so it cannot check that the likelihoods compare, as
     `ModelSet` does. It refuses a full Jolly-Seber likelihood whose ``groups`` are not stated.
+    A fit that did not converge scores minus infinity, with a warning.
 
     Parameters
     ----------
@@ -44,6 +48,7 @@ class AICScorer:
         check_choice("criterion", self.criterion, CRITERIA)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+        final_step(estimator)  # Its error is not one that NoSplit cures.
         try:
             model = fitted_to(estimator, X)
         except ValueError as error:
@@ -51,13 +56,21 @@ class AICScorer:
         fit = model.fit_
         if len(fit.point[fit.structure.own]) > 1 and getattr(model, "groups", None) is None:
             raise ValueError("Full likelihoods compare only with the same groups. State groups=.")
-        found = criteria(model.loglik_, model.n_params_, model.effective_sample_size_, self.c_hat)
-        name = "Q" * self.criterion.startswith("AIC") + self.criterion
-        return -found[name] if model.converged_ else np.nan
+        if not model.converged_:
+            warnings.warn(
+                f"{model!r} did not converge, so it scores -inf. If every model does, the search's "
+                "choice means nothing. Raise max_iter or n_starts.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+            return -np.inf
+        values = criteria(model.loglik_, model.n_params_, model.effective_sample_size_, self.c_hat)
+        # QAIC and QAICc equal AIC and AICc when c-hat is 1.
+        return -values[f"Q{self.criterion}" if self.criterion.startswith("AIC") else self.criterion]
 
 
 class NoSplit(BaseCrossValidator):
-    """One "fold" that fits and scores on all the data, for `AICScorer`.
+    """A splitter whose one fold fits and scores all the data, for `AICScorer`.
 
     Examples
     --------
@@ -66,13 +79,13 @@ class NoSplit(BaseCrossValidator):
     """
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """Always 1."""
+        """Return the number of folds, which is 1."""
         return 1
 
     def split(
         self, X: Any, y: Any = None, groups: Any = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """All the rows, twice."""
+        """Yield all the rows as both the training set and the test set."""
         X = as_pandas(X, "X")
         n_rows = len(as_frame(X, "X") if isinstance(X, Mapping) else X)
         yield np.arange(n_rows), np.arange(n_rows)

@@ -22,7 +22,7 @@ class AnimalKFold(BaseCrossValidator):
     ``KFold`` would hold out together all the animals that share a row, and so test each model
     on histories that it was never shown. A splitter can only choose whole rows, so rows of
     several animals must first go through `divide_counts` or `expand_histories`; `split` refuses
-    them otherwise. Both give folds with the same distribution.
+    them otherwise. Both give folds with the same distribution. For nests or broods, use ``KFold``.
 
     Parameters
     ----------
@@ -44,7 +44,7 @@ class AnimalKFold(BaseCrossValidator):
         self.random_state = random_state
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of folds."""
+        """Return the number of folds."""
         return self.n_splits
 
     def split(
@@ -74,7 +74,8 @@ class AnimalKFold(BaseCrossValidator):
         histories = parse_histories(table)
         cure = "Check freq for a mistyped number."
         check_limit(histories.weight.sum(), MOST_ARRAY_CELLS, "animals to deal out", cure)
-        left, rng = whole_counts(histories), np.random.default_rng(self.random_state)
+        left = whole_counts(histories)
+        rng = np.random.default_rng(self.random_state)
         shares = []
         sizes = self._fold_sizes(int(left.sum()))
         check_limit(len(sizes) * len(left), MOST_ARRAY_CELLS, "rows times folds", "Lower n_splits.")
@@ -87,6 +88,7 @@ class AnimalKFold(BaseCrossValidator):
         return table.take(rows).reset_index(drop=True).assign(freq=freq, **{FOLD: folds})
 
     def _fold_sizes(self, n_animals: int) -> np.ndarray:
+        """Return the number of animals in each fold, as equal as they can be."""
         if not isinstance(self.n_splits, Integral) or not 2 <= self.n_splits <= n_animals:
             raise ValueError(
                 f"n_splits={self.n_splits!r} cannot be used. Give a whole number from 2 to the "
@@ -98,6 +100,7 @@ class AnimalKFold(BaseCrossValidator):
     def _iter_test_indices(
         self, X: Any = None, y: Any = None, groups: Any = None
     ) -> Iterator[np.ndarray]:
+        """Return the positions of each fold's test rows."""
         table = as_table(X)
         if FOLD in table.columns:
             folds = table[FOLD].to_numpy()
@@ -107,7 +110,10 @@ class AnimalKFold(BaseCrossValidator):
                     "splitter's divide_counts on the original X."
                 )
         else:
-            histories = parse_histories(table)
+            try:
+                histories = parse_histories(table)
+            except ValueError as error:
+                raise ValueError(f"{error} To split nests or broods, use KFold.") from None
             histories.refuse(
                 histories.weight > 1,
                 lambda row: (
