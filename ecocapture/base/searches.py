@@ -50,6 +50,7 @@ class Search:
 def running_searches(model: Any) -> Iterator[Search]:
     """Yield each search or cross-validation that is cloning a model in order to fit it."""
     frame = inspect.currentframe()
+    splitters: list[Any] = []
     while frame is not None:
         if frame.f_globals.get("__name__", "").startswith("sklearn.model_selection"):
             arguments = frame.f_locals
@@ -57,6 +58,13 @@ def running_searches(model: Any) -> Iterator[Search]:
             settings = vars(arguments["self"]) if has_grid else arguments
             if "X" in arguments and all(name in settings for name in _SETTINGS):
                 estimator, cv, scoring = (settings[name] for name in _SETTINGS)
+                # scikit-learn has used up a generator of folds, to make a splitter of it.
+                values = (*arguments.values(), *settings.values())
+                splitters += [value for value in values if hasattr(value, "get_n_splits")]
+                if isinstance(cv, Iterator) and splitters:
+                    cv = splitters[-1]
+                if scoring is None:  # A search within this one scores with its own scorer.
+                    scoring = getattr(estimator, "scoring", None)
                 params = dict(arguments.get("params") or {})
                 groups = params.pop("groups", arguments.get("groups"))
                 # A user's own wrapper may fit and score the model in any way.

@@ -138,10 +138,11 @@ class TableModel(Options, Results, BaseEstimator):
         try:
             return mean_loglik(terms, self.fit_.point)
         except ValueError as error:
-            if not self._has_independent_rows:
+            # A missing column or value is a fault in X, and stays an error.
+            designs = self._assemble({"X": X}).design(clone(self)).designs.values()
+            used = as_frame(X, "X").filter([name for d in designs for name in d.x_columns])
+            if not self._has_independent_rows or used.isna().to_numpy().any():
                 raise
-            # This raises if the fault is in X itself, such as a missing column.
-            self._assemble({"X": X}).design(clone(self))
             message = f"The score is -inf, since the fit cannot predict all of X. {error}"
             warnings.warn(message, stacklevel=2)
             return -np.inf

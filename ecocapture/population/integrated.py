@@ -113,7 +113,7 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
         return assemble(self, tables, self.times if times is None else times)
 
     def fit(self, X: Any = None, y: Any = None, **tables: Any) -> Self:
-        """Fit the model to any of the data sources. In every table, ``year`` can stand for ``time``.
+        """Fit to any of the data sources. In every table, ``year`` can stand for ``time``.
 
         Parameters
         ----------

@@ -158,6 +158,8 @@ def test_folds_without_a_meaning_are_refused_before_any_fit(name, cv, routing):
         lambda: cross_validate(piped(model), data, params=for_pipeline, cv=cv),
         lambda: cross_validate(ModelSet(model, grid), data, params=tables, cv=cv),
         lambda: GridSearchCV(model, grid, cv=cv).fit(data, **tables),
+        lambda: GridSearchCV(model, grid, cv=KFold(2).split(data)).fit(data, **tables),
+        lambda: cross_val_score(model, data, params=tables, cv=KFold(2).split(data)),
     ):
         with (
             config_context(enable_metadata_routing=routing),
@@ -172,6 +174,14 @@ def test_aic_of_folds_is_refused_before_any_fit(scoring):
     for model, grid, data, tables in [*CASES.values(), (CormackJollySeber(), {}, X, {})]:
         with pytest.raises(ValueError, match="holds rows out"):
             GridSearchCV(model, grid, scoring=scoring, refit=False).fit(data, **tables)
+    with pytest.raises(ValueError, match="holds rows out"):
+        cross_val_score(GridSearchCV(BroodSize(), {}, scoring=scoring, cv=NoSplit()), BROODS)
+
+
+def test_a_model_set_scores_as_its_best_model():
+    ranked = ModelSet(BroodSize(), {"f": ["~ 1", "~ Time"]})
+    (score,) = cross_val_score(piped(ranked), BROODS, scoring=AICScorer(), cv=NoSplit())
+    assert -score == pytest.approx(BroodSize("~ Time").fit(BROODS).aicc_)
 
 
 @pytest.mark.usefixtures("no_fit")
@@ -238,6 +248,12 @@ def test_held_out_broods_may_be_from_other_years():
 def test_a_level_that_the_fit_lacks_scores_minus_infinity(model, data):
     with pytest.warns(UserWarning, match="cannot predict"):
         assert (cross_val_score(model, data, cv=KFold(2)) == -np.inf).all()
+
+
+def test_a_missing_covariate_is_still_an_error():
+    model = BroodSize("~ mass").fit(BROODS.assign(mass=range(60)))
+    with pytest.raises(ValueError, match="NaN"):
+        model.score(BROODS.assign(mass=[np.nan, *range(59)]))
 
 
 def test_occasion_data_needs_every_time_in_every_training_fold():

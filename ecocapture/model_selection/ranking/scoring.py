@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import BaseCrossValidator
+from sklearn.pipeline import Pipeline
 
 from ecocapture.base.searches import InSampleScorer
 from ecocapture.histories.containers import as_frame, as_pandas
@@ -22,7 +23,8 @@ class AICScorer(InSampleScorer):
 
     A scorer sees one model at a time, so it cannot check that the likelihoods compare, as
     `ModelSet` does. It refuses a full Jolly-Seber likelihood whose ``groups`` are not stated.
-    A fit that did not converge scores minus infinity, with a warning.
+    A fit that did not converge scores minus infinity, with a warning. A `ModelSet` scores as
+    its best model.
 
     Parameters
     ----------
@@ -48,6 +50,9 @@ class AICScorer(InSampleScorer):
         check_choice("criterion", self.criterion, CRITERIA)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+        *earlier, (name, last) = getattr(estimator, "steps", [("model", estimator)])
+        if hasattr(last, "best_estimator_"):
+            estimator = Pipeline([*earlier, (name, last.best_estimator_)])
         final_step(estimator)  # Its error is not one that NoSplit cures.
         try:
             model = fitted_to(estimator, X)
