@@ -60,7 +60,7 @@ def running_searches(model: Any) -> Iterator[Search]:
                 estimator, cv, scoring = (settings[name] for name in _SETTINGS)
                 # scikit-learn has used up a generator of folds, to make a splitter of it.
                 values = (*arguments.values(), *settings.values())
-                splitters += [value for value in values if hasattr(value, "get_n_splits")]
+                splitters += [value for value in values if hasattr(type(value), "get_n_splits")]
                 if isinstance(cv, Iterator) and splitters:
                     cv = splitters[-1]
                 if scoring is None:  # A search within this one scores with its own scorer.

@@ -32,7 +32,7 @@ class TableModel(Options, Results, BaseEstimator):
     # Whether the rows of X are independent of each other, unlike those of a time series.
     _has_independent_rows: ClassVar[bool] = True
     # With metadata routing, Pipeline.score fails unless its last step names sample_weight.
-    __metadata_request__score: ClassVar = {"sample_weight": None}
+    __metadata_request__score: ClassVar[dict[str, Any]] = {"sample_weight": None}
 
     def _assemble(self, tables: Mapping[str, Any], times: np.ndarray | None = None) -> Assembly:
         """Read the arguments of ``fit``. To score them under a fit, give its ``times``."""

@@ -96,7 +96,7 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
 
     # With metadata routing, the tables reach fit and score unless the user says otherwise.
     __metadata_request__fit: ClassVar = dict.fromkeys(_TABLES, True)
-    __metadata_request__score: ClassVar = dict.fromkeys(_TABLES, True)
+    __metadata_request__score: ClassVar[dict[str, Any]] = dict.fromkeys(_TABLES, True)
 
     def _check_search(self, search: Search) -> None:
         if all(table is None for table in search.params.values()):
