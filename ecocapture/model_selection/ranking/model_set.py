@@ -13,11 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base import MultieventModel
 from ecocapture.base.results import judge
+from ecocapture.histories.core import Histories
 from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.inference.criteria import check_c_hat
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.inference.optimum import SAME_OPTIMUM
+from ecocapture.model.blueprint import parse_x
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model_selection.fits import Model
 from ecocapture.model_selection.ranking.averaging import average_table
@@ -328,15 +330,16 @@ def _fit_one(model: Model, X: Any, y: Any, given: Mapping[str, Any]) -> _Outcome
 
 def _share_groups(models: Sequence[MultieventModel], X: Any, sample_weight: Any) -> None:
     """Set each model's ``groups`` to the union of them all, so that their likelihoods compare."""
-    written = parse_histories(X, sample_weight)
+    parsed: dict[type, Histories] = {}
     groups: dict[str, None] = {}
     for model in models:
         try:
-            groups |= dict.fromkeys(
-                HistoryDesign(clone(model), model._notation.read(written)).groups
-            )
+            if type(model) not in parsed:
+                parsed[type(model)] = parse_x(model, X, sample_weight)
+            groups |= dict.fromkeys(HistoryDesign(clone(model), parsed[type(model)]).groups)
         except ValueError:
-            continue  # Its fit gives the same error, which the table then shows.
+            # An error in X is raised. One in the model recurs in its fit, and shows in the table.
+            parse_histories(X, sample_weight)
     for model in models:
         stated = [model.groups] if isinstance(model.groups, str) else model.groups or []
         model.set_params(groups=list(groups | dict.fromkeys(stated)) or model.groups)
