@@ -75,7 +75,9 @@ def search(
     if not _needs_more_starts(optimum, objective.centre, local_optima):
         return optimum
     minima = _concatenate(optimum.starts, explore(_FEW - 1))
-    if not np.ptp(minima.values) < _CONTENDING:
+    n_worse = np.count_nonzero(~(minima.values < np.nanmin(minima.values) + _CONTENDING))
+    # Where local optima are rare, one stray start is no sign of a better one.
+    if n_worse > (1 if local_optima is LocalOptima.RARE else 0):
         minima = _concatenate(minima, explore(_MANY - _FEW))
     return _finish(objective, minima, max_iter)
 
