@@ -1,4 +1,4 @@
-"""Telling a value on its boundary from one that merely ended there.
+"""Distinguishing boundary estimates from confounded values that happened to end at a limit.
 
 A value is on its boundary if every optimum has it there. The optimum found cannot show that
 alone. Where only a product is known to be 0, either factor may be anything, and the optimiser
@@ -25,9 +25,9 @@ _PULL, _PULL_STEPS = 0.01, 50
 # A value is freed once it is this many times further from its limit than what counts as on it.
 _FREED = 10
 # The distance from its limit at which the likelihood's slope in a value is taken.
-_PROBE = 1e-6
-# A value is let off the test if the log-likelihood falls at least this steeply from its limit.
-_FIRM_SLOPE = 0.1
+_TEST_DISTANCE = 1e-6
+# A value needs no test if the log-likelihood falls at least this steeply from its limit.
+_STEEP_SLOPE = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ class _Values:
     ----------
     scaled, slopes
         Each row on a scale of about one logit, and the ``(row, coordinate)`` gradient of that.
-    room
+    margin
         Its distance from the nearer limit, in units of what counts as on that limit.
-    probe
+    test_value
         Its scaled value at a small distance from that limit, which is ``step`` further in. NaN
         under a link that reaches its limits.
     team
@@ -50,8 +50,8 @@ class _Values:
 
     scaled: np.ndarray
     slopes: np.ndarray
-    room: np.ndarray
-    probe: np.ndarray
+    margin: np.ndarray
+    test_value: np.ndarray
     step: np.ndarray
     team: np.ndarray
 
@@ -62,24 +62,24 @@ def examine_flat_directions(fit: Fit, objective: Objective, retry: bool = True) 
     if not optimum.flat.size:
         return fit
     values = _values_at(fit, fit.point)
-    at_limit = values.room < 1
-    at_limit &= np.isnan(values.probe) | (_length(values.slopes @ optimum.flat) > _MOVES)
+    at_limit = values.margin < 1
+    at_limit &= np.isnan(values.test_value) | (_length(values.slopes @ optimum.flat) > _MOVES)
     ridges = _ridges(values.slopes[at_limit], optimum.flat)
     if not (optimum.converged and at_limit.any() and fit.unsupported is None):
         return fit.changed(optimum=replace(optimum, ridges=ridges))
     # A full likelihood tilts some of the structure's ridges, so that they end on a limit.
     n_unexplained = ridges.shape[1] - _count_structural_ridges(fit, ~at_limit)
     optimum = replace(optimum, ridges=ridges, limits_tested=n_unexplained >= 0)
-    if n_unexplained <= 0 and _all_firm(fit, objective, values, at_limit):
+    if n_unexplained <= 0 and _all_fall_steeply(fit, objective, values, at_limit):
         return fit.changed(optimum=optimum)
-    points, heights = _pull_inwards(fit, objective, values, at_limit)
-    if retry and heights.min() < optimum.value - SAME_OPTIMUM:
-        best = points[[heights.argmin()]]
+    points, objectives = _pull_inwards(fit, objective, values, at_limit)
+    if retry and objectives.min() < optimum.value - SAME_OPTIMUM:
+        best = points[[objectives.argmin()]]
         better = find_optimum(objective, best, fit.structure.options.max_iter, pull=False)
         fit = replace(fit, optimum=continued(optimum, better))
         return examine_flat_directions(fit, objective, retry=False)
-    freed = np.array([at_limit & (_values_at(fit, point).room > _FREED) for point in points])
-    freed &= (heights < optimum.value + SAME_OPTIMUM)[:, None]
+    freed = np.array([at_limit & (_values_at(fit, point).margin > _FREED) for point in points])
+    freed &= (objectives < optimum.value + SAME_OPTIMUM)[:, None]
     ridges = _ridges(values.slopes[at_limit & ~freed.any(axis=0)], optimum.flat)
     optimum = replace(optimum, ridges=ridges, alternatives=points[freed.any(axis=1)])
     return fit.changed(optimum=optimum)
@@ -94,66 +94,69 @@ def _count_structural_ridges(fit: Fit, inside: np.ndarray) -> int:
 
 
 def _values_at(fit: Fit, point: np.ndarray) -> _Values:
+    """Return every estimated value at a point, with its slopes and its distance from a limit."""
     estimands, n = fit.estimands, len(point)
     around = half_stencil(fit.extended(point)[: estimands.unseen.stop])
     parts = []
     with np.errstate(all="ignore"):
         for name, at in estimands.parameters.items():
-            own = around[:, estimands.positions[name]]
-            scaled, *rest = _on_link_scale(at.design, at(own), at.predictors(own))
+            coordinates = around[:, estimands.positions[name]]
+            scaled, *rest = _on_link_scale(at.design, at(coordinates), at.predictors(coordinates))
             parts.append([scaled[:, at.free], *(column[at.free] for column in rest)])
         # The scheme's own coordinates are the logs of the numbers never seen.
-        own = around[:, :n][:, fit.structure.own]
-        missed = np.exp(own[0])
-        step = np.maximum(_PROBE, 9 * missed)
-        parts.append([own, missed / Quantity.near, np.log(missed + step), step])
+        log_missed = around[:, :n][:, fit.structure.own]
+        missed = np.exp(log_missed[0])
+        step = np.maximum(_TEST_DISTANCE, 9 * missed)
+        parts.append([log_missed, missed / Quantity.near, np.log(missed + step), step])
         teams = [2 * k + np.arange(len(part[1])) % 2 for k, part in enumerate(parts)]
         scaled, *rest = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
         slopes = np.nan_to_num(half_difference(scaled), posinf=0, neginf=0)
     # A row that no data reach can lie anywhere without saying anything about the fit.
     slopes = slopes[:, :n] * (_length(slopes[:, n:]) < 1e-5)[:, None]
-    room, probe, step = rest
-    return _Values(scaled[0], slopes, room, probe, step, np.concatenate(teams))
+    margin, test_value, step = rest
+    return _Values(scaled[0], slopes, margin, test_value, step, np.concatenate(teams))
 
 
 def _on_link_scale(
     design: ParameterDesign, quantity: Quantity, predictors: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Return one table's ``scaled`` values at each point; its ``room``, ``probe`` and ``step``."""
+    """Return one table's ``scaled``, ``margin``, ``test_value`` and ``step``; see `_Values`."""
     (lowest, highest), value = design.kind.bounds, quantity.values[0] ** quantity.power
     # A share near 1 only reflects the others of its set, which are near 0.
     shares = isinstance(design.kind, Multinomial)
-    room = value if shares else quantity.room
-    step = np.maximum(_PROBE, 9 * room)
+    margin = value if shares else quantity.room
+    step = np.maximum(_TEST_DISTANCE, 9 * margin)
     inside = np.where(shares | (value - lowest < highest - value), value + step, value - step)
-    probe = design.link.forward(inside ** (1 / quantity.power)) / design.unit
+    test_value = design.link.forward(inside ** (1 / quantity.power)) / design.unit
     if not (shares or quantity.link):
-        probe = np.full_like(probe, np.nan)
+        test_value = np.full_like(test_value, np.nan)
     scaled = np.log(quantity.values) if shares else predictors / design.unit
-    return scaled, room / quantity.near, probe, step
+    return scaled, margin / quantity.near, test_value, step
 
 
-def _all_firm(fit: Fit, objective: Objective, values: _Values, at_limit: np.ndarray) -> bool:
+def _all_fall_steeply(
+    fit: Fit, objective: Objective, values: _Values, at_limit: np.ndarray
+) -> bool:
     """Return whether the likelihood falls steeply as each value leaves its limit on its own.
 
     Such values need no pulling, which costs as much as a fit.
     """
-    if not np.isfinite(values.probe + values.scaled)[at_limit].all():
+    if not np.isfinite(values.test_value + values.scaled)[at_limit].all():
         return False
     along = values.slopes[at_limit] @ fit.optimum.flat
     moves = np.linalg.pinv(along, rtol=1e-4).T
-    moves *= ((values.probe - values.scaled)[at_limit] / np.vecdot(moves, along))[:, None]
+    moves *= ((values.test_value - values.scaled)[at_limit] / np.vecdot(moves, along))[:, None]
     points = fit.point + moves @ fit.optimum.flat.T
     rise = objective.function(points, np.zeros(len(points), int))[0] - fit.optimum.value
     # Along a ridge the rise is all curvature, which grows with the data.
-    least = _FIRM_SLOPE * min(1.0, objective.size) + 1e-5 * objective.size
+    least = _STEEP_SLOPE * min(1.0, objective.size) + 1e-5 * objective.size
     return bool((rise / values.step[at_limit] > least).all())
 
 
 def _pull_inwards(
     fit: Fit, objective: Objective, values: _Values, at_limit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pull each team of values inwards, let go, and return where they settle and how high."""
+    """Pull each team of values inwards and refit. Return the points and their objectives."""
     gaps = values.scaled - _values_at(fit, objective.centre).scaled
     rows = np.flatnonzero(at_limit & np.isfinite(gaps))
     if not len(rows):
@@ -161,14 +164,14 @@ def _pull_inwards(
     members = values.team[rows] == np.unique(values.team[rows])[:, None]
     # Where a link reaches its limit, a pull does nothing unless it is as strong as the data.
     gentle = _PULL * min(1.0, objective.size)
-    stiffness = members * np.where(np.isnan(values.probe[rows]), 0.1 * objective.size, gentle)
+    stiffness = members * np.where(np.isnan(values.test_value[rows]), 0.1 * objective.size, gentle)
     slopes = values.slopes[rows]
 
     def pulled(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        heights, gradients = objective.function(points, problems)
+        objectives, gradients = objective.function(points, problems)
         stretch = (points - fit.point) @ slopes.T + gaps[rows]
         force = stiffness[problems] * stretch
-        return heights + np.vecdot(force, stretch) / 2, gradients + force @ slopes
+        return objectives + np.vecdot(force, stretch) / 2, gradients + force @ slopes
 
     starts = np.tile(fit.point, (len(members), 1))
     inward = replace(objective, function=pulled, precision=10 * objective.precision)
@@ -185,4 +188,5 @@ def _ridges(at_limit: np.ndarray, flat: np.ndarray) -> np.ndarray:
 
 
 def _length(rows: np.ndarray) -> np.ndarray:
+    """Return the Euclidean length of each row."""
     return np.linalg.norm(rows, axis=1)

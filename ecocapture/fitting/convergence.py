@@ -10,7 +10,7 @@ from ecocapture.inference.optimum import SAME_OPTIMUM
 
 
 def starts_table(fit: Fit) -> pd.DataFrame:
-    """Return where each start ended."""
+    """Return a table of where each start of the optimiser ended."""
     starts = fit.optimum.starts
     lowest = starts.values.min() if fit.posterior else fit.optimum.value
     return pd.DataFrame(
@@ -40,7 +40,8 @@ def judge(fit: Fit, tables: Mapping[str, pd.DataFrame]) -> tuple[bool, list[str]
             f"estimates cannot be trusted. {advice} n_starts=10, or simplify the model: sparse "
             "data may not support a value for every occasion."
         ]
-    if (best := starts_table(fit)["best"]).sum() == 1 < len(best):
+    best = starts_table(fit)["best"]
+    if len(best) > 1 and best.sum() == 1:
         return True, [
             f"Only 1 of {len(best)} starts reached the best likelihood (see starts_), so a better "
             "optimum may exist. Raise n_starts."

@@ -81,17 +81,19 @@ class Fit:
         return {name: value for name, value in self.__dict__.items() if name != "estimands"}
 
     def changed(self, estimands: Estimands | None = None, **changes: Any) -> "Fit":
-        """Return a copy with other fields, which keeps this fit's `estimands` or takes those."""
+        """Return a copy with some fields changed. It keeps these `estimands`, unless given new."""
         fit = replace(self, **changes)
         vars(fit)["estimands"] = estimands or self.estimands
         return fit
 
     @property
     def structure(self) -> ModelDesign:
+        """The model's design."""
         return self.likelihood.structure
 
     @property
     def has_only_histories(self) -> bool:
+        """Whether the data are encounter histories, with no tables."""
         return not self.structure.table_rows
 
     @property
@@ -107,6 +109,7 @@ class Fit:
 
     @property
     def point(self) -> np.ndarray:
+        """The coordinates of the estimates: the optimum, or the posterior mean."""
         return self.optimum.point
 
     @property
@@ -117,6 +120,7 @@ class Fit:
 
     @property
     def loglik(self) -> float:
+        """The log-likelihood at `point`, without any penalty from priors."""
         if self.posterior is not None:
             return -self.optimum.value
         return -self.optimum.value - float(self.penalty.log_density(np, self.point[None])[0])
@@ -151,15 +155,18 @@ class Fit:
 
     def extended(self, points: np.ndarray) -> np.ndarray:
         """Return points with zeros for the further coordinates that `Estimands` has."""
-        more = np.zeros((*points.shape[:-1], self.estimands.noise.stop - points.shape[-1]))
-        return np.concatenate([points, more], axis=-1)
+        zeros = np.zeros((*points.shape[:-1], self.estimands.noise.stop - points.shape[-1]))
+        return np.concatenate([points, zeros], axis=-1)
 
     def objective(self) -> Objective:
         """Return what the optimum minimises, on the host."""
         return self.penalty.apply(self.likelihood.bind().objective())
 
     def unit_logliks(self, points: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Return, by source, the ``(point, unit)`` log-probabilities and the units' weights."""
+        """Return, by source, the ``(point, unit)`` log-probabilities and the units' weights.
+
+        Latent values are summed out, and units with no weight are left out.
+        """
         by_source: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         for term in (term.marginal() for term in self.likelihood.terms):
             logliks, weights = term.bind(Backend()).unit_logliks(points), term.unit_weights()
@@ -169,7 +176,10 @@ class Fit:
     def tabulate(
         self, quantities: Quantities, own: Any = slice(None), level: float = 0.95
     ) -> dict[str, pd.DataFrame]:
-        """Return the result columns of functions of the extended coordinates at ``own``."""
+        """Return estimates, standard errors and confidence or credible intervals.
+
+        ``quantities`` is a function of those extended coordinates that ``own`` selects.
+        """
         tables = tabulate(quantities, self.uncertainty.of(own), level)
         if self.posterior is None:
             return tables
@@ -179,16 +189,18 @@ class Fit:
         }
 
     def require_ml(self, what: str, instead: str) -> None:
+        """Refuse to do ``what`` with a posterior, and say what to do ``instead``."""
         if self.posterior is not None:
             raise ValueError(f'{what} is for method="ml". Under "nuts", {instead}.')
 
     @cached_property
     def estimands(self) -> Estimands:
+        """The reported quantities, as functions of the coordinates."""
         return Estimands(self.likelihood, self.point, self.optimum.normals)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        """What the data say about the extended coordinates."""
+        """The covariance of the extended coordinates, and the directions that are undetermined."""
         unseen, noise, optimum = self.estimands.unseen, self.estimands.noise, self.optimum
         n_unseen, n_noise = unseen.stop - unseen.start, noise.stop - noise.start
 

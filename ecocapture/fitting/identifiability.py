@@ -1,4 +1,4 @@
-"""The directions in which a model's coordinates can move without the data noticing."""
+"""Parameter redundancy: the directions in which the coordinates leave the likelihood unchanged."""
 
 from itertools import chain
 
@@ -18,9 +18,9 @@ def redundancy(
     penalty: Penalty,
     with_weak: bool = True,
 ) -> np.ndarray:
-    """Return the directions that neither the data nor a stated prior can tell apart."""
-    each = (term.identified(point, rng, with_weak) for term in likelihood.on_host.terms)
-    return redundant_directions(chain([lambda x: x @ penalty.informed.T], *each), point)
+    """Return the ``(coordinate, direction)`` axes that neither data nor stated priors determine."""
+    identified = (term.identified(point, rng, with_weak) for term in likelihood.on_host.terms)
+    return redundant_directions(chain([lambda x: x @ penalty.informed.T], *identified), point)
 
 
 def unsupported_directions(
@@ -42,10 +42,10 @@ def unsupported_directions(
     if not any(term.weakness() for term in terms):
         return None
     unsupported = redundancy(likelihood, point, np.random.default_rng(0), penalty, with_weak=False)
-    more = unsupported - redundant @ (redundant.T @ unsupported)
+    added = unsupported - redundant @ (redundant.T @ unsupported)
     n_rates = sum(
         not isinstance(design.kind, Multinomial)
-        and np.abs(more[structure.slices[name]]).sum() > 1e-6
+        and np.abs(added[structure.slices[name]]).sum() > 1e-6
         for name, design in structure.designs.items()
     )
     return unsupported if n_rates > int(optimum.converged) else None

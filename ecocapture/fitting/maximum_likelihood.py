@@ -9,10 +9,7 @@ from ecocapture.design.basis import rescale_basis
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.boundaries import examine_flat_directions
 from ecocapture.fitting.fit import Facts, Fit
-from ecocapture.fitting.identifiability import (
-    redundancy,
-    unsupported_directions,
-)
+from ecocapture.fitting.identifiability import redundancy, unsupported_directions
 from ecocapture.fitting.mixtures import examine_classes, local_optima
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Backend
@@ -41,6 +38,7 @@ def fit_model(
     hides_ridges = any(term.hides_ridges for term in likelihood.terms)
 
     def fitted(max_iter: int) -> Fit:
+        """Optimise from every start, and run the rank test if it is needed."""
         optimum = search(objective, options.n_starts, max_iter, rng, local_optima(likelihood))
         redundant = np.zeros((len(generic_point), 0))
         if len(generic_point) and (hides_ridges or not optimum.is_regular):
@@ -53,13 +51,14 @@ def fit_model(
         return replace(fit, unsupported=unsupported, warnings=warnings)
 
     # On an outlier's scale the search would crawl, so it first goes just far enough to rescale.
-    hasty = any(design.basis.has_outlier for design in structure.designs.values())
-    first = fit = fitted(min(options.max_iter, _STEPS_TO_RESCALE) if hasty else options.max_iter)
+    has_outlier = any(design.basis.has_outlier for design in structure.designs.values())
+    max_iter = min(options.max_iter, _STEPS_TO_RESCALE) if has_outlier else options.max_iter
+    first = fit = fitted(max_iter)
     for _ in range(_MOST_RESCALINGS):
         if (rescaled := _refit_rescaled(fit, bound)) is None:
             break
         fit, bound, objective = rescaled
-    if hasty and fit is first and not fit.optimum.starts.converged.all():
+    if has_outlier and fit is first and not fit.optimum.starts.converged.all():
         fit = fitted(options.max_iter)
     return examine_classes(examine_flat_directions(fit, objective))
 
@@ -67,10 +66,13 @@ def fit_model(
 def prepare(
     likelihood: Likelihood, backend: Backend
 ) -> tuple[BoundLikelihood, Objective, np.ndarray, np.random.Generator]:
-    """Learn the designs and check the data. Also return a random point, and its stream."""
+    """Learn the designs and check the data.
+
+    Returns the bound likelihood, its objective, and a random point and generator for the rank test.
+    """
     bound = likelihood.bind(backend, learn=True)
     objective = bound.objective()
-    # Its own stream: what counts as a parameter must not depend on random_state.
+    # A fixed seed, since the number of parameters must not depend on random_state.
     rng = np.random.default_rng(0)
     generic_point = scatter(objective, 1, 0.4, rng)[0]
     for term in bound.terms:
@@ -98,15 +100,15 @@ def _refit_rescaled(
     # Begin a little downhill, clear of the cliff where the huge value's probability turns over.
     slopes = np.nan_to_num(objective.function(ends, np.arange(len(ends)))[1])
     starts = ends - 0.05 * slopes / np.abs(slopes).max(axis=1, keepdims=True, initial=1e-300)
-    found = find_optimum(objective, starts, structure.options.max_iter, pull=False)
-    clear = np.abs(found.point - to_new @ fit.point).max() > 1e-3
-    if not (clear and found.converged and found.value < optimum.value + SAME_OPTIMUM):
+    refit = find_optimum(objective, starts, structure.options.max_iter, pull=False)
+    moved = np.abs(refit.point - to_new @ fit.point).max() > 1e-3
+    if not (moved and refit.converged and refit.value < optimum.value + SAME_OPTIMUM):
         for name, basis in bases.items():
             structure.designs[name].basis = basis
         return None
     fit = replace(
         fit,
-        optimum=replace(found, n_iter=optimum.n_iter + found.n_iter),
+        optimum=replace(refit, n_iter=optimum.n_iter + refit.n_iter),
         generic_point=to_new @ fit.generic_point,
         redundant=np.linalg.qr(to_new @ fit.redundant)[0],
         unsupported=None if fit.unsupported is None else np.linalg.qr(to_new @ fit.unsupported)[0],
@@ -119,17 +121,19 @@ def _rescale_designs(likelihood: BoundLikelihood, point: np.ndarray) -> np.ndarr
     """Scale each design to its entries that are not saturated; return the map to new points."""
     structure, maps, changed = likelihood.structure, [], False
     for name, design in structure.designs.items():
-        own, cells = Traced(np, point[None, structure.slices[name]]), []
+        coordinates, cells = Traced(np, point[None, structure.slices[name]]), []
         lowest, highest = design.kind.bounds
         terms = likelihood.on_host.terms if design.form.curve is None else ()
         for bound in (bound for term in terms for bound in term.bound_parameters(name)):
             with np.errstate(all="ignore"):
-                values = bound.per_interval(bound.values(own))
+                values = bound.per_interval(bound.values(coordinates))
             for cell, value in zip(bound.cells, values, strict=True):
                 responds = np.minimum(value.value - lowest, highest - value.value) > _SATURATED
                 if cell.parts:
                     cells.append((cell.parts, (cell.estimated & responds)[:, 0]))
-        if found := rescale_basis(design.basis, cells, design.unit):
-            design.basis, changed = found[0], True
-        maps.append(found[1] if found else np.eye(design.n_coordinates))
+        to_new = np.eye(design.n_coordinates)
+        if rescaled := rescale_basis(design.basis, cells, design.unit):
+            design.basis, to_new = rescaled
+            changed = True
+        maps.append(to_new)
     return linalg.block_diag(*maps, np.eye(len(point[structure.own]))) if changed else None

@@ -1,4 +1,4 @@
-"""Models with hidden classes: they have local optima, and a mixture can collapse."""
+"""Checks on finite mixtures for individual heterogeneity: local optima, and collapsed classes."""
 
 import itertools
 from dataclasses import replace
@@ -27,6 +27,7 @@ def local_optima(likelihood: Likelihood) -> LocalOptima:
 
 
 def _class_axis(structure: ModelDesign) -> str | None:
+    """Return the name of the axis that holds a mixture's classes, if the model has one."""
     kinds = structure.kinds.values()
     return next((kind.class_axis for kind in kinds if kind.class_axis), None)
 
@@ -43,24 +44,23 @@ def examine_classes(fit: Fit) -> Fit:
     rates, shares = _by_class(fit, axis)
     if not rates:
         return fit
-    found, contrasts = [], []
+    signs, contrasts = [], []
     for a, b in itertools.combinations(rates, 2):
         difference = rates[a] - rates[b]
         slopes = half_difference(difference)
         if slopes.any() and np.abs(difference[0]).max() < _NEGLIGIBLE:
-            found.append(f"classes {a} and {b} have equal rates")
+            signs.append(f"classes {a} and {b} have equal rates")
             contrasts.append(slopes)
-    found += [f"class {k} is empty" for k, share in shares.items() if share[0].max() < _NEGLIGIBLE]
-    if not found:
+    signs += [f"class {k} is empty" for k, share in shares.items() if share[0].max() < _NEGLIGIBLE]
+    if not signs:
         return fit
     optimum = fit.optimum
     if contrasts:
         apart = linalg.orth(optimum.root @ (np.vstack(contrasts) @ optimum.root).T, 1e-6)
-        ridges = [] if optimum.ridges is None else [optimum.ridges]
-        optimum = replace(optimum, flat=np.hstack([optimum.flat, apart]))
-        optimum = replace(optimum, ridges=np.hstack([*ridges, apart]))
+        ridges = apart if optimum.ridges is None else np.hstack([optimum.ridges, apart])
+        optimum = replace(optimum, flat=np.hstack([optimum.flat, apart]), ridges=ridges)
     warning = (
-        f"The mixture has collapsed: {', and '.join(found)}. These data show no sign of so many "
+        f"The mixture has collapsed: {', and '.join(signs)}. These data show no sign of so many "
         "classes, and the rates of each mean nothing. Use fewer classes or none; or raise "
         "n_starts, in case a better optimum was missed."
     )
@@ -79,9 +79,9 @@ def _by_class(fit: Fit, axis: str) -> tuple[dict[object, np.ndarray], dict[objec
         with np.errstate(all="ignore"):
             values = estimands.quantity(name, around).values
         for level in pd.unique(labels[axis]).tolist():
-            own = values[:, (labels[axis] == level).to_numpy()]
+            of_class = values[:, (labels[axis] == level).to_numpy()]
             if isinstance(kind := at.design.kind, Multinomial) and axis in kind.shared_axes:
-                shares[level] = own
+                shares[level] = of_class
             else:
-                rates.setdefault(level, []).append(own)
+                rates.setdefault(level, []).append(of_class)
     return {level: np.hstack(parts) for level, parts in rates.items()}, shares

@@ -1,7 +1,7 @@
 """What every term of a likelihood can do. A term is one source of data under a model's design.
 
 There are two kinds: encounter histories, in `ecocapture.likelihood.histories`, and tables, in
-`ecocapture.likelihood.tables`. Fitting, simulation and the checks of fit use only what is here.
+`ecocapture.likelihood.tables`. Fitting, simulation and goodness of fit use only what is here.
 
 A point is a vector of the design's coordinates. Samples are several data sets for one term, in a
 form that only its own kind reads. A source is named as the argument of ``fit`` that gave it.
@@ -28,11 +28,11 @@ class BoundTerm(Protocol):
 
     @property
     def margins(self) -> Margins | None:
-        """What must not go negative, where the links do not see to that."""
+        """The constraints that the links do not enforce, as values that must not be negative."""
 
     @property
     def work(self) -> tuple[float, float]:
-        """The rows that one point takes through the arithmetic, and the calls that cost time."""
+        """The cost of evaluating one point: the number of rows, and of calls on blocks."""
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood at each point, and its gradient."""
@@ -68,7 +68,8 @@ class Batch(Protocol):
     """The likelihoods of several samples, side by side on the batch axis."""
 
     @property
-    def margins(self) -> Margins | None: ...
+    def margins(self) -> Margins | None:
+        """As in `BoundTerm`."""
 
     @property
     def usable(self) -> np.ndarray:
@@ -109,7 +110,7 @@ class Sampler(Protocol):
         """Return data like one sample, but with as little noise as can be, under the truth."""
 
     def to_scale(self, typical: "Term") -> "Term":
-        """Return those data weighted so that the true values imply the stated abundance."""
+        """Return the `typical` data, weighted so that the truth implies the stated abundance."""
 
     def true_term(self, samples: Samples, sample: int, like: "Term") -> "Term":
         """Return one sample under the true design, in the groups of a fitted term."""
@@ -170,6 +171,13 @@ class Term(ABC):
     @abstractmethod
     def batch(self, samples: Samples, backend: Backend) -> Batch:
         """Bind samples to this term's design."""
+
+    def bind_prior(self, backend: Backend) -> BoundTerm | None:
+        """Bind any part of the log prior that only this term can compute, such as a joint prior.
+
+        A sampler adds it to the parameters' own priors. It is no part of the likelihood.
+        """
+        return None
 
     def backend_for(self, backend: Backend) -> Backend:
         """Return the backend to optimise on, where the user chose ``backend``."""

@@ -24,8 +24,8 @@ class Likelihood:
     Attributes
     ----------
     derive
-        From a likelihood and a point to the tables that depend on the data too, such as
-        abundance; or to None. See `ecocapture.quantities.estimands.Derived`.
+        Given the likelihood and a point, it returns the tables that also depend on the data, such
+        as abundance, or None. See `ecocapture.quantities.estimands.Derived`.
     """
 
     structure: ModelDesign
@@ -68,6 +68,7 @@ class BoundLikelihood:
 
     @cached_property
     def on_host(self) -> "BoundLikelihood":
+        """The same likelihood in NumPy."""
         return self if self.backend.xp is np else self.likelihood.bind()
 
     def objective(self) -> Objective:
@@ -107,6 +108,7 @@ def joint_margins(each: Iterable[Margins | None]) -> Margins | None:
 def _side_by_side(
     each: Sequence[Margins], points: np.ndarray
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return several terms' margins as one ``(point, margin)`` array, and its gradient rule."""
     values, pull_backs = zip(*(margins(points) for margins in each), strict=True)
     ends = np.cumsum([part.shape[1] for part in values[:-1]], dtype=int)
 

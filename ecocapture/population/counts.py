@@ -203,7 +203,7 @@ class Counts:
                 size = 1 / errors["count_dispersion"] - 1
                 p = rng.beta(p * size, (1 - p) * size)
             total = rng.binomial(np.rint(n).astype(int), p)
-        share = numbers[0] / np.where(n > 0, n, 1)
+        share = numbers[0] / np.where(n != 0, n, 1)
         young = rng.binomial(self.classified.astype(int), share)
         return replace(self, total=total, young=young, numbers=n)
 

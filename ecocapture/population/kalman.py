@@ -81,9 +81,12 @@ class _Year(NamedTuple):
 class Kalman(Process):
     """Each observation enters by its mean and variance at the predicted numbers."""
 
+    # False where the filter stands in for a sampler, whose first numbers are drawn themselves.
+    widens_start: bool = True
+
     def _first_state(self, values: Values, flows: Flows) -> _State:
         means, variances = self.start(values, flows)
-        if isinstance(self.initial, Mapping):
+        if isinstance(self.initial, Mapping) or not self.widens_start:
             stages = range(self.n_stages)
             cells = {(j, k): variances[j] if j == k else 0.0 for j in stages for k in stages}
             return _State(means, cells)

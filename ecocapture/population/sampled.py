@@ -1,6 +1,6 @@
-"""A population whose hidden numbers are drawn by the sampler, beside the rates."""
+"""A state-space model whose hidden numbers are sampled by NUTS, along with the rates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,9 +22,10 @@ NOISE = "process_noise"
 
 @dataclass(frozen=True)
 class Sampled(Process):
-    """The numbers are continuous, with the exact means and covariances of each step.
+    """A process whose numbers are continuous, with the exact mean and covariance of each step.
 
-    New counts, and their expected values, are given those numbers.
+    The sampler draws the standard normal scores behind the numbers (a non-centred form). Simulated
+    counts, and the counts' expected values, are conditional on those numbers.
     """
 
     @property
@@ -35,15 +36,26 @@ class Sampled(Process):
     def has_limits(self) -> bool:
         return priors.has_hard_limits(self.initial)
 
+    @property
+    def _samples_total(self) -> bool:
+        """Whether the first year's total and its split are sampled, in place of each stage."""
+        return isinstance(self.initial, priors.Prior) and self.n_stages > 1
+
+    @property
+    def log_prior(self) -> Callable[[Values], Traced] | None:
+        return self._initial_log_prior if self._samples_total else None
+
     def marginal(self) -> Kalman:
-        return self.by_method(Kalman)
+        """Return the same model with the numbers integrated out by the Kalman filter."""
+        return self.by_method(Kalman, widens_start=False)
 
     def parameters(self) -> tuple[dict[str, Probability], dict[str, Any]]:
+        """Return the first year's numbers and the process noise as parameters, with settings."""
         kinds, settings = super().parameters()
         axes, bounds = {"stage": range(1, self.n_stages + 1)}, (-np.inf, np.inf)
-        if isinstance(self.initial, priors.Prior) and self.n_stages > 1:
+        if self._samples_total:
             # Counts fix the total far better than its split, so those are what is sampled. This
-            # gamma is the Jacobian alone, and `_initial_density` adds the prior on each stage.
+            # gamma is the Jacobian alone, and `log_prior` adds the prior on each stage.
             total = Positive(over="start", start=self.counts.first)
             kinds = {INITIAL: total, INITIAL_SHARE: Multinomial(over="start", axes=axes)}
             jacobian = Param(prior=priors.Gamma(self.n_stages, 1e-15))
@@ -78,16 +90,20 @@ class Sampled(Process):
         return total if self.counts.error == "normal" else positive(total), share
 
     def loglik(self, values: Values) -> Traced:
+        """Return the log-likelihood of the counts, given the numbers."""
         total, share = self._total_and_share(values)
         loglik = self.counts.density(total, self.errors(values), values)
         if self.counts.aged.any():
             loglik = loglik + self.counts.age_density(share, values)
-        loglik = sum_over_time(loglik)
-        for first in self.residents(values) if INITIAL_SHARE in values else ():
-            loglik = loglik + self._initial_density(first)
-        return loglik
+        return sum_over_time(loglik)
 
-    def _initial_density(self, number: Traced) -> Traced:
+    def _initial_log_prior(self, values: Values) -> Traced:
+        """Return the log prior of the first year's numbers, summed over the stages."""
+        first, *others = map(self._stage_log_prior, self.residents(values))
+        return sum(others, first)
+
+    def _stage_log_prior(self, number: Traced) -> Traced:
+        """Return the log-density of one stage's number under the prior in ``initial``."""
         prior = self.initial
         if priors.scale_of(prior) == "real":
             x, density = number, priors.log_density(prior, number)
@@ -119,6 +135,7 @@ class Sampled(Process):
         return np.array([total * share, total * (1 - share)])
 
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the numbers at each point. They are part of the point, so have no variance."""
         means = np.concatenate([x.value for x in self.numbers(values)], axis=2).swapaxes(0, 1)
         return means, np.zeros((*means.shape, self.n_stages))
 

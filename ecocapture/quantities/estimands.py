@@ -21,16 +21,22 @@ COEFFICIENTS = "coef"
 
 
 class Derived(Protocol):
-    """Tables beyond the parameters' own. See `Abundance` for ``n_noise``."""
+    """Tables that depend on the data as well as the parameters, such as abundance.
+
+    ``n_noise`` is the number of standard normal variables that stand for the uncertainty which
+    would remain if the parameters were known.
+    """
 
     n_noise: int
 
-    def labels(self) -> dict[str, pd.DataFrame]: ...
+    def labels(self) -> dict[str, pd.DataFrame]:
+        """Return the label columns of each table."""
 
-    def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]: ...
+    def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
+        """Return each table's values at these points, with ``(point, n_noise)`` noise."""
 
     def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
-        """At each point, a draw of the actual numbers given the data."""
+        """Return, at each point, a draw of the actual numbers given the data."""
 
 
 class ParameterAt:
@@ -48,10 +54,11 @@ class ParameterAt:
 
     def predictors(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the ``(point, row)`` values on the link scale; 0 where a value is fixed."""
-        found = self._pick(self.bound.predictors(Traced(np, coordinates)), len(coordinates))
-        return np.where(self.free, found, 0)
+        predictors = self._pick(self.bound.predictors(Traced(np, coordinates)), len(coordinates))
+        return np.where(self.free, predictors, 0)
 
     def __call__(self, coordinates: np.ndarray) -> Quantity:
+        """Return the ``(point, row)`` values, with the link on which to take their intervals."""
         design = self.design
         values = self._pick(self.bound.values(Traced(np, coordinates)), len(coordinates))
         quantity = Quantity(values, *design.kind.bounds, power=self.power)
@@ -64,14 +71,19 @@ class ParameterAt:
 
 
 class Estimands:
-    """Extended coordinates are the fitted ones, then each design's unseen ones, then noise.
+    """Every table that a fit reports, as a function of the extended coordinates.
+
+    Those are the fitted coordinates, then the ``unseen`` ones (the columns of a design that the
+    data do not reach), and then the ``noise`` of the `Derived` tables.
 
     Attributes
     ----------
     positions
         For each design, where its fitted and unseen coordinates lie among the extended ones.
+    labels
+        The label columns of each table.
     held_by
-        For each design, the parts in its own coordinates of the limits that hold it in place.
+        For each design, the ``(constraint, coordinate)`` normals of its active constraints.
     """
 
     def __init__(self, likelihood: Likelihood, point: np.ndarray, normals: np.ndarray) -> None:
@@ -82,7 +94,8 @@ class Estimands:
         self.parameters: dict[str, ParameterAt] = {}
         end = len(point)
         for name, design in structure.designs.items():
-            unseen = np.arange(end, end := end + len(design.basis.aliased))
+            unseen = end + np.arange(len(design.basis.aliased))
+            end += len(unseen)
             self.positions[name] = np.append(np.arange(len(point))[structure.slices[name]], unseen)
             table = design.labels(grids[name])
             self.labels[name] = table
@@ -103,15 +116,13 @@ class Estimands:
             for name, f in self.functions.items()
         }
         for name, design in structure.designs.items():
-            for what, function in (
-                design.form.curve.reports() if design.form.curve else {}
-            ).items():
-                found = CurveReport(
+            reports = design.form.curve.reports() if design.form.curve else {}
+            for suffix, function in reports.items():
+                self._functions[f"{name}_{suffix}"] = CurveReport(
                     function, design, structure, self.labels[name], self.positions[name]
                 )
-                self._functions[f"{name}_{what}"] = found
-        for name, found_at in self._functions.items():
-            self.labels[name] = found_at.labels.reset_index(drop=True)
+        for name, function_at in self._functions.items():
+            self.labels[name] = function_at.labels.reset_index(drop=True)
         self.unseen = slice(len(point), end)
         self._attach(likelihood, point, normals)
         if self.derived:
@@ -127,28 +138,30 @@ class Estimands:
             self.derived = likelihood.derive(likelihood, point)
         end = self.unseen.stop
         self.noise = slice(end, end + (self.derived.n_noise if self.derived else 0))
-        self.held_by = {name: self._own_part(normals, name) for name in self.structure.designs}
+        self.held_by = {name: self._normals_of(normals, name) for name in self.structure.designs}
 
     def needs_rows(self, name: str) -> bool:
-        """Whether a table depends on the data other than through the coordinates."""
+        """Return whether a table depends on the data other than through the coordinates."""
         return name not in (COEFFICIENTS, *self.structure.ties, *self._functions)
 
     def refitted(
         self, likelihood: Likelihood | None, point: np.ndarray, normals: np.ndarray
     ) -> "Estimands":
-        """Return the same tables for another sample; without its data, those that need none."""
+        """Return the same tables for a fit to another sample; with no likelihood, none derived."""
         estimands = copy(self)
         estimands._attach(likelihood, point, normals)
         return estimands
 
-    def _own_part(self, normals: np.ndarray, name: str) -> np.ndarray:
-        structure, own = self.structure, self.structure.slices[name]
+    def _normals_of(self, normals: np.ndarray, name: str) -> np.ndarray:
+        """Return the parts of the active constraints' normals that lie in one design."""
+        structure, columns = self.structure, self.structure.slices[name]
         parts = np.zeros((len(normals), self.noise.stop))
         if name in structure.limited:
-            parts[:, own] = normals[:, own]
+            parts[:, columns] = normals[:, columns]
         return parts[np.any(np.abs(parts) > 1e-9, axis=1)]
 
     def _coefficients(self, likelihood: Likelihood) -> tuple[pd.MultiIndex, np.ndarray]:
+        """Return the coefficients' labels, and the matrix from extended coordinates to them."""
         names, blocks = [], []
         for name, design in self.structure.designs.items():
             if name in self.structure.latent:
@@ -164,12 +177,13 @@ class Estimands:
             block[:, self.positions[name]] = formula.stated(directions)[shown]
             names += [(name, formula.columns[k]) for k in shown]
             blocks.append(block)
-        own = np.eye(self.noise.stop)[: self.n_fitted][self.structure.own]
+        of_terms = np.eye(self.noise.stop)[: self.n_fitted][self.structure.own]
         names += likelihood.own_names()
         labels = pd.MultiIndex.from_tuples(names, names=["parameter", "term"])
-        return labels, np.concatenate([*blocks, own])
+        return labels, np.concatenate([*blocks, of_terms])
 
     def quantity(self, name: str, points: np.ndarray) -> Quantity:
+        """Return one table's ``(point, row)`` values at extended points."""
         if name == COEFFICIENTS:
             held_by = np.concatenate(list(self.held_by.values()))
             known = self.coefficient_map[:, : self.unseen.stop]
@@ -178,8 +192,8 @@ class Estimands:
             return self._functions[name](points)
         if name in self.structure.ties:
             tie = self.structure.ties[name]
-            found = self.parameters[tie](points[:, self.positions[tie]])
-            return replace(found, held_by=self.held_by[tie])
+            values = self.parameters[tie](points[:, self.positions[tie]])
+            return replace(values, held_by=self.held_by[tie])
         return self._derived(points)[name]
 
     def _derived(self, points: np.ndarray) -> dict[str, Quantity]:
@@ -188,8 +202,10 @@ class Estimands:
         return self.derived.quantities(points[:, : self.n_fitted], points[:, self.noise])
 
     def quantities(self, names: Sequence[str], points: np.ndarray) -> dict[str, Quantity]:
+        """Return several tables, computing the derived ones only once."""
         derived = self._derived(points) if any(map(self.needs_rows, names)) else {}
         return {name: derived.get(name) or self.quantity(name, points) for name in names}
 
     def __call__(self, points: np.ndarray) -> dict[str, Quantity]:
+        """Return the coefficients and every table."""
         return self.quantities([COEFFICIENTS, *self.labels], points)

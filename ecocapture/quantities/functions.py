@@ -18,7 +18,7 @@ from ecocapture.model.model_design import Function, ModelDesign
 
 
 def cross(*tables: pd.DataFrame) -> pd.DataFrame:
-    """Every combination of the tables' rows; one row without columns if there are none."""
+    """Return every combination of the tables' rows; with no tables, one row without columns."""
     tables = tuple(table.reset_index(drop=True) for table in tables if table.shape[1])
     if not tables:
         return pd.DataFrame(index=[0])
@@ -45,32 +45,32 @@ class FunctionAt:
             grid = PointGrid(design.name, design.kind, structure.occasions, profiles, True)
             (bound,) = design.bind(grid, [Window(np.arange(self.n_rows))], extended=True)
             self.parameters[name] = bound, positions[design.name]
-        width = max(own.max(initial=0) for _, own in self.parameters.values()) + 1
+        width = max(columns.max(initial=0) for _, columns in self.parameters.values()) + 1
         with np.errstate(all="ignore"):
             keys, values = self._evaluate(np.zeros((1, width)))
         times = slot_labels(function.kind, structure.occasions)
-        times = times[int(function.kind.over == "recaptures") :][: values.shape[3]]
-        inner = cross(
-            pd.DataFrame(keys, columns=list(function.kind.axes)),
-            times.iloc[:, : 2 * (values.shape[3] > 1)],
-        )
+        if function.kind.over == "recaptures":
+            times = times[1:]
+        inner = cross(pd.DataFrame(keys, columns=list(function.kind.axes)))
+        if values.shape[3] > 1:
+            inner = cross(inner, times.iloc[: values.shape[3], :2])
         repeated = profiles.take(np.repeat(np.arange(self.n_rows), len(inner)))
         self.labels = repeated.assign(
             **{c: np.tile(inner[c].to_numpy(), self.n_rows) for c in inner}
         )
 
     def _evaluate(self, points: np.ndarray) -> tuple[list[object], np.ndarray]:
-        """The cells' labels, and their values as ``(point, profile, cell, time)``."""
+        """Return the cells' labels, and their values as ``(point, profile, cell, time)``."""
         left = occasions_left(self.structure.occasions)[:, None]
         given = {OCCASIONS_LEFT: Traced(np, left)}
-        for name, (bound, own) in self.parameters.items():
-            values = bound.values(Traced(np, points[:, own]))
+        for name, (bound, columns) in self.parameters.items():
+            values = bound.values(Traced(np, points[:, columns]))
             values = values if self.function.kind.per_unit_time else bound.per_interval(values)
             given[name] = by_cell(bound.kind, values)
-        found = self.function.compute(given)
-        cells = found if isinstance(found, dict) else {(): found}
-        whole = np.ones((1, len(points), self.n_rows))
-        stacked = np.stack(np.broadcast_arrays(*(value_of(c) * whole for c in cells.values())))
+        result = self.function.compute(given)
+        cells = result if isinstance(result, dict) else {(): result}
+        ones = np.ones((1, len(points), self.n_rows))
+        stacked = np.stack(np.broadcast_arrays(*(value_of(c) * ones for c in cells.values())))
         if self.function.kind.over == "recaptures" and stacked.shape[1] > 1:
             stacked = stacked[:, 1:]
         return list(cells), stacked.transpose(2, 3, 0, 1)
@@ -83,7 +83,7 @@ class FunctionAt:
 def fitted_profiles(
     function: Function, structure: ModelDesign, labels: Mapping[str, pd.DataFrame]
 ) -> pd.DataFrame:
-    """Each combination of the covariates in the tables of the parameters that it uses."""
+    """Return each combination of the covariates of the parameters that a function uses."""
     profiles = cross()
     for name in function.uses:
         axes = structure.kinds[name].axes
@@ -103,9 +103,9 @@ class CurveReport:
         design: ParameterDesign,
         structure: ModelDesign,
         table: pd.DataFrame,
-        own: np.ndarray,
+        positions: np.ndarray,
     ) -> None:
-        self.function, self.own = function, own
+        self.function, self.positions = function, positions
         self.uses = list(inspect.signature(function).parameters)
         variables = {v for name in self.uses for v in design.form.formulas[name].variables}
         grid = PointGrid(design.name, design.kind, structure.occasions, table)
@@ -117,7 +117,7 @@ class CurveReport:
         (self.bound,) = design.bind(self.grid, [Window(np.arange(len(table)))], extended=True)
 
     def __call__(self, points: np.ndarray) -> Quantity:
-        cells = self.bound.slots(Traced(np, points[:, self.own]))
+        cells = self.bound.slots(Traced(np, points[:, self.positions]))
         picked = {
             name: self.grid.pick_batch(
                 [value_of(cell.get(name, 0.0)) for cell in cells], len(points)

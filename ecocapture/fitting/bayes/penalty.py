@@ -1,4 +1,4 @@
-"""A structure's priors, and the objective that they penalise."""
+"""The log prior of a model's parameters, and the objective that it penalises."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,19 +14,23 @@ from ecocapture.likelihood.total import Likelihood
 
 
 class Penalty:
-    """The priors on all but random effects.
+    """The log prior of everything but the random effects.
 
-    With ``whole``, it is a density on the coordinates, with the defaults. Without, it has the
-    stated priors alone, each on its own scale: so a flat one leaves the optimum where it was.
+    With ``whole``, it is a density on the coordinates, as sampling needs: it includes the default
+    priors and the Jacobians. Without, it is the penalty for a MAP estimate. That has only the
+    stated priors, each on its own scale, so a flat one leaves the optimum where it was.
 
     Attributes
     ----------
     informed
         Rows that span the directions on which the user stated a prior or a random effect.
+    cuts
+        Whether any prior has hard limits.
     """
 
     def __init__(self, likelihood: Likelihood, whole: bool) -> None:
-        self.whole, self.terms = whole, list[tuple[slice, Term | DirichletTerm]]()
+        self.whole = whole
+        self.terms: list[tuple[slice, Term | DirichletTerm]] = []
         structure, grids = likelihood.structure, likelihood.grids()
         n = structure.own.start + len(likelihood.own_names())
         informed = [np.zeros((0, n))]
@@ -41,15 +45,18 @@ class Penalty:
         self.cuts = any(getattr(term, "cuts", False) for _, term in self.terms)
 
     def log_density(self, xp: Any, points: Array) -> Array:
-        found = (t.log_density(Traced(xp, points[:, p]), self.whole).value for p, t in self.terms)
-        return sum(found, xp.zeros((len(points), 1)))[:, 0]
+        """Return the log prior of each point."""
+        parts = (t.log_density(Traced(xp, points[:, p]), self.whole).value for p, t in self.terms)
+        return sum(parts, xp.zeros((len(points), 1)))[:, 0]
 
-    def room(self, xp: Any, points: Array) -> list[Array]:
+    def margins(self, xp: Any, points: Array) -> list[Array]:
+        """Return ``(point, row)`` distances to the priors' hard limits; negative is outside."""
         return [
             r.value for part, term in self.terms for r in term.room(Traced(xp, points[:, part]))
         ]
 
     def apply(self, objective: Objective) -> Objective:
+        """Return the objective minus the log prior, with the priors' limits as constraints."""
         if not self.terms:
             return objective
 
@@ -66,25 +73,27 @@ class Penalty:
 
         def margins(points: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
             inner = objective.margins(points) if objective.margins else None
-            own = np.concatenate(self.room(np, points), axis=1)
+            of_priors = np.concatenate(self.margins(np, points), axis=1)
 
             def pull_back(weights: np.ndarray) -> np.ndarray:
-                gradient = self._room_gradient(points, weights)
-                return gradient + inner[1](weights[:, own.shape[1] :]) if inner else gradient
+                gradient = self._margin_gradient(points, weights)
+                return gradient + inner[1](weights[:, of_priors.shape[1] :]) if inner else gradient
 
-            return np.hstack([own, inner[0]]) if inner else own, pull_back
+            return np.hstack([of_priors, inner[0]]) if inner else of_priors, pull_back
 
         return replace(
             objective, function=function, margins=margins if self.cuts else objective.margins
         )
 
-    def _room_gradient(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _margin_gradient(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the gradient of the weighted sum of `margins`."""
         gradient, end = np.zeros_like(points), 0
         for part, term in self.terms:
             x = Traced(np, points[:, part], Node([]))
-            for room in term.room(x):
-                assert room.node
-                room.node.seed(weights[:, end : (end := end + room.value.shape[1])])
+            for margin in term.room(x):
+                assert margin.node
+                start, end = end, end + margin.value.shape[1]
+                margin.node.seed(weights[:, start:end])
             x.backward(np.zeros_like(x.value))
             gradient[:, part] += x.gradient
         return gradient

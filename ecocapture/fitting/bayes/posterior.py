@@ -13,18 +13,22 @@ DRAWS_AT_ONCE = 250
 
 @dataclass(frozen=True)
 class Posterior:
-    """Every array starts with ``(chain, draw)``.
+    """The draws of a fit by NUTS. Every array starts with the axes ``(chain, draw)``.
 
     Attributes
     ----------
     samples
-        In the sampler's own space; see `Target`.
+        The draws as the sampler made them; see `Target`.
     points
-        The coordinates.
+        The same draws as coordinates of the design.
+    stats
+        The sampler's statistics, such as ``diverging``.
     tables
         The values of every table, with realised numbers for abundance.
     extra_labels
-        The labels of the tables that the report does not have.
+        The labels of the tables that only a posterior has, such as ``phi_random_sd``.
+    has_limits
+        Whether the density has hard limits, at which divergences are harmless.
     """
 
     samples: np.ndarray
@@ -36,10 +40,11 @@ class Posterior:
 
     @property
     def pooled(self) -> np.ndarray:
+        """The ``(draw, coordinate)`` points of all the chains together."""
         return self.points.reshape(-1, self.points.shape[2])
 
     def thinned(self, n: int) -> np.ndarray:
-        """Up to ``n`` points, evenly spaced along the chains."""
+        """Return up to ``n`` points, evenly spaced along the chains."""
         pooled = self.pooled
         return pooled[np.linspace(0, len(pooled) - 1, min(n, len(pooled))).astype(int)]
 
@@ -47,7 +52,7 @@ class Posterior:
 def at_draws(
     quantities: Callable[[np.ndarray], Mapping[str, Quantity]], points: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """From ``(chain, draw, coordinate)`` points to each quantity's ``(chain, draw, row)``."""
+    """Return each quantity as ``(chain, draw, row)``, at ``(chain, draw, coordinate)`` points."""
     pooled = points.reshape(points.shape[0] * points.shape[1], -1)
     with np.errstate(all="ignore"):
         parts = [

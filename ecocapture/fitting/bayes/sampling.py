@@ -1,4 +1,4 @@
-"""From histories to a posterior, and what to say when the sampler struggled."""
+"""Fitting by NUTS, and the warnings to give when the sampler struggled."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,6 +24,8 @@ from ecocapture.quantities.estimands import COEFFICIENTS
 R_HAT_DOUBTFUL, R_HAT_FAILED, LEAST_ESS = 1.01, 1.05, 400
 # Random effects make a funnel, whose neck needs shorter steps.
 _ACCEPT, _ACCEPT_WITH_RANDOM = 0.8, 0.95
+# Much of a prior with hard limits lies near them, where trajectories are cut short and mix slowly.
+_THINNING_AT_LIMITS = 10
 
 
 def sample_model(likelihood: Likelihood, facts: Facts, rng: np.random.Generator) -> Fit:
@@ -36,14 +38,15 @@ def sample_model(likelihood: Likelihood, facts: Facts, rng: np.random.Generator)
         )
     for term in likelihood.terms:
         term.require_whole_counts('method="nuts" cannot use fractional counts: round freq first.')
-    target = Target(likelihood, penalty := Penalty(likelihood, whole=True))
+    penalty = Penalty(likelihood, whole=True)
+    target = Target(likelihood, penalty)
     samples, stats, mode = draw(target, rng)
     pooled = samples.reshape(-1, target.size)
     points = target.points(np, pooled)
-    mean, nothing = points.mean(axis=0), np.zeros((target.n, 0))
+    mean, empty = points.mean(axis=0), np.zeros((target.n, 0))
     root = triangle_of((points - mean) / np.sqrt(len(points) - 1)).T
     value = -float(bound(mean[None])[0][0])
-    optimum = replace(mode, point=mean, value=value, root=root, flat=nothing, normals=nothing.T)
+    optimum = replace(mode, point=mean, value=value, root=root, flat=empty, normals=empty.T)
     redundant = redundancy(bound, generic_point, rank_rng, penalty)
     fit = Fit(likelihood, facts, optimum, generic_point, redundant, penalty)
 
@@ -60,7 +63,7 @@ def sample_model(likelihood: Likelihood, facts: Facts, rng: np.random.Generator)
 
 
 def parameter_draws(fit: Fit, points: np.ndarray) -> dict[str, np.ndarray]:
-    """The tables that depend on the coordinates alone."""
+    """Return the ``(chain, draw, row)`` values of the tables that need only the coordinates."""
     estimands = fit.estimands
     names = [COEFFICIENTS, *(name for name in estimands.labels if not estimands.needs_rows(name))]
     return at_draws(lambda x: estimands.quantities(names, x), fit.extended(points))
@@ -69,12 +72,15 @@ def parameter_draws(fit: Fit, points: np.ndarray) -> dict[str, np.ndarray]:
 def draw(
     target: Target, rng: np.random.Generator, with_data: bool = True
 ) -> tuple[np.ndarray, dict[str, np.ndarray], Optimum]:
-    """The samples, their statistics, and the mode that they started around."""
-    model, objective = target.structure.options, target.at_start(with_data)
-    n_starts = model.n_starts if with_data else 1
-    mode = search(objective, n_starts, model.max_iter, rng, local_optima(target.likelihood))
-    accept = model.target_accept or (_ACCEPT_WITH_RANDOM if target.effects else _ACCEPT)
-    settings = nuts.Settings(model.n_draws, model.n_warmup, model.n_chains, accept)
+    """Return ``(chain, draw, size)`` samples, their statistics, and the mode they started near."""
+    options, objective = target.structure.options, target.mode_objective(with_data)
+    n_starts = options.n_starts if with_data else 1
+    mode = search(objective, n_starts, options.max_iter, rng, local_optima(target.likelihood))
+    accept = options.target_accept or (_ACCEPT_WITH_RANDOM if target.effects else _ACCEPT)
+    thin = _THINNING_AT_LIMITS if target.has_limits and not with_data else 1
+    settings = nuts.Settings(
+        thin * options.n_draws, thin * options.n_warmup, options.n_chains, accept
+    )
     with Backend.named("jax").scope():
         samples, stats = nuts.sample(
             *target.potential(with_data),
@@ -83,35 +89,37 @@ def draw(
             settings,
             rng,
         )
-    return samples, stats, mode
+    return samples[:, ::thin], {name: x[:, ::thin] for name, x in stats.items()}, mode
 
 
 def worst_mixing(tables: Mapping[str, pd.DataFrame]) -> tuple[pd.Series, pd.Series]:
-    """Each table's largest R-hat and smallest ESS."""
+    """Return each table's largest R-hat and its smallest effective sample size."""
     r_hat = pd.Series({name: table["r_hat"].max() for name, table in tables.items()})
     return r_hat, pd.Series({name: table["ess"].min() for name, table in tables.items()})
 
 
 def complaints(posterior: Posterior, tables: Mapping[str, pd.DataFrame]) -> list[str]:
-    (r_hat, ess), found = worst_mixing(tables), []
+    """Return warnings of divergences, of a high R-hat, and of too few effective draws."""
+    r_hat, ess = worst_mixing(tables)
+    messages = []
     diverging, steps = posterior.stats["diverging"], posterior.stats["n_steps"]
     # A trajectory that leaves a hard limit is flagged too, and then does no harm.
     if diverging.any() and not posterior.has_limits:
-        found.append(
+        messages.append(
             f"{diverging.sum():.0f} of {diverging.size} transitions diverged, so part of the "
             "posterior may be missed. Set target_accept=0.99, or give tighter priors to what "
             "the data say little about."
         )
     if r_hat.max() > R_HAT_DOUBTFUL:
-        found.append(
+        messages.append(
             f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be "
             f"under {R_HAT_DOUBTFUL}. Raise n_warmup and n_draws. If it stays high, the posterior "
             "has several modes: simplify the model or tighten its priors."
         )
     if ess.min() < LEAST_ESS:
         needed = np.ceil(steps.shape[1] * 1.5 * LEAST_ESS / ess.min() / 500) * 500
-        found.append(
-            f"There are only {ess.min():.0f} effective draws for {ess.idxmin()}, and intervals "
-            f"need {LEAST_ESS}. Set n_draws={needed:.0f}."
+        messages.append(
+            f"There are only {ess.min():.0f} effective draws for {ess.idxmin()}, and credible "
+            f"intervals need {LEAST_ESS}. Set n_draws={needed:.0f}."
         )
-    return found
+    return messages

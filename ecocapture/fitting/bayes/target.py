@@ -1,4 +1,4 @@
-"""The posterior density in JAX, over the coordinates and the random effects' own parameters."""
+"""The posterior density that NUTS samples, on the host and in JAX."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from ecocapture.design.prior_density import RANDOM_SD
 from ecocapture.design.priors import HalfNormal, Prior
 from ecocapture.design.random_effects import RandomEffect
 from ecocapture.fitting.bayes.penalty import Penalty
+from ecocapture.fitting.bayes.posterior import DRAWS_AT_ONCE
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.inference.objective import Objective
@@ -20,80 +21,104 @@ from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.model_design import ModelDesign
 
 _LKJ_SHAPE = 2.0
-# The size of random effects, in coordinates, while a start is sought; and the doubt in its log.
-_STARTING_SD, _STARTING_DOUBT = 0.5, 0.4
+# The SD of random effects, in coordinates, while the mode is sought; and the error in its log.
+_STARTING_SD, _STARTING_LOG_SD_ERROR = 0.5, 0.4
+# The SD of the prior that holds the scales of latent values near their start during that search.
 _HELD_WITHIN = 0.05
 
 
 @dataclass(frozen=True)
 class Effects:
-    """One random term, not centred: a sample holds standard normal scores at ``where``.
+    """One random-effect term, in the non-centred parameterisation.
 
-    At ``own`` it holds the logs of the standard deviations, in coordinates, then the inverse
-    tanh of the partial correlations. ``units`` turn the former to the link scale.
+    Attributes
+    ----------
+    scores
+        Where a sample holds the effects' standard normal scores.
+    hyperparameters
+        Where it holds the logs of their standard deviations, in coordinates, and then the inverse
+        tanh of their partial correlations.
+    units
+        The factors that turn those standard deviations to the link scale.
     """
 
     parameter: str
     term: RandomEffect
-    where: slice
-    own: slice
+    scores: slice
+    hyperparameters: slice
     units: np.ndarray
     prior: Prior | None
 
     def spread(self, xp: Any, samples: Array) -> tuple[Array, Array]:
-        """The standard deviations, and the Cholesky factor of the correlations."""
-        k, own = len(self.units), samples[:, self.own]
-        partial, zero = xp.tanh(own[:, k:]), 0 * own[:, 0]
+        """Return the ``(sample, effect)`` SDs, and the Cholesky factors of the correlations."""
+        k, hyper = len(self.units), samples[:, self.hyperparameters]
+        partial, zero = xp.tanh(hyper[:, k:]), 0 * hyper[:, 0]
         rows = []
         for i in range(k):
-            left, row = zero + 1, []
+            remaining, row = zero + 1, []
             for j in range(i):
-                share = partial[:, i * (i - 1) // 2 + j] if self.term.correlated else zero
-                row.append(share * left)
-                left = left * xp.sqrt(1 - share * share)
-            rows.append(xp.stack([*row, left, *[zero] * (k - 1 - i)], axis=1))
-        return xp.exp(own[:, :k]), xp.stack(rows, axis=1)
+                correlation = partial[:, i * (i - 1) // 2 + j] if self.term.correlated else zero
+                row.append(correlation * remaining)
+                remaining = remaining * xp.sqrt(1 - correlation * correlation)
+            rows.append(xp.stack([*row, remaining, *[zero] * (k - 1 - i)], axis=1))
+        return xp.exp(hyper[:, :k]), xp.stack(rows, axis=1)
 
     def values(self, xp: Any, samples: Array) -> Array:
+        """Return the effects themselves, as ``(sample, coordinate)``."""
         sd, factor = self.spread(xp, samples)
-        scores = xp.reshape(samples[:, self.where], (len(samples), len(self.units), -1))
+        scores = xp.reshape(samples[:, self.scores], (len(samples), len(self.units), -1))
         return xp.reshape(sd[:, :, None] * (factor @ scores), (len(samples), -1))
 
     def log_density(self, xp: Any, samples: Array) -> Array:
-        k, own = len(self.units), samples[:, self.own]
-        sd = Traced(xp, xp.exp(own[:, :k]) * (1.0 if self.prior is None else self.units))
+        """Return each sample's log prior of the scores, standard deviations and correlations."""
+        k, hyper = len(self.units), samples[:, self.hyperparameters]
+        sd = Traced(xp, xp.exp(hyper[:, :k]) * (1.0 if self.prior is None else self.units))
         prior = self.prior or HalfNormal(1)
-        density = priors.log_density(prior, sd).value + own[:, :k]
-        for room in priors.margins(prior, sd):
-            density = xp.where(room.value >= 0, density, -xp.inf)
-        # LKJ: the partial correlations of column j are independent betas (Lewandowski et al. 2009).
-        shapes = [_LKJ_SHAPE + (k - 2 - j) / 2 for i in range(k) for j in range(i)]
-        lkj = xp.log1p(-(xp.tanh(own[:, k:]) ** 2)) @ np.array(shapes * self.term.correlated)
-        return xp.sum(density, axis=1) + lkj - xp.sum(samples[:, self.where] ** 2, axis=1) / 2
+        density = priors.log_density(prior, sd).value + hyper[:, :k]
+        for margin in priors.margins(prior, sd):
+            density = xp.where(margin.value >= 0, density, -xp.inf)
+        density = xp.sum(density, axis=1)
+        if self.term.correlated:
+            # LKJ: the partial correlations are independent betas (Lewandowski et al. 2009).
+            shapes = [_LKJ_SHAPE + (k - 2 - j) / 2 for i in range(k) for j in range(i)]
+            density = density + xp.log1p(-(xp.tanh(hyper[:, k:]) ** 2)) @ np.array(shapes)
+        return density - xp.sum(samples[:, self.scores] ** 2, axis=1) / 2
 
 
 def _effects(structure: ModelDesign) -> Iterator[Effects]:
-    end = structure.own.start
+    """Yield each random-effect term of a design, with its place in a sample."""
+    hyper = slice(structure.own.start)
     for name, design in structure.designs.items():
-        part, terms = structure.slices[name], design.form.random
-        stop = part.stop - sum(term.size for term in terms)
+        terms = [term for term in design.form.random if term.effects]
+        scores = slice(structure.slices[name].stop - sum(term.size for term in terms))
         for term in terms:
-            if k := len(term.effects):
-                where = slice(stop, stop := stop + term.size)
-                own = slice(end, end := end + k + term.correlated * k * (k - 1) // 2)
-                prior = design.priors.get(RANDOM_SD)
-                yield Effects(name, term, where, own, design.unit / term.scales, prior)
+            k = len(term.effects)
+            n_correlations = k * (k - 1) // 2 if term.correlated else 0
+            scores = slice(scores.stop, scores.stop + term.size)
+            hyper = slice(hyper.stop, hyper.stop + k + n_correlations)
+            prior = design.priors.get(RANDOM_SD)
+            yield Effects(name, term, scores, hyper, design.unit / term.scales, prior)
 
 
 class Target:
-    """A sample is the coordinates, with scores in place of random effects, and then their own."""
+    """The density to sample: the posterior or, without ``with_data``, the prior.
+
+    A sample holds the ``n`` coordinates, with scores in place of the random effects, and then the
+    hyperparameters of those effects. Its length is ``size``.
+    """
 
     def __init__(self, likelihood: Likelihood, penalty: Penalty) -> None:
         self.likelihood, self.structure, self.penalty = likelihood, likelihood.structure, penalty
         self.effects, self.n = list(_effects(self.structure)), self.structure.own.start
-        self.size = self.effects[-1].own.stop if self.effects else self.n
+        self.size = self.effects[-1].hyperparameters.stop if self.effects else self.n
         self.host = likelihood.bind()
         self.objective = self.host.objective()
+        self._host_priors = self._term_priors(Backend())
+
+    def _term_priors(self, backend: Backend) -> list[BoundTerm]:
+        """Return the parts of the prior that the terms hold. See `Term.bind_prior`."""
+        bound = (term.bind_prior(backend) for term in self.likelihood.terms)
+        return [prior for prior in bound if prior is not None]
 
     @property
     def has_limits(self) -> bool:
@@ -103,44 +128,49 @@ class Target:
         return bool(self.objective.margins or self.penalty.cuts or cuts)
 
     def points(self, xp: Any, samples: Array) -> Array:
+        """Return the ``(sample, coordinate)`` points that some samples stand for."""
         pieces, end = [], 0
         for effect in self.effects:
-            pieces += [samples[:, end : effect.where.start], effect.values(xp, samples)]
-            end = effect.where.stop
+            pieces += [samples[:, end : effect.scores.start], effect.values(xp, samples)]
+            end = effect.scores.stop
         return xp.concat([*pieces, samples[:, end : self.n]], axis=1)
 
-    def log_prior(self, xp: Any, samples: Array, terms: Sequence[BoundTerm] = ()) -> Array:
-        """Return the log prior, which is -inf outside the limits that ``terms`` find on ``xp``."""
+    def _parameter_prior(self, xp: Any, samples: Array, terms: Sequence[BoundTerm]) -> Array:
+        """Return the parameters' own log prior. It is -inf outside its limits and the terms'."""
         points = self.points(xp, samples)
         density = self.penalty.log_density(xp, points)
         density = sum((effect.log_density(xp, samples) for effect in self.effects), density)
-        rooms = [room[None] for room in self.penalty.room(xp, points)]
-        rooms += [room for term in terms or self.host.terms for room in term.margin_values(points)]
-        for room in rooms:
-            density = xp.where(xp.all(room >= 0, axis=(0, 2)), density, -xp.inf)
+        margins = [margin[None] for margin in self.penalty.margins(xp, points)]
+        margins += [margin for term in terms for margin in term.margin_values(points)]
+        for margin in margins:
+            density = xp.where(xp.all(margin >= 0, axis=(0, 2)), density, -xp.inf)
         return density
 
     def log_density(self, samples: np.ndarray, with_data: bool = True) -> np.ndarray:
-        """On the host."""
+        """Return each sample's log-density, up to a constant. Runs on the host."""
         with np.errstate(all="ignore"):
-            parts = np.array_split(samples, -(-len(samples) // 250))
-            density = np.concatenate([self.log_prior(np, part) for part in parts])
-            return density + self.host(self.points(np, samples))[0] if with_data else density
+            parts = np.array_split(samples, -(-len(samples) // DRAWS_AT_ONCE))
+            density = np.concatenate([self._parameter_prior(np, x, self.host.terms) for x in parts])
+            points = self.points(np, samples)
+            density = sum((prior(points)[0] for prior in self._host_priors), density)
+            return density + self.host(points)[0] if with_data else density
 
     def potential(self, with_data: bool) -> tuple[Callable[[Array, Any], Array], Any]:
-        """Return the negative log posterior and its data, for `ecocapture.inference.nuts`."""
+        """Return the negative log-density in JAX, and its data, for `ecocapture.inference.nuts`."""
         backend = Backend.named("jax")
         terms = [term.bind(backend) for term in self.likelihood.terms]
-        logliks, arrays = zip(*(term.for_jax() for term in terms), strict=True)
+        summed = self._term_priors(backend) + (terms if with_data else [])
+        parts = [part.for_jax() for part in summed]
+        functions = [function for function, _ in parts]
 
         def potential(sample: Array, data: Any) -> Array:
-            density = self.log_prior(backend.xp, sample[None], terms)[0]
+            density = self._parameter_prior(backend.xp, sample[None], terms)[0]
             points = self.points(backend.xp, sample[None])
-            for loglik, own in zip(logliks, data, strict=True) if with_data else ():
-                density = density + loglik(points, own)
+            for function, arrays in zip(functions, data, strict=True):
+                density = density + function(points, arrays)
             return -density
 
-        return potential, arrays
+        return potential, [arrays for _, arrays in parts]
 
     @property
     def _held(self) -> np.ndarray:
@@ -150,51 +180,58 @@ class Target:
             held[self.structure.slices[name]] = True
         return np.flatnonzero(held)
 
-    def at_start(self, with_data: bool) -> Objective:
-        """The posterior of the coordinates, with the random effects' spread held at a guess."""
-        random = np.zeros(self.n)
-        random[self._held] = 1 / _HELD_WITHIN**2
+    def mode_objective(self, with_data: bool) -> Objective:
+        """Return the negative log-density of the coordinates, at a guessed SD of random effects."""
+        precision = np.zeros(self.n)
+        precision[self._held] = 1 / _HELD_WITHIN**2
         for effect in self.effects:
-            random[effect.where] = 1 / _STARTING_SD**2
+            precision[effect.scores] = 1 / _STARTING_SD**2
+        parts = [*self._host_priors, self.host] if with_data else self._host_priors
 
         def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, gradients = np.zeros(len(points)), np.zeros_like(points)
-            if with_data:
-                values, gradients = self.objective.function(points, problems)
             offsets = points - self.objective.centre
-            return values + offsets**2 @ random / 2, gradients + offsets * random
+            values, gradients = offsets**2 @ precision / 2, offsets * precision
+            for part in parts:
+                density, slopes = part(points)
+                values, gradients = values - density, gradients - slopes
+            return values, gradients
 
         return self.penalty.apply(replace(self.objective, function=function, precision=1e-4))
 
     def approximation(
         self, objective: Objective, mode: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A centre and a root of the covariance for the samples, from the mode of `at_start`."""
+        """Return the mean and a root of the covariance of a normal approximation to the samples.
+
+        It is Laplace's approximation at the ``mode`` of `mode_objective`.
+        """
         hessian = np.nan_to_num(objective.hessians(mode[None], np.zeros(1, int))[0])
         curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        root, centre = np.eye(self.size) * _STARTING_DOUBT, np.pad(mode, (0, self.size - self.n))
+        centre = np.pad(mode, (0, self.size - self.n))
+        root = np.eye(self.size) * _STARTING_LOG_SD_ERROR
         root[: self.n, : self.n] = axes / np.sqrt(np.maximum(np.abs(curvature), 0.25))
-        root[self._held] *= _STARTING_DOUBT / _HELD_WITHIN
+        root[self._held] *= _STARTING_LOG_SD_ERROR / _HELD_WITHIN
         for effect in self.effects:
-            root[effect.where] /= _STARTING_SD
-            centre[effect.where] /= _STARTING_SD
-            centre[effect.own][: len(effect.units)] = np.log(_STARTING_SD)
+            root[effect.scores] /= _STARTING_SD
+            centre[effect.scores] /= _STARTING_SD
+            centre[effect.hyperparameters][: len(effect.units)] = np.log(_STARTING_SD)
         return centre, root
 
     def spreads(self, samples: np.ndarray) -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
-        """The labels and draws of tables such as ``phi_random_sd`` and ``phi_random_corr``."""
-        found: dict[str, list[tuple[pd.DataFrame, np.ndarray]]] = {}
+        """Return the labels and ``(sample, row)`` values of tables such as ``phi_random_sd``."""
+        tables: dict[str, list[tuple[pd.DataFrame, np.ndarray]]] = {}
         for effect in self.effects:
-            (sd, factor), labels = effect.spread(np, samples), effect.term.labels()
+            sd, factor = effect.spread(np, samples)
+            sd_labels, pair_labels = effect.term.labels()
             stem = f"{effect.parameter}_random"
-            found.setdefault(f"{stem}_sd", []).append((labels[0], sd * effect.units))
-            if len(labels[1]):
+            tables.setdefault(f"{stem}_sd", []).append((sd_labels, sd * effect.units))
+            if len(pair_labels):
                 pairs = (factor @ factor.mT)[:, *np.triu_indices(len(effect.units), 1)]
-                found.setdefault(f"{stem}_corr", []).append((labels[1], pairs))
+                tables.setdefault(f"{stem}_corr", []).append((pair_labels, pairs))
         return {
             name: (
-                pd.concat([p[0] for p in parts], ignore_index=True),
-                np.hstack([p[1] for p in parts]),
+                pd.concat([labels for labels, _ in parts], ignore_index=True),
+                np.hstack([values for _, values in parts]),
             )
-            for name, parts in found.items()
+            for name, parts in tables.items()
         }

@@ -51,6 +51,7 @@ class TableValues:
         }
 
     def of(self, inputs: Mapping[str, Traced], samples: Array | None) -> Values:
+        """Return the values that follow from `inputs`, with the data of these samples."""
         xp = self.backend.xp
         values: dict[str, Any] = {
             name: by_cell(bound.kind, bound.values(inputs[name]))
@@ -63,12 +64,22 @@ class TableValues:
 
 
 class BoundTable:
-    """A table on a device. See `ecocapture.likelihood.term.BoundTerm`."""
+    """A table on a device. Its methods are described in `ecocapture.likelihood.term.BoundTerm`.
+
+    It evaluates the table's log-likelihood, unless another ``log_density`` is given.
+    """
 
     margins = None
 
-    def __init__(self, structure: ModelDesign, data: TableData, backend: Backend) -> None:
+    def __init__(
+        self,
+        structure: ModelDesign,
+        data: TableData,
+        backend: Backend,
+        log_density: Callable[[Values], Traced] | None = None,
+    ) -> None:
         self.data, self.backend = data, backend
+        self._log_density = log_density or data.loglik
         self.values = TableValues(structure, data.rows, data.uses, data.arrays(), backend)
         self.work = float(len(data.rows)), float(_CALLS)
         self._most_points = max(1, _MOST_CELLS // (len(data.rows) * len(structure.occasions)))
@@ -81,6 +92,7 @@ class BoundTable:
     def __call__(
         self, points: np.ndarray, which: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log-density of sample ``which[k]`` at ``points[k]``, and its gradient."""
         logliks, gradients = np.zeros(len(points)), np.zeros_like(points)
         backend, xp = self.backend, self.backend.xp
         for part in self.in_parts(len(points)):
@@ -88,7 +100,7 @@ class BoundTable:
                 tape: list[Node] = []
                 inputs = self.values.inputs(backend.asarray(points[part]), tape)
                 samples = None if which is None else backend.asarray(which[part])
-                loglik = self.data.loglik(self.values.of(inputs, samples))
+                loglik = self._log_density(self.values.of(inputs, samples))
                 if loglik.node:
                     loglik.node.seed(xp.ones_like(loglik.value))
                 unwind(tape)
@@ -106,7 +118,7 @@ class BoundTable:
                 by_source = self.data.unit_logliks(self.values(points[part]))
             for source, logliks in by_source.items():
                 parts.setdefault(source, []).append(logliks + np.zeros((len(points[part]), 1)))
-        return {source: np.concatenate(own) for source, own in parts.items()}
+        return {source: np.concatenate(pieces) for source, pieces in parts.items()}
 
     def identified(
         self, point: np.ndarray, rng: np.random.Generator, with_weak: bool = True
@@ -126,11 +138,11 @@ class BoundTable:
         return np.zeros(0)
 
     def check(self, points: np.ndarray) -> None:
-        """A table is checked as it is read."""
+        """Do nothing, since a table is checked as it is read."""
 
     def for_jax(self) -> tuple[Callable[[Array, Any], Array], Any]:
         xp = self.backend.xp
-        return lambda points, _: xp.sum(self.data.loglik(self.values(points)).value), None
+        return lambda points, _: xp.sum(self._log_density(self.values(points)).value), None
 
     def margin_values(self, points: Array) -> list[Array]:
         return []

@@ -1,7 +1,7 @@
 """What a kind of table declares, and the goodness-of-fit statistics that follow from it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -85,6 +85,11 @@ class TableData(ABC):
     def has_limits(self) -> bool:
         """Whether the log-likelihood is minus infinity beyond some hard limit."""
         return False
+
+    @property
+    def log_prior(self) -> Callable[[Values], Traced] | None:
+        """A function like `loglik`, for any prior that cannot be put on a single parameter."""
+        return None
 
     @property
     def usable(self) -> np.ndarray:

@@ -42,6 +42,10 @@ class TableTerm(Term):
     def bind(self, backend: Backend, learn: bool = False) -> BoundTable:
         return BoundTable(self.structure, self.data, backend)
 
+    def bind_prior(self, backend: Backend) -> BoundTable | None:
+        log_prior = self.data.log_prior
+        return BoundTable(self.structure, self.data, backend, log_prior) if log_prior else None
+
     def values(self, points: np.ndarray) -> Values:
         """Return the parameters and constants on the table's rows, on the host."""
         return self.bind(Backend()).values(points)

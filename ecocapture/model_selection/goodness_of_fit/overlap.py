@@ -1,4 +1,4 @@
-"""How far the data moved each parameter from its prior."""
+"""Prior-posterior overlap, a check for weakly identifiable parameters."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _BINS, _WEAK = 40, 0.35
 def prior_overlap(
     estimator: Any, X: Any = None, *, random_state: Any = None, **tables: Any
 ) -> pd.DataFrame:
-    """The area that each value's prior and posterior densities share.
+    """Return the area that each value's prior and posterior densities share.
 
     It is taken over 40 bins of equal prior probability, so it is never below 0.025.
 
@@ -53,17 +53,17 @@ def prior_overlap(
     assert fit.posterior is not None
     target, samples = prior_samples(fit, generator(random_state))
     pooled = samples.reshape(-1, target.size)
-    before = parameter_draws(fit, target.points(np, pooled)[None])
-    before |= {name: values[None] for name, (_, values) in target.spreads(pooled).items()}
-    del before[COEFFICIENTS]
+    priors = parameter_draws(fit, target.points(np, pooled)[None])
+    priors |= {name: values[None] for name, (_, values) in target.spreads(pooled).items()}
+    del priors[COEFFICIENTS]
     labels, tables = {**fit.estimands.labels, **fit.posterior.extra_labels}, {}
-    for name, (prior,) in before.items():
+    for name, (prior,) in priors.items():
         posterior = fit.posterior.tables[name].reshape(-1, prior.shape[1])
         edges = np.quantile(prior, np.arange(1, _BINS) / _BINS, axis=0)
         bins = [np.searchsorted(e, values) for e, values in zip(edges.T, posterior.T, strict=True)]
         shares = np.array([np.bincount(b, minlength=_BINS) for b in bins]) / len(posterior)
         table = labels[name].astype(object).assign(overlap=np.minimum(shares, 1 / _BINS).sum(1))
         tables[name] = table[np.ptp(prior, axis=0) > 1e-12]
-    found = pd.concat(tables, names=["quantity"]).reset_index("quantity").reset_index(drop=True)
-    overlap = found.pop("overlap")
-    return found.assign(overlap=overlap, weak=overlap > _WEAK)
+    result = pd.concat(tables, names=["quantity"]).reset_index("quantity").reset_index(drop=True)
+    overlap = result.pop("overlap")
+    return result.assign(overlap=overlap, weak=overlap > _WEAK)

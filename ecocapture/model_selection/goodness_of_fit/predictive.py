@@ -1,4 +1,4 @@
-"""Data simulated from a posterior, against the data observed."""
+"""Posterior predictive checks, and posterior predictive loss."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -40,12 +40,12 @@ class PredictiveCheck:
     @property
     def by_source(self) -> pd.DataFrame:
         """The ``p_value`` of each source of data: "X", "counts" and so on."""
-        p_values = {name: own.p_value for name, own in self.sources.items()}
+        p_values = {name: check.p_value for name, check in self.sources.items()}
         return pd.Series(p_values, dtype=float).rename_axis("source").to_frame("p_value")
 
     @property
     def p_value(self) -> float:
-        """The share of draws in which the replicate's is the larger; ties count a half."""
+        """The Bayesian p-value: how often the replicate's statistic is larger. Ties count half."""
         return float(np.mean(1 + np.sign(self.replicates - self.observed)) / 2)
 
     def __repr__(self) -> str:
@@ -75,7 +75,7 @@ def posterior_predictive_check(
     statistic : {"freeman_tukey", "fletcher", "pearson", "deviance"} or callable
         A discrepancy as in `bootstrap_gof`, summed over the sources; but counts are compared with
         each draw's own numbers of animals. Or any function of an X with one animal, nest or brood
-        a row; for an integrated model, of a dict of such tables.
+        a row. For an integrated model of several tables, it receives a dict of them.
     n_replicates : int, default 500
         At most one for each draw.
     n_jobs, random_state, progress
@@ -106,7 +106,7 @@ def posterior_predictive_check(
         _over_draws, n_replicates=n_replicates, n_jobs=n_jobs, seed=random_state, progress=progress
     )
     if callable(statistic):
-        replicates = over_draws(fit, partial(_own_statistic, statistic))
+        replicates = over_draws(fit, partial(_user_statistic, statistic))
         observed = statistic(_as_given(fit.likelihood.terms))
         return PredictiveCheck(np.full(len(replicates), float(observed)), replicates)
     pairs = over_draws(informative(fit), partial(_discrepancies, statistic))
@@ -139,13 +139,14 @@ def _over_draws(
     seeds = generator(seed).integers(2**63, size=len(parts))
     without_draws = fit.changed(posterior=None)
     tasks = [
-        (len(part), partial(_simulate, without_draws, function, part, own_seed))
-        for part, own_seed in zip(parts, seeds, strict=True)
+        (len(part), partial(_simulate, without_draws, function, part, part_seed))
+        for part, part_seed in zip(parts, seeds, strict=True)
     ]
     return np.concatenate(run(tasks, "replicate", n_jobs, progress))
 
 
 def _simulate(fit: Fit, function: Callable[..., np.ndarray], points: np.ndarray, seed: int) -> Any:
+    """Simulate one data set from each point, and return what ``function`` makes of them."""
     rng = np.random.default_rng(seed)
     batches = [term.batch(term.draw_each(points, rng), Backend()) for term in fit.likelihood.terms]
     return function(fit, points, batches)
@@ -158,9 +159,10 @@ def _discrepancies(name: str, fit: Fit, points: np.ndarray, batches: Sequence[Ba
     return np.concatenate([observed, simulated], axis=1).transpose(2, 0, 1)
 
 
-def _own_statistic(
+def _user_statistic(
     statistic: Callable[[Any], float], fit: Fit, points: np.ndarray, batches: Sequence[Batch]
 ) -> np.ndarray:
+    """Return the user's statistic of each replicate."""
     each = ([batch.term(k) for batch in batches] for k in range(len(points)))
     return np.array([statistic(_as_given(terms)) for terms in each], float)
 
@@ -172,4 +174,5 @@ def _as_given(terms: Sequence[Term]) -> Any:
 
 
 def _observations(fit: Fit, points: np.ndarray, batches: Sequence[Batch]) -> np.ndarray:
+    """Return the ``(sample, count)`` numbers that the loss compares, for all sources together."""
     return np.hstack([batch.observations() for batch in batches])

@@ -1,4 +1,4 @@
-"""Averaging a result table over models: which rows it has, and each model's values for them."""
+"""Model averaging of a result table: its rows, and each model's values for them."""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -23,7 +23,7 @@ from ecocapture.results.prediction import predicted_values
 def average_table(
     models: Mapping[str, Model], weights: np.ndarray, name: str, newdata: Any, level: float
 ) -> pd.DataFrame:
-    """See `ModelSet.average`."""
+    """Return the model-averaged table ``name``. See `ModelSet.average`."""
     for label, model in models.items():
         if name not in model.estimates_:
             raise ValueError(f'"{label}" has no table "{name}", only {list(model.estimates_)}.')
@@ -54,6 +54,7 @@ def _totals(models: Mapping[str, Model], name: str) -> tuple[pd.DataFrame, list[
 
 
 def _is_by_group(model: Model, name: str) -> bool:
+    """Return whether a model's table is split by the groups of its histories."""
     fit = model.fit_
     return fit.has_only_histories and any(g in model.estimates_[name] for g in fit.structure.groups)
 
@@ -72,19 +73,17 @@ def _rates(
     fits = [model.fit_ for model in models]
     rows = joint_rows(fits, name, labels, given.assign(**{GIVEN_ROW: given.index}))
     aligned = []
-    for model, estimates, own in zip(models, each, labels, strict=True):
-        if (
-            newdata is None
-            and (wanted := _other_covariates(model.fit_, name, rows, own)) is not None
-        ):
+    for model, estimates, its_labels in zip(models, each, labels, strict=True):
+        wanted = _other_covariates(model.fit_, name, rows, its_labels) if newdata is None else None
+        if wanted is not None:
             estimates = _predicted(model, name, wanted)
-            own = _labels(estimates).assign(**{GIVEN_ROW: 0})
-        aligned.append(_at_rows(estimates, own, rows, model.fit_, name))
+            its_labels = _labels(estimates).assign(**{GIVEN_ROW: 0})
+        aligned.append(_at_rows(estimates, its_labels, rows, model.fit_, name))
     return rows.drop(columns=GIVEN_ROW), aligned
 
 
 def _other_covariates(
-    fit: Fit, name: str, rows: pd.DataFrame, own: pd.DataFrame
+    fit: Fit, name: str, rows: pd.DataFrame, its_labels: pd.DataFrame
 ) -> pd.DataFrame | None:
     """Return the covariates of X in ``rows``, if a model's table has other values of them.
 
@@ -94,27 +93,29 @@ def _other_covariates(
         return None
     others = {GIVEN_ROW, *kind_of(fit, name).axes, *fit.structure.occasions.names}
     others |= {*HISTORY_NAMES} if name in fit.structure.ties else set()
-    columns = [column for column in own.columns if column not in others]
-    if not columns or (_positions(rows, own[columns]) >= 0).all():
+    columns = [column for column in its_labels.columns if column not in others]
+    if not columns or (_positions(rows, its_labels[columns]) >= 0).all():
         return None
     return rows[columns].drop_duplicates(ignore_index=True)
 
 
 def _at_rows(
-    estimates: Estimates, own: pd.DataFrame, rows: pd.DataFrame, fit: Fit, name: str
+    estimates: Estimates, its_labels: pd.DataFrame, rows: pd.DataFrame, fit: Fit, name: str
 ) -> Estimates:
-    positions = _positions(rows, own)
-    found = estimates.take(positions)
+    """Return a model's estimates at the rows of the average, given its table's labels."""
+    positions = _positions(rows, its_labels)
+    taken = estimates.take(positions)
     if (positions < 0).any() and isinstance(kind := kind_of(fit, name), Multinomial):
-        # A move between a model's own states that it has no cell for is one that it rules out.
+        # A move between a model's states has probability 0 if the model has no cell for it.
         axes = [axis for axis in kind.axes if axis in rows]
         within = np.all([rows[axis].isin(list(kind.axes[axis])) for axis in axes], axis=0)
-        no_cell = _positions(rows, own[own.columns.intersection(axes)]) < 0
-        return found.with_zeros(within & no_cell)
-    return found
+        no_cell = _positions(rows, its_labels[its_labels.columns.intersection(axes)]) < 0
+        return taken.with_zeros(within & no_cell)
+    return taken
 
 
 def _fitted(model: Model, name: str) -> Estimates:
+    """Return a table of ``estimates_``, with what its intervals rest on."""
     fit, table = model.fit_, model.estimates_[name].assign(**{GIVEN_ROW: 0})
     draws = fit.posterior.tables.get(name) if fit.posterior else None
     if name not in fit.estimands.labels:
@@ -127,6 +128,7 @@ def _fitted(model: Model, name: str) -> Estimates:
 
 
 def _predicted(model: Model, name: str, newdata: pd.DataFrame) -> Estimates:
+    """Return a table of ``predict_parameter``, with what its intervals rest on."""
     table = model.predict_parameter(name, newdata)
     table = table.assign(**{GIVEN_ROW: table.index})
     return Estimates.of(table, *predicted_values(model.fit_, name, newdata))
@@ -136,19 +138,24 @@ def _labels(estimates: Estimates) -> pd.DataFrame:
     return estimates.table[label_columns(estimates.table)]
 
 
-def _positions(rows: pd.DataFrame, own: pd.DataFrame) -> np.ndarray:
-    """Return the row of ``own`` that each of ``rows`` matches on its columns, or -1."""
+def _positions(rows: pd.DataFrame, its_labels: pd.DataFrame) -> np.ndarray:
+    """Return the row of ``its_labels`` that each of ``rows`` matches on its columns, or -1."""
     # Two models' means of one covariate can differ in the last digit.
-    keys = [c for c in own.columns if c == GIVEN_ROW or not _same_constant(rows[c], own[c])]
+    keys = [
+        c
+        for c in its_labels.columns
+        if c == GIVEN_ROW or not _same_constant(rows[c], its_labels[c])
+    ]
     if not keys:
         return np.zeros(len(rows), int)
-    both = (pd.concat([own[key], rows[key]]) for key in keys)
+    both = (pd.concat([its_labels[key], rows[key]]) for key in keys)
     first, kind = distinct_rows(both)
-    positions = first[kind[len(own) :]]
-    return np.where(positions < len(own), positions, -1)
+    positions = first[kind[len(its_labels) :]]
+    return np.where(positions < len(its_labels), positions, -1)
 
 
 def _same_constant(first: pd.Series, second: pd.Series) -> bool:
+    """Return whether two columns hold one and the same real number, apart from rounding."""
     if not first.dtype.kind == second.dtype.kind == "f":
         return False
     return bool(np.allclose(np.append(first, second), first.iloc[0], rtol=1e-12, atol=1e-12))

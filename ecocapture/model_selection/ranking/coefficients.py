@@ -20,7 +20,7 @@ _Terms = dict[str, set[str]]
 def average_coefficients(
     models: Mapping[str, Model], weights: np.ndarray, absent: str, level: float
 ) -> pd.DataFrame:
-    """See `ModelSet.average`."""
+    """Return the model-averaged coefficients. See `ModelSet.average`."""
     names = [key for model in models.values() for key in model.coef_table_.index]
     parameters = list(dict.fromkeys(parameter for parameter, _ in names))
     names = sorted(dict.fromkeys(names), key=lambda key: parameters.index(key[0]))
@@ -37,6 +37,7 @@ def average_coefficients(
 
 
 def _design(model: Model, parameter: str) -> ParameterDesign | None:
+    """Return the design behind a parameter, or None if the model lacks it."""
     structure = model.fit_.structure
     return structure.designs[structure.ties[parameter]] if parameter in structure.ties else None
 
@@ -46,8 +47,8 @@ def _aligned(model: Model, index: pd.MultiIndex, absent: str) -> Estimates:
     fit, table = model.fit_, model.coef_table_
     draws = fit.posterior.tables[COEFFICIENTS] if fit.posterior else None
     estimates = Estimates.of(table, Quantity(table["estimate"].to_numpy()[None]), draws)
-    own = [(fit.structure.ties.get(parameter, parameter), term) for parameter, term in index]
-    positions = table.index.get_indexer(own)
+    tied = [(fit.structure.ties.get(parameter, parameter), term) for parameter, term in index]
+    positions = table.index.get_indexer(tied)
     if absent == "skip":
         return estimates.take(positions)
     # A parameter that is fixed, or not in the model, has no effects; but its level is not 0.
@@ -55,18 +56,19 @@ def _aligned(model: Model, index: pd.MultiIndex, absent: str) -> Estimates:
     is_zero = np.array(
         [
             tie in estimated or _is_effect(key, index)
-            for (tie, _), key in zip(own, index, strict=True)
+            for (tie, _), key in zip(tied, index, strict=True)
         ]
     )
     return estimates.take(positions).with_zeros((positions < 0) & is_zero)
 
 
 def _is_effect(key: tuple[str, str], index: pd.MultiIndex) -> bool:
-    """Say whether a term is a departure from an intercept, and not itself a level."""
+    """Return whether a term is a departure from an intercept, and not itself a level."""
     return key[1] != "Intercept" and (key[0], "Intercept") in index
 
 
 def _check_alike(designs: Mapping[str, ParameterDesign], parameter: str) -> None:
+    """Refuse to average coefficients that mean different things in different models."""
     for (one, ours), (other, theirs) in combinations(designs.items(), 2):
         if difference := _difference(ours, theirs):
             raise ValueError(
@@ -77,6 +79,7 @@ def _check_alike(designs: Mapping[str, ParameterDesign], parameter: str) -> None
 
 
 def _difference(first: ParameterDesign, second: ParameterDesign) -> str | None:
+    """Return what gives two designs' coefficients different meanings, if anything does."""
     if first.link.name != second.link.name:
         return f"links ({first.link.name} and {second.link.name})"
     curves = [c and (c.curve_class, c.variables) for c in (first.form.curve, second.form.curve)]
@@ -143,4 +146,4 @@ def _notes(designs: Mapping[str, ParameterDesign]) -> Iterator[tuple[str, str]]:
 
 
 def _some(terms: list[str]) -> str:
-    return terms[0] + f" and {len(terms) - 1} more" * (len(terms) > 1)
+    return f"{terms[0]} and {len(terms) - 1} more" if len(terms) > 1 else terms[0]

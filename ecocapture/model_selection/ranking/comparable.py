@@ -9,6 +9,7 @@ from ecocapture.model_selection.fits import Model
 
 
 def check_comparable(models: Mapping[str, Model]) -> None:
+    """Refuse to rank models whose likelihoods cannot be compared."""
     (first_name, first), *others = models.items()
     for name, model in others:
         if problem := _difference(first, model):
@@ -19,7 +20,7 @@ def check_same_occasions(models: Mapping[str, Model]) -> None:
     """Refuse to average models in which one label, such as a time, stands for different things."""
     every = [(name, model.fit_.structure.occasions) for name, model in models.items()]
     for (one, ours), (other, theirs) in combinations(every, 2):
-        differing = ["times"] * (not np.array_equal(ours.times, theirs.times))
+        differing = [] if np.array_equal(ours.times, theirs.times) else ["times"]
         for a, b in (ours.data, theirs.data), (ours.survey_data, theirs.survey_data):
             differing += [
                 f'values of "{column}" in occasion_data'
@@ -34,6 +35,7 @@ def check_same_occasions(models: Mapping[str, Model]) -> None:
 
 
 def _difference(first: Model, second: Model) -> str | None:
+    """Return why two fits cannot be compared, or None if they can."""
     a, b = first.fit_, second.fit_
     if (a.posterior is None) != (b.posterior is None):
         return 'one has method="ml", and the other "nuts". Use one method.'

@@ -43,8 +43,8 @@ def joint_rows(
     if free:
         built_in = {*HISTORY_NAMES, *(n for fit in fits for n in fit.structure.occasions.names)}
         stated = [column for column in given.columns if column in built_in]
-        possible, found = _possible(fits, name, labels, free, stated)
-        rows, sources = _complete(rows, possible, free), sources | found
+        possible, free_sources = _possible(fits, name, labels, free, stated)
+        rows, sources = _complete(rows, possible, free), sources | free_sources
     cells = [t[[c for c in t.columns if c in axes and c not in given]] for t in labels]
     rows = join(rows, reduce(join, (t.drop_duplicates() for t in cells if t.shape[1]), cross()))
     columns.sort(key=lambda column: sources.get(column, Source.INDIVIDUAL))
@@ -60,7 +60,8 @@ def joint_rows(
 
 def join(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     """Combine two tables of labels on the columns that they share, in order of appearance."""
-    if not len(shared := list(first.columns.intersection(second.columns))):
+    shared = list(first.columns.intersection(second.columns))
+    if not shared:
         return cross(first, second)
     if set(first.columns) == set(second.columns):
         return pd.concat([first, second]).drop_duplicates(ignore_index=True)
@@ -75,7 +76,7 @@ def kind_of(fit: Fit, name: str) -> Probability:
 
 
 def _parameter(fit: Fit, name: str) -> str:
-    """A curve's own tables, such as its peak, are named after their parameter."""
+    """Return the parameter behind a table. A curve's tables, such as its peak, start with it."""
     return max((p for p in fit.structure.ties if f"{name}_".startswith(f"{p}_")), key=len)
 
 
@@ -91,7 +92,7 @@ def _possible(
         column: next(fit for fit, table in zip(fits, labels, strict=True) if column in table)
         for column in free
     }
-    grids = {id(fit): _own_grid(fit, name) for fit in fits}
+    grids = {id(fit): _grid_of(fit, name) for fit in fits}
     for column in stated:
         if knowing := [fit for fit in fits if _has(grids[id(fit)], column)]:
             owners[column] = knowing[0]
@@ -110,17 +111,20 @@ def _possible(
     masks = (grid.needed if since_capture else grid.exists for grid in grids.values())
     possible = combine(variables, reduce(np.logical_and, masks))[0]
     # A table can lack some times, as survival to adulthood does for the last cohorts.
-    for table in labels if "time" in free else ():
-        possible = possible[possible["time"].isin(table["time"])] if "time" in table else possible
+    for table in labels:
+        if "time" in free and "time" in table:
+            possible = possible[possible["time"].isin(table["time"])]
     return possible, {column: variable.source for column, variable in variables.items()}
 
 
 def _has(grid: RowGrid, column: str) -> bool:
+    """Return whether a grid can give the values of a variable."""
     by_survey = column == "survey" or column in grid.occasions.survey_data
     return column in grid.known and (grid.by_survey or not by_survey)
 
 
-def _own_grid(fit: Fit, name: str) -> RowGrid:
+def _grid_of(fit: Fit, name: str) -> RowGrid:
+    """Return the grid of a table's parameter or function, over the rows of the fit's data."""
     if name not in fit.estimands.functions:
         return fit.likelihood.grids()[_parameter(fit, name)]
     term = _history_term(fit)

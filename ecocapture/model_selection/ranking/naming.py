@@ -1,4 +1,4 @@
-"""From estimators and a grid to a set of named models."""
+"""Naming the models of a set by the settings in which they differ."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from ecocapture.model_selection.fits import Model
 
 
 def named(estimators: Any, grid: Any) -> dict[str, Model]:
-    """Names say what differs between the models, as in ``phi(time) p(.)``."""
+    """Return each estimator at each point of the grid, under a name such as ``phi(time) p(.)``."""
     if not isinstance(estimators, Mapping | Sequence):
         estimators = [estimators]
     stems = list(estimators) if isinstance(estimators, Mapping) else [""] * len(estimators)
@@ -28,27 +28,30 @@ def named(estimators: Any, grid: Any) -> dict[str, Model]:
     settings = [{k: _short(v) for k, v in m.get_params().items()} for m in models]
     order = [*(grid if isinstance(grid, Mapping) else ()), *(k for s in settings for k in s)]
     keys = [k for k in dict.fromkeys(order) if len({s[k] for s in settings if k in s}) > 1]
-    # A whole that differs only in its parts is named by them; any other, as a whole.
+    # A nested setting, such as a Param, is named by its parts if every model has those parts.
     for key in [key for key in keys if any(other.startswith(f"{key}__") for other in keys)]:
         parts = [other for other in keys if other.startswith(f"{key}__")]
         alike = all(part in setting for part in parts for setting in settings)
         keys = [other for other in keys if other not in ([key] if alike else parts)]
     if isinstance(estimators, Mapping):
         keys = [key for key in keys if any(key in point for point in points)]
-    found: dict[str, Model] = {}
+    by_name: dict[str, Model] = {}
     one_class = len({type(model) for model in models}) == 1
     for k, (model, setting) in enumerate(zip(models, settings, strict=True)):
-        stem = str(stems[k // len(points)]) or type(model).__name__ * (not (one_class and keys))
+        stem = str(stems[k // len(points)])
+        if not stem and not (one_class and keys):
+            stem = type(model).__name__
         parts = [
             f"{key.removesuffix('__formula').rpartition('__')[2]}({setting[key]})"
             for key in keys
             if key in setting
         ]
         name = " ".join([stem, *parts]).strip()
-        found[f"{name} #{k + 1}" if name in found else name] = model
-    return found
+        by_name[f"{name} #{k + 1}" if name in by_name else name] = model
+    return by_name
 
 
 def _short(setting: Any) -> str:
+    """Return a setting as it appears in a name: "." for a constant, and formulas without "~"."""
     text = " ".join(str(setting).split())
     return "." if text.replace(" ", "") == "~1" else text.removeprefix("~").strip()

@@ -116,7 +116,7 @@ def pool(
 def _wald_interval(
     models: Sequence[Estimates], estimate: np.ndarray, error: np.ndarray, level: float
 ) -> np.ndarray:
-    """Take it on the link scale that the models share, or else within each row's limits."""
+    """Return ``(2, row)`` Wald confidence intervals, on the link scale if the models share one."""
     limits = np.array([model.limits for model in models])
     lowest, least = np.fmin.reduce(limits[..., ::2]).T
     highest, most = np.fmax.reduce(limits[..., 1::2]).T
@@ -133,7 +133,7 @@ def _wald_interval(
 
 
 def _credible_interval(models: Sequence[Estimates], share: np.ndarray, level: float) -> np.ndarray:
-    """Return quantiles of the weighted mixture of the posteriors, found by bisection."""
+    """Return ``(2, row)`` quantiles of the weighted mixture of the posteriors, by bisection."""
     chances = np.array([0.5 - level / 2, 0.5 + level / 2])
     ordered = [np.sort(model.draws.T) for model in models if model.draws is not None]
     ends = np.full((2, share.shape[1]), np.nan)
@@ -142,10 +142,10 @@ def _credible_interval(models: Sequence[Estimates], share: np.ndarray, level: fl
         if not mixed:
             continue
         with np.errstate(invalid="ignore"):
-            own = np.array([np.quantile(draws, chances) for _, draws in mixed])
-        low, high = own.min(axis=0), own.max(axis=0)
+            quantiles = np.array([np.quantile(draws, chances) for _, draws in mixed])
+        low, high = quantiles.min(axis=0), quantiles.max(axis=0)
         curves = [(w, draws, np.linspace(0, 1, len(draws))) for w, draws in mixed]
-        for _ in range(_BISECTIONS * (len(mixed) > 1)):
+        for _ in range(_BISECTIONS if len(mixed) > 1 else 0):
             middle = (low + high) / 2
             below = sum(w * np.interp(middle, x, y) for w, x, y in curves) < chances
             low, high = np.where(below, middle, low), np.where(below, high, middle)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from sklearn.exceptions import ConvergenceWarning
 
 from ecocapture.fitting.bayes.sampling import draw
 from ecocapture.fitting.bayes.target import Target
@@ -16,6 +17,8 @@ from ecocapture.model_selection.fits import posterior_fit
 from ecocapture.results.inference_data import import_arviz
 
 _TRUSTED_K = 0.7
+# A larger Monte Carlo error in a log evidence leaves the odds of two models in doubt.
+_TRUSTED_ERROR = 0.5
 
 
 def information_criteria(estimator: Any, X: Any = None, **tables: Any) -> pd.Series:
@@ -36,8 +39,8 @@ def information_criteria(estimator: Any, X: Any = None, **tables: Any) -> pd.Ser
     -------
     Series
         ``LOO`` and its standard error ``LOO_se``, ``WAIC`` and ``DIC``; the effective numbers of
-        parameters ``p_LOO``, ``p_WAIC`` and ``p_DIC``; and ``n_unreliable``, the animals whose
-        Pareto k is over 0.7.
+        parameters ``p_LOO``, ``p_WAIC`` and ``p_DIC``; and ``n_unreliable``, the number of
+        observations whose Pareto k is over 0.7.
 
     References
     ----------
@@ -56,7 +59,7 @@ def information_criteria(estimator: Any, X: Any = None, **tables: Any) -> pd.Ser
     by_source = fit.unit_logliks(np.vstack([fit.point, fit.posterior.pooled])).values()
     logliks, freq = (np.hstack(parts) for parts in zip(*by_source, strict=True))
     at_mean, logliks = logliks[0], logliks[1:].T
-    # An animal whose history is certain has nothing to smooth.
+    # An observation whose probability is the same in every draw has no weights to smooth.
     varies, log_n = np.ptp(logliks, axis=1) > 1e-9, np.log(logliks.shape[1])
     weights, shape = np.full(logliks.shape, -log_n), np.zeros(len(freq))
     with warnings.catch_warnings():
@@ -81,17 +84,27 @@ def information_criteria(estimator: Any, X: Any = None, **tables: Any) -> pd.Ser
 
 
 def prior_samples(fit: Fit, rng: np.random.Generator) -> tuple[Target, np.ndarray]:
-    """The sampler run on the priors alone."""
+    """Return the density, and ``(chain, draw, size)`` samples from the priors alone."""
     target = Target(fit.likelihood, fit.penalty)
     return target, draw(target, rng, with_data=False)[0]
 
 
 def log_evidence(fit: Fit) -> pd.Series:
-    """The log marginal likelihood. The priors' own constant is found in the same way."""
+    """Return the log marginal likelihood by bridge sampling, and its Monte Carlo error.
+
+    The priors are not normalised, so their constant is estimated in the same way and taken off.
+    """
     assert fit.posterior is not None
     rng = generator(fit.structure.options.random_state)
     target, samples = prior_samples(fit, rng)
-    whole, whole_error = log_constant(target.log_density, fit.posterior.samples, rng)
+    joint, joint_error = log_constant(target.log_density, fit.posterior.samples, rng)
     prior, prior_error = log_constant(lambda x: target.log_density(x, False), samples, rng)
-    error = np.hypot(whole_error, prior_error)
-    return pd.Series({"log_evidence": whole - prior, "log_evidence_se": error})
+    error = np.hypot(joint_error, prior_error)
+    if error > _TRUSTED_ERROR:
+        warnings.warn(
+            f"A log evidence has a Monte Carlo error of {error:.1f}, so the model probabilities "
+            "cannot be trusted. Raise n_draws.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return pd.Series({"log_evidence": joint - prior, "log_evidence_se": error})

@@ -70,6 +70,7 @@ def with_shared_groups(models: Mapping[str, Model], name: str) -> dict[str, Mode
 
 
 def _regrouped(fit: Fit, groups: list[str], others: Sequence[Fit]) -> Fit | None:
+    """Return a fit tabulated by other groups, or None if that would change its likelihood."""
     structure = copy(fit.history.structure)
     structure.groups = groups
     structure.columns = list(dict.fromkeys([*groups, *structure.columns]))
