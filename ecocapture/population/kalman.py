@@ -1,7 +1,7 @@
 """The Kalman filter, with the demographic variances matched (Besbeas et al. 2002)."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -82,7 +82,7 @@ class Kalman(Process):
     """Each observation enters by its mean and variance at the predicted numbers."""
 
     # False where the filter stands in for a sampler, whose first numbers are drawn themselves.
-    widens_start: bool = True
+    widens_start: bool = field(default=True, kw_only=True)
 
     def _first_state(self, values: Values, flows: Flows) -> _State:
         means, variances = self.start(values, flows)

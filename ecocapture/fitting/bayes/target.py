@@ -186,7 +186,7 @@ class Target:
         precision[self._held] = 1 / _HELD_WITHIN**2
         for effect in self.effects:
             precision[effect.scores] = 1 / _STARTING_SD**2
-        parts = [*self._host_priors, self.host] if with_data else self._host_priors
+        parts = self._host_priors + (self.host.terms if with_data else [])
 
         def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             offsets = points - self.objective.centre
