@@ -1,5 +1,6 @@
 """The ``ecocapture`` command."""
 
-from ecocapture.cli.command import MODELS, main
+from ecocapture.cli.command import main
+from ecocapture.cli.models import MODELS
 
 __all__ = ["MODELS", "main"]
