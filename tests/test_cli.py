@@ -108,7 +108,7 @@ SPELLED = [
     ("three_groups", "--pi '~ sex' --sexes A,B,C --likelihood full"),
     ("free_pairs", "--p-pair '~ event' --widowed-males-leave"),
     ("stages", "--p '~ stage' --fix p 'stage == 1' 0.8 --n-stages 3"),
-    ("unobservable", "--p 0.8 --states A --unobservable away"),
+    ("unobservable", "--phi '~ 1' --p 0.8 --states A --unobservable away"),
     ("occupancy", "--psi '~ forest' --p '~ day + seen_last'"),
     (
         "two_species",
@@ -188,6 +188,7 @@ def test_nests_as_mark_keeps_them(top, end, tmp_path, capsys):
 def test_an_error_in_a_table_names_its_file_and_row(tmp_path, capsys):
     COUNTS.replace(99, -99).to_csv(path := str(tmp_path / "pairs.csv"), index=False)
     command = ["fit", "--model", "IntegratedPopulation", "--counts", path]
+    command += ["--count-error", "poisson"]
     assert main(command) == 2
     assert f'{path}: row 3 of counts has count "-99"' in capsys.readouterr().err
     assert main([*command, "-o", path]) == 2

@@ -1,4 +1,4 @@
-"""What the figures share."""
+"""Axes, labels and ticks that all the figures use."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4)) -> "Axes":
+    """Return ``ax``, or new axes of this size in inches if it is None."""
     if ax is not None:
         return ax
     try:
@@ -20,16 +21,24 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4)) -> "Axes":
 
 
 def describe(names: Sequence[str], values: Sequence[Any]) -> str:
+    """Return a label such as "sex F, mass 18.5"."""
     shown = (f"{value:.4g}" if isinstance(value, float) else value for value in values)
     return plain(", ".join(f"{name} {value}" for name, value in zip(names, shown, strict=True)))
 
 
 def plain(label: Any) -> str:
-    """A label that matplotlib will not take for mathematics."""
+    """Escape the dollar signs in a label, which matplotlib would take for mathematics."""
     return str(label).replace("$", r"\$")
 
 
+def check_result(result: Any, expected: type, maker: str) -> None:
+    """Refuse anything but the result that a plot draws. ``maker`` is what returns that."""
+    if not isinstance(result, expected):
+        raise ValueError(f"This plot draws the result of {maker}, not {type(result).__name__}.")
+
+
 def whole_ticks(axis: Any) -> None:
+    """Put an axis's ticks on whole numbers."""
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator("auto", integer=True))

@@ -1,11 +1,11 @@
-"""Observed statistics against their simulated distributions."""
+"""Goodness-of-fit plots: observed statistics against their simulated distributions."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecocapture.model_selection import BootstrapGOF, SeasonalMaxima
-from ecocapture.plotting.canvas import axes, whole_ticks
+from ecocapture.model_selection import BootstrapGOF, PredictiveCheck, SeasonalMaxima
+from ecocapture.plotting.canvas import axes, check_result, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,12 +14,16 @@ _BINS = 40
 _NARROWEST = 1e-9
 
 
-def plot_bootstrap(result: BootstrapGOF, *, ax: "Axes | None" = None) -> "Axes":
-    """The replicates' statistics and the observed one, on a log axis if they spread widely.
+def plot_bootstrap(result: BootstrapGOF | PredictiveCheck, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot a goodness-of-fit statistic of the data against those of simulated data.
+
+    A bootstrap gives a histogram, on a log axis if the values spread widely. A posterior
+    predictive check gives a point for each draw; its p-value is the share above the diagonal.
 
     Parameters
     ----------
-    result : BootstrapGOF
+    result : BootstrapGOF or PredictiveCheck
+        For one source of an integrated model, pass ``result.sources["counts"]`` or the like.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -33,6 +37,9 @@ def plot_bootstrap(result: BootstrapGOF, *, ax: "Axes | None" = None) -> "Axes":
     >>> from ecocapture.model_selection import bootstrap_gof
     >>> ax = plot_bootstrap(bootstrap_gof(CormackJollySeber(), X, n_replicates=99, random_state=0))
     """
+    if isinstance(result, PredictiveCheck):
+        return _plot_predictive_check(result, axes(ax))
+    check_result(result, BootstrapGOF, "bootstrap_gof or posterior_predictive_check")
     ax, replicates = axes(ax), result.replicates
     low, middle, high = np.quantile(replicates, [0, 0.5, 1])
     wide = low > 0 and max(high, result.observed) > 10 * middle
@@ -49,10 +56,20 @@ def plot_bootstrap(result: BootstrapGOF, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def _plot_predictive_check(result: PredictiveCheck, ax: "Axes") -> "Axes":
+    """Plot each posterior draw's simulated statistic against its observed one."""
+    ax.plot(result.observed, result.replicates, ".", color="0.4", alpha=0.5)
+    centre = float(np.median(result.observed))
+    ax.axline((centre, centre), slope=1, color="C3")
+    ax.set(xlabel="statistic of the data", ylabel="statistic of simulated data")
+    ax.set_title(f"Bayesian p = {result.p_value:.2g}")
+    return ax
+
+
 def plot_seasonal_maxima(
     result: SeasonalMaxima, time: Any = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """For each change in the highest code, the sites observed against those simulated.
+    """Plot the observed and simulated numbers of sites with each change in the highest code.
 
     The observed count is red where it lies outside the simulated interval.
 
@@ -79,6 +96,7 @@ def plot_seasonal_maxima(
     >>> X = Occupancy(0.6, 0.5, 0.2, 0.3, surveys=[3, 3]).simulate(n=300, random_state=0)
     >>> ax = plot_seasonal_maxima(seasonal_maxima(Occupancy(surveys=3), X, n_replicates=100))
     """
+    check_result(result, SeasonalMaxima, "seasonal_maxima")
     times = result.table["time"].unique().tolist()
     if time is not None and time not in times:
         raise ValueError(f"time={time!r} is not one of {times}.")

@@ -1,17 +1,17 @@
-"""Choosing among models and among designs."""
+"""Plots for choosing among models and among study designs."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ecocapture.model_selection import ModelSet, PowerAnalysis
-from ecocapture.plotting.canvas import axes, describe
+from ecocapture.plotting.canvas import axes, check_result, describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def plot_weights(models: ModelSet, *, ax: "Axes | None" = None) -> "Axes":
-    """Each model's weight, best first, with its distance from the best.
+    """Plot each model's weight, best first, with its difference in AIC or the like.
 
     Parameters
     ----------
@@ -30,7 +30,9 @@ def plot_weights(models: ModelSet, *, ax: "Axes | None" = None) -> "Axes":
     >>> from ecocapture.model_selection import ModelSet
     >>> ax = plot_weights(ModelSet(CormackJollySeber(), {"p": ["~ 1", "~ time"]}).fit(X))
     """
-    if (table := models.table_)["weight"].isna().all():
+    check_result(models, ModelSet, "ModelSet.fit")
+    table = models.table_
+    if table["weight"].isna().all():
         raise ValueError(f'{models.criterion_} gives no weights. Use criterion="LOO".')
     ax = axes(ax, (6.4, 1 + 0.3 * len(table)))
     bars = ax.barh(table.index, table["weight"].fillna(0))
@@ -50,7 +52,7 @@ def plot_power(
     target: float | None = 0.8,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Power against effort, with bars of two Monte Carlo errors each way.
+    """Plot power against effort, with bars of two Monte Carlo standard errors each way.
 
     Parameters
     ----------
@@ -74,24 +76,26 @@ def plot_power(
     >>> truth, designs = {"psi": 0.7, "p": 0.5}, {"n": [50, 100], "surveys": [3]}
     >>> contrast = Contrast("psi", null=0.5)
     >>> options = {"n_replicates": 20, "random_state": 0}
-    >>> found = power_analysis(Occupancy(), truth, designs, contrast, **options)
-    >>> ax = plot_power(found, "n * surveys")
+    >>> power = power_analysis(Occupancy(), truth, designs, contrast, **options)
+    >>> ax = plot_power(power, "n * surveys")
     """
+    check_result(result, PowerAnalysis, "power_analysis")
     table, curves = result.table, result.curves(effort, by)
     known = table["contrast"].unique().tolist()
     if contrast is not None and str(contrast) not in known:
         raise ValueError(f"contrast={str(contrast)!r} is not one of {known}.")
     shown = known if contrast is None else [str(contrast)]
     varying = [c for c in curves.keys[1:] if table[c].nunique() > 1]
-    ax, drawn = axes(ax), [curve for key, curve in curves if key[0] in shown]
+    ax = axes(ax)
+    drawn = [curve for key, curve in curves if key[0] in shown]
     for curve in sorted(drawn, key=lambda curve: curve.index.min()):
         first = curve.iloc[0]
-        parts = [first["contrast"] * (len(shown) > 1), describe(varying, first[varying])]
+        parts = [first["contrast"] if len(shown) > 1 else "", describe(varying, first[varying])]
         label = ", ".join(filter(None, parts)) or None
         ax.errorbar(curve["effort"], curve["power"], 2 * curve["power_se"], fmt=".-", label=label)
     if target is not None:
         ax.axhline(target, color="0.5", linestyle=":")
-    ax.set(xlabel=effort, ylabel="power", ylim=(0, 1.02), title=shown[0] * (len(shown) == 1))
+    ax.set(xlabel=effort, ylabel="power", ylim=(0, 1.02), title=shown[0] if len(shown) == 1 else "")
     if len(drawn) > 1:
         ax.legend()
     return ax

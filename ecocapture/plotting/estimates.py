@@ -1,4 +1,4 @@
-"""Estimates with their intervals."""
+"""Plots of estimates with their confidence or credible intervals."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -30,8 +30,9 @@ def plot_estimates(
     where: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A table's estimates and 95% intervals, with a series for each value of its other labels.
+    """Plot one table of estimates, with their 95% confidence or credible intervals.
 
+    Each combination of the other labels, such as sex, is a series.
     Confounded values are left out, and those on a boundary or fixed are hollow.
 
     Parameters
@@ -60,15 +61,15 @@ def plot_estimates(
     if isinstance(model, ModelSet):
         table = model.average(name).drop(columns="weight")
     else:
-        check_name(name, list(_fitted(model).estimates_))
-        table = _fitted(model).estimates_[name]
+        check_name(name, list(_last_step(model).estimates_))
+        table = _last_step(model).estimates_[name]
     return _draw(_chosen(table, where, name), name, x, ax, marker="o")
 
 
 def plot_abundance(
     model: Any, name: str = "N", *, where: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Abundance over time with 95% bands, on an axis that starts at 0.
+    """Plot abundance over time with its 95% interval, on an axis that starts at 0.
 
     Parameters
     ----------
@@ -102,7 +103,9 @@ def plot_covariate(
     where: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A parameter along a covariate, with 95% bands. Its other labels are those of ``estimates_``.
+    """Plot a parameter against a covariate, with its 95% confidence or credible band.
+
+    There is a curve for each combination of the parameter's other labels in ``estimates_``.
 
     Parameters
     ----------
@@ -129,11 +132,15 @@ def plot_covariate(
     >>> model = CormackJollySeber("~ mass").fit(X.assign(mass=X.index % 20))
     >>> ax = plot_covariate(model, "phi", "mass")
     """
-    check_is_fitted(model := _fitted(model))
+    model = _last_step(model)
+    check_is_fitted(model)
     structure = model.fit_.structure
     check_name(name, list(structure.ties))
     labels = model.estimates_[name][label_columns(model.estimates_[name])]
-    check_name(covariate, [c for c in labels.columns if is_numeric_dtype(labels[c])])
+    numeric = [c for c in labels.columns if is_numeric_dtype(labels[c])]
+    if not numeric:
+        raise ValueError(f"{name} varies with no numeric variable. Use plot_estimates.")
+    check_name(covariate, numeric)
     if values is None:
         grid = model.fit_.likelihood.grids()[structure.ties[name]]
         seen = grid.variable(covariate).levels
@@ -144,16 +151,20 @@ def plot_covariate(
     return _draw(table, name, covariate, ax, marker="")
 
 
-def _fitted(model: Any) -> Any:
+def _last_step(model: Any) -> Any:
+    """Return the estimator itself, or the last step of a pipeline."""
     return model[-1] if isinstance(model, Pipeline) else model
 
 
 def _chosen(table: pd.DataFrame, where: str | None, name: str) -> pd.DataFrame:
+    """Return the rows for which the condition ``where`` holds."""
     return table if where is None else table[rows_where(where, table, name)]
 
 
 def _draw(table: pd.DataFrame, name: str, x: str | None, ax: "Axes | None", marker: str) -> "Axes":
-    if not (labels := label_columns(table)):
+    """Draw a table along its label ``x``: as points with bars or, without a marker, as curves."""
+    labels = label_columns(table)
+    if not labels:
         table, labels = table.assign(**{"": name}), [""]
     x = x or ("time" if "time" in labels else labels[-1])
     check_name(x, labels)
@@ -181,10 +192,13 @@ def _draw(table: pd.DataFrame, name: str, x: str | None, ax: "Axes | None", mark
         ax.set_xlim(-0.5, len(levels) - 0.5)
     elif is_integer_dtype(table[x]):
         whole_ticks(ax.xaxis)
-    if n_hidden := int((table["status"] == "confounded").sum()):
+    n_hidden = int((table["status"] == "confounded").sum())
+    if n_hidden:
         ax.set_title(f"{n_hidden} confounded, not shown", loc="right", fontsize="small")
-    if held := [c for c in labels if c != x and table[c].nunique() == 1]:
-        ax.set_title(describe(held, table[held].astype(object).iloc[0]), loc="left", size="small")
+    constant = [c for c in labels if c != x and table[c].nunique() == 1]
+    if constant:
+        title = describe(constant, table[constant].astype(object).iloc[0])
+        ax.set_title(title, loc="left", size="small")
     ax.set(xlabel=x, ylabel=name)
     if by:
         ax.legend()

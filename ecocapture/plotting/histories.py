@@ -1,4 +1,4 @@
-"""The data themselves."""
+"""A plot of the encounter histories."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def plot_histories(X: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Each distinct history as a row, as tall as its count, in order of first detection.
+    """Plot each distinct history as a row, as tall as its count, in order of first detection.
 
     Parameters
     ----------

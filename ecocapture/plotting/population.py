@@ -1,9 +1,10 @@
-"""A population's past and future."""
+"""A plot of a population's fitted and forecast numbers."""
 
 from typing import TYPE_CHECKING, Any
 
-from ecocapture.plotting.canvas import axes, whole_ticks
+from ecocapture.plotting.canvas import axes, check_result, whole_ticks
 from ecocapture.population import Forecast
+from ecocapture.results.tables import check_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 def plot_forecast(
     forecast: Forecast, model: Any = None, *, n_paths: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each scenario's median total, in a fan of its middle 50% and 95%.
+    """Plot each scenario's median total, with its 50% and 95% prediction intervals.
 
     Parameters
     ----------
@@ -34,8 +35,10 @@ def plot_forecast(
     >>> ipm = IntegratedPopulation(phi=[0.3, 0.55], count_error="poisson").fit(counts=counts)
     >>> ax = plot_forecast(ipm.forecast(10, random_state=0), ipm)
     """
+    check_result(forecast, Forecast, "IntegratedPopulation.forecast")
     ax = axes(ax)
     if model is not None:
+        check_name("N_total", list(model.estimates_))
         past = model.estimates_["N_total"]
         ax.plot(past["time"], past["estimate"], color="k", label="fitted")
         ax.fill_between(past["time"], past["lower"], past["upper"], color="k", alpha=0.15, lw=0)

@@ -1,4 +1,4 @@
-"""A fit as an xarray Dataset that writes to netCDF, and as one flat table."""
+"""Export a fit as an xarray Dataset that writes to netCDF, or as one CSV table."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ FORMAT_VERSION = 1
 
 
 def to_dataset(model: Fitted) -> "xr.Dataset":
+    """Return the estimates and coefficients as variables, and the fit's facts as attributes."""
     import xarray as xr
 
     fit, structure, coefficients = model.fit_, model.fit_.structure, model.coef_table_
@@ -48,19 +49,20 @@ def to_dataset(model: Fitted) -> "xr.Dataset":
 
 
 def _variable(name: str, column: str) -> str:
+    """Return the name in the Dataset of one column of a table, such as "phi_se"."""
     return name if column == "estimate" else f"{name}_{column}"
 
 
 def _plain(column: Any) -> np.ndarray:
-    """As numbers or fixed-width text, which every netCDF library stores."""
+    """Return a column as numbers or fixed-width text, which every netCDF library stores."""
     values = np.asarray(column)
     return values if values.dtype.kind in "iuf" else values.astype(str)
 
 
 def spread_over_labels(labels: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
-    """A table's dimensions with their levels, and each row's position along them.
+    """Return a table's dimensions with their levels, and each row's position along them.
 
-    Labels that the others determine are no dimension, or the array would be mostly empty.
+    A label that the others determine gets no dimension, since the array would be mostly empty.
     """
     dims = list(labels.columns)
     for column in labels.columns:
@@ -73,10 +75,11 @@ def spread_over_labels(labels: pd.DataFrame) -> tuple[dict[str, np.ndarray], lis
 
 
 def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Dataset":
+    """Return one table with its labels as dimensions. A label in ``taken`` gets a final "_"."""
     import xarray as xr
 
     dims, positions = spread_over_labels(table[label_columns(table)])
-    coords = {f"{column}_" if column in taken else column: found for column, found in dims.items()}
+    coords = {f"{dim}_" if dim in taken else dim: levels for dim, levels in dims.items()}
     variables = {}
     for column in table.columns.difference(list(dims), sort=False):
         values = _plain(table[column])
@@ -90,7 +93,7 @@ def _table_as_dataset(name: str, table: pd.DataFrame, taken: set[str]) -> "xr.Da
 
 
 def to_frame(model: Fitted) -> pd.DataFrame:
-    """All the estimates in one table, with their names in the column ``quantity``."""
+    """Return all the estimates in one table, with their names in the column ``quantity``."""
     tables = [
         table.astype(dict.fromkeys(label_columns(table), object))
         for table in model.estimates_.values()
@@ -103,11 +106,14 @@ def to_frame(model: Fitted) -> pd.DataFrame:
 
 
 def write_csv(model: Fitted, path: Path) -> None:
-    """A label that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Write all the estimates as one CSV table.
+
+    A label that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
 
     def as_text(value: Any) -> Any:
-        live = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
-        return f"'{value}" if live else value
+        is_formula = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
+        return f"'{value}" if is_formula else value
 
     frame = to_frame(model)
     labels = label_columns(frame)

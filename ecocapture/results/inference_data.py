@@ -1,4 +1,4 @@
-"""A posterior as ArviZ reads it."""
+"""Convert a posterior to ArviZ's InferenceData."""
 
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ _MOST_POINTWISE = 25_000_000
 
 
 def import_arviz() -> Any:
+    """Import ArviZ without its notice of future changes."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
@@ -25,19 +26,20 @@ def import_arviz() -> Any:
 
 
 def to_inference_data(fit: Fit) -> Any:
+    """Return the draws, the sampler's statistics and the pointwise log-likelihood."""
     import xarray as xr
 
     posterior = fit.posterior
     assert posterior is not None
     n_chains, n_draws = posterior.points.shape[:2]
-    along = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
-    stats = {name: (list(along), values) for name, values in posterior.stats.items()}
-    stats["diverging"] = (list(along), posterior.stats["diverging"] > 0)
+    sample_dims = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
+    stats = {name: (list(sample_dims), values) for name, values in posterior.stats.items()}
+    stats["diverging"] = (list(sample_dims), posterior.stats["diverging"] > 0)
     groups = {
-        "posterior": _draws(fit).assign_coords(along),
-        "sample_stats": xr.Dataset(stats, along),
+        "posterior": _draws(fit).assign_coords(sample_dims),
+        "sample_stats": xr.Dataset(stats, sample_dims),
     }
-    groups |= _pointwise(fit, along)
+    groups |= _pointwise(fit, sample_dims)
     groups["posterior"].attrs = {
         "format_version": FORMAT_VERSION,
         "ecocapture_version": __version__,
@@ -45,15 +47,16 @@ def to_inference_data(fit: Fit) -> Any:
     return import_arviz().InferenceData(**groups)
 
 
-def _pointwise(fit: Fit, along: dict[str, Any]) -> dict[str, "xr.Dataset"]:
+def _pointwise(fit: Fit, sample_dims: dict[str, Any]) -> dict[str, "xr.Dataset"]:
     """Return the groups that hold the data, and the log-likelihood of each independent unit."""
     import xarray as xr
 
     assert fit.posterior is not None
     groups: dict[str, dict[str, Any]] = {}
-    coords: dict[str, Any] = dict(along)
+    coords: dict[str, Any] = dict(sample_dims)
     for source, (logliks, weights) in fit.unit_logliks(fit.posterior.pooled).items():
-        logliks, freq = logliks.reshape(*fit.posterior.points.shape[:2], -1), weights.astype(int)
+        logliks = logliks.reshape(*fit.posterior.points.shape[:2], -1)  # (chain, draw, unit)
+        freq = weights.astype(int)
         name, unit, each = source, f"{source}_row", f"{source}_unit"
         if fit.has_only_histories:
             name, unit, each = "ch", "history", "individual"
@@ -61,16 +64,26 @@ def _pointwise(fit: Fit, along: dict[str, Any]) -> dict[str, "xr.Dataset"]:
             groups["observed_data"] = {name: (unit, written), "freq": (unit, freq)}
         # ArviZ takes each value as one observation, so a row that stands for many is repeated.
         if freq.sum() * logliks[..., 0].size <= _MOST_POINTWISE:
-            coords[unit] = (each, rows := np.repeat(np.arange(len(freq)), freq))
-            groups.setdefault("log_likelihood", {})[name] = ([*along, each], logliks[..., rows])
+            rows = np.repeat(np.arange(len(freq)), freq)
+            coords[unit] = (each, rows)
+            groups.setdefault("log_likelihood", {})[name] = (
+                [*sample_dims, each],
+                logliks[..., rows],
+            )
         else:
-            groups.setdefault("constant_data", {})[f"{unit}_loglik"] = ([*along, unit], logliks)
-    labelled = {"observed_data": {}, "log_likelihood": coords, "constant_data": along}
+            groups.setdefault("constant_data", {})[f"{unit}_loglik"] = (
+                [*sample_dims, unit],
+                logliks,
+            )
+    labelled = {"observed_data": {}, "log_likelihood": coords, "constant_data": sample_dims}
     return {group: xr.Dataset(variables, labelled[group]) for group, variables in groups.items()}
 
 
 def _draws(fit: Fit) -> "xr.Dataset":
-    """Tables share a dimension whose labels are the same; else it takes the table's name."""
+    """Return the draws of every table, each of shape (chain, draw, *its labels).
+
+    Tables share a dimension if its levels are the same. Otherwise it takes the table's name too.
+    """
     import xarray as xr
 
     assert fit.posterior is not None
@@ -85,9 +98,9 @@ def _draws(fit: Fit) -> "xr.Dataset":
         where: Any = (..., *positions)
         array[where] = values if levels else values[..., 0]
         dims = []
-        for dim, found in levels.items():
-            shared = dim not in labels and np.array_equal(coords.get(dim, found), found)
+        for dim, dim_levels in levels.items():
+            shared = dim not in labels and np.array_equal(coords.get(dim, dim_levels), dim_levels)
             dims.append(dim if shared else f"{name}_{dim}")
-            coords[dims[-1]] = found
+            coords[dims[-1]] = dim_levels
         variables[name] = (["chain", "draw", *dims], array)
     return xr.Dataset(variables, coords)

@@ -1,4 +1,4 @@
-"""Parameters, and tables derived from them, at new covariate values."""
+"""Predict parameters, and tables derived from them, at new covariate values."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,23 +15,26 @@ from ecocapture.quantities.functions import FunctionAt, fitted_profiles
 from ecocapture.results.tables import check_name, labelled
 
 _NUMBERS_PER_CHUNK = 2_000_000
-# From some rows of newdata to their labels, and their values as a function of the coordinates.
-Locate = Callable[[pd.DataFrame], tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]]
+# Takes rows of newdata. Returns their labels, and a function from points to their values.
+Evaluator = Callable[[pd.DataFrame], tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]]
 
 
 def predict_parameter(fit: Fit, name: str, newdata: object, level: float) -> pd.DataFrame:
+    """Return a table of estimates for the rows of ``newdata``, in chunks that bound the memory."""
     check_name(name, [*fit.structure.ties, *fit.estimands.functions])
     given = None if newdata is None else pd.DataFrame(newdata)
     if given is not None and not len(given):
         raise ValueError("newdata has no rows. Give at least one.")
     plan = _for_parameter if name in fit.structure.ties else _for_function
-    table, own, size, locate = plan(fit, name, given)
-    n_points = max(2 * len(own) + 2, len(fit.points(DRAWS_AT_ONCE)))
-    chunk = max(1, _NUMBERS_PER_CHUNK // (n_points * size))
+    table, coordinates, row_size, evaluator = plan(fit, name, given)
+    n_points = max(2 * len(coordinates) + 2, len(fit.points(DRAWS_AT_ONCE)))
+    chunk = max(1, _NUMBERS_PER_CHUNK // (n_points * row_size))
 
     def results(rows: pd.DataFrame) -> pd.DataFrame:
-        labels, quantity = locate(rows)
-        return labelled(labels, fit.tabulate(lambda x: {name: quantity(x)}, own, level)[name])
+        labels, quantity = evaluator(rows)
+        return labelled(
+            labels, fit.tabulate(lambda x: {name: quantity(x)}, coordinates, level)[name]
+        )
 
     return pd.concat(results(table.iloc[k : k + chunk]) for k in range(0, len(table), chunk))
 
@@ -39,55 +42,63 @@ def predict_parameter(fit: Fit, name: str, newdata: object, level: float) -> pd.
 def predicted_values(
     fit: Fit, name: str, newdata: pd.DataFrame
 ) -> tuple[Quantity, np.ndarray | None]:
-    """Return what lies behind `predict_parameter`: its quantity, and any posterior draws."""
+    """Return the predicted values at the estimates, and their posterior draws if there are any."""
     plan = _for_parameter if name in fit.structure.ties else _for_function
-    table, own, _, locate = plan(fit, name, newdata)
-    quantity, draws = locate(table)[1], None
+    table, coordinates, _, evaluator = plan(fit, name, newdata)
+    quantity, draws = evaluator(table)[1], None
     if fit.posterior is not None:
-        points = fit.extended(fit.posterior.points)[..., own]
+        points = fit.extended(fit.posterior.points)[..., coordinates]
         draws = at_draws(lambda x: {name: quantity(x)}, points)[name]
     with np.errstate(all="ignore"):
-        return quantity(fit.extended(fit.point)[None, own]), draws
+        return quantity(fit.extended(fit.point)[None, coordinates]), draws
 
 
 def _for_parameter(
     fit: Fit, name: str, newdata: pd.DataFrame | None
-) -> tuple[pd.DataFrame, np.ndarray, int, Locate]:
-    """The rows, the coordinates that matter, the numbers that a row needs, and its evaluator."""
+) -> tuple[pd.DataFrame, np.ndarray, int, Evaluator]:
+    """Prepare the prediction of a parameter.
+
+    Return the rows to predict, the positions of the coordinates that they depend on, how many
+    numbers one row holds in memory, and the function that evaluates rows.
+    """
     structure, estimands = fit.structure, fit.estimands
     design, table = structure.designs[structure.ties[name]], estimands.labels[name]
-    own = estimands.positions[design.name]
-    held_by = estimands.held_by[design.name][:, own]
+    coordinates = estimands.positions[design.name]
+    held_by = estimands.held_by[design.name][:, coordinates]
     if newdata is not None:
         table = complete(design, structure.occasions, table, newdata)
 
-    def locate(rows: pd.DataFrame) -> tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]:
+    def evaluator(rows: pd.DataFrame) -> tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]:
         at = ParameterAt(design, structure.occasions, rows)
         return rows, lambda x: replace(at(x), held_by=held_by)
 
     n_times = len(structure.occasions) if "time" in design.kind.shared_axes else 1
-    return table, own, len(design.kind.cells) * n_times, locate
+    return table, coordinates, len(design.kind.cells) * n_times, evaluator
 
 
 def _for_function(
     fit: Fit, name: str, newdata: pd.DataFrame | None
-) -> tuple[pd.DataFrame, np.ndarray, int, Locate]:
+) -> tuple[pd.DataFrame, np.ndarray, int, Evaluator]:
+    """Prepare the prediction of a derived table, as `_for_parameter` does for a parameter."""
     structure, estimands, function = fit.structure, fit.estimands, fit.estimands.functions[name]
     table = fitted_profiles(function, structure, estimands.labels)
-    size = 4 * len(estimands.labels[name]) // len(table)
+    row_size = 4 * len(estimands.labels[name]) // len(table)
     if newdata is not None:
-        if timed := [c for c in newdata.columns if c in structure.occasions.names]:
+        timed = [c for c in newdata.columns if c in structure.occasions.names]
+        if timed:
             raise ValueError(
                 f'{name} is given for every occasion, so leave "{timed[0]}" out of newdata, and '
                 "choose rows from the result."
             )
         table = require(newdata, list(table.columns), name)
     used = {structure.ties[parameter] for parameter in function.uses}
-    own = np.sort(np.concatenate([estimands.positions[design] for design in used]))
-    positions = {design: np.searchsorted(own, estimands.positions[design]) for design in used}
+    coordinates = np.sort(np.concatenate([estimands.positions[design] for design in used]))
+    positions = {
+        design: np.searchsorted(coordinates, estimands.positions[design]) for design in used
+    }
 
-    def locate(rows: pd.DataFrame) -> tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]:
+    def evaluator(rows: pd.DataFrame) -> tuple[pd.DataFrame, Callable[[np.ndarray], Quantity]]:
         at = FunctionAt(function, structure, rows, positions)
         return at.labels, at
 
-    return table, own, size, locate
+    return table, coordinates, row_size, evaluator

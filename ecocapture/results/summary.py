@@ -49,7 +49,8 @@ def summarise(model: Fitted) -> Summary:
         for name, table in distinct.items()
         if model.fit_.structure.in_summary(name)
     }
-    if others := [name for name in distinct if name not in tables]:
+    others = [name for name in distinct if name not in tables]
+    if others:
         notes.append(f"Also in estimates_: {', '.join(others)}.")
     tables["Coefficients (link scale)"] = _formatted(model.coef_table_.reset_index())
     tables = {name: table for name, table in tables.items() if len(table)}
@@ -76,6 +77,7 @@ def summarise(model: Fitted) -> Summary:
 
 
 def _indented(table: pd.DataFrame) -> str:
+    """Return a table as text, indented by two spaces."""
     lines = table.to_string(
         index=False, col_space={"estimate": 10, "se": 9, "lower": 9, "upper": 9}
     )
@@ -83,18 +85,20 @@ def _indented(table: pd.DataFrame) -> str:
 
 
 def _facts(model: Fitted) -> dict[str, str]:
+    """Return the lines at the top of the summary: the data, the formulas and the fit's criteria."""
     fit, criteria, settings = model.fit_, model.fit_.criteria, model.fit_.structure.settings
     facts = {
         "data": fit.facts.data,
         "likelihood": fit.facts.likelihood,
         **{name: " ".join(str(setting).split()) for name, setting in settings.items()},
     }
-    if (posterior := model.fit_.posterior) is not None:
+    posterior = model.fit_.posterior
+    if posterior is not None:
         r_hat, ess = worst_mixing(model.estimates_)
         return facts | {
             "method": "NUTS, {} chains of {:,} draws".format(*posterior.points.shape),
             "divergences": f"{posterior.stats['diverging'].sum():.0f}"
-            + ", counting stops at a limit" * posterior.has_limits,
+            + (", counting stops at a limit" if posterior.has_limits else ""),
             "largest R-hat": f"{r_hat.max():.3f}",
             "smallest ESS": f"{ess.min():,.0f}",
         }
@@ -116,43 +120,39 @@ def _facts(model: Fitted) -> dict[str, str]:
 
 
 def _notes(model: Fitted) -> list[str]:
-    present = {status for table in model.estimates_.values() for status in table["status"]}
-    present |= set(model.coef_table_["status"])
+    """Return the notes and warnings that follow the tables."""
+    statuses = {status for table in model.estimates_.values() for status in table["status"]}
+    statuses |= set(model.coef_table_["status"])
     notes = ["lower, upper: 95% confidence interval.", *model.fit_.structure.notes]
     if model.fit_.c_hat != 1:
         notes.append(
             f"Standard errors and intervals allow for c-hat = {model.fit_.c_hat:.4g}. AIC and AICc "
             "above do not; ModelSet gives QAICc."
         )
-    if (posterior := model.fit_.posterior) is not None:
+    posterior = model.fit_.posterior
+    if posterior is not None:
         notes[0] = "estimate, se: posterior mean and SD. lower, upper: 95% credible interval."
-        return (
-            notes
-            + complaints(posterior, model.estimates_)
-            + [_FROM_PRIOR] * ("confounded" in present)
-        )
+        notes += complaints(posterior, model.estimates_)
+        return [*notes, _FROM_PRIOR] if "confounded" in statuses else notes
     if not model.converged_:
         notes.append("The fit did not converge: do not use these estimates.")
     if np.isinf(model.fit_.criteria["aicc"]):
         notes.append("AICc is infinite because n is too small for this many parameters.")
     notes += model.fit_.warnings
-    return notes + [text for status, text in _EXPLANATIONS.items() if status in present]
+    return notes + [text for status, text in _EXPLANATIONS.items() if status in statuses]
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table as text, with decimals to suit its size and without confounded values."""
     numbers = table[["estimate", "se", "lower", "upper"]].copy()
     numbers[table["status"] == "confounded"] = np.nan
     largest = numbers["estimate"].abs().max()
-    mixed = "parameter" in table.columns
-    style = (
-        "{:.5g}"
-        if mixed
-        else "{:,.0f}"
-        if largest >= 1000
-        else "{:.1f}"
-        if largest > 10
-        else "{:.4f}"
-    )
+    if "parameter" in table.columns:
+        style = "{:.5g}"  # Coefficients differ widely in size.
+    elif largest >= 1000:
+        style = "{:,.0f}"
+    else:
+        style = "{:.1f}" if largest > 10 else "{:.4f}"
     shown = numbers.map(lambda value: "-" if np.isnan(value) else style.format(value))
     if "r_hat" in table.columns:
         shown["r_hat"] = table["r_hat"].map("{:.3f}".format).replace("nan", "-")

@@ -1,4 +1,4 @@
-"""The labelled tables of a fit."""
+"""Build a fit's tables of estimates and coefficients."""
 
 from typing import Protocol
 
@@ -19,7 +19,9 @@ from ecocapture.quantities.functions import cross
 
 
 def labelled(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
-    if clash := [name for name in labels.columns if name not in label_columns(labels)]:
+    """Join labels to their results, and refuse a label with the name of a result column."""
+    clash = [name for name in labels.columns if name not in label_columns(labels)]
+    if clash:
         raise ValueError(f'The result tables have their own column "{clash[0]}". Rename yours.')
     return pd.concat([labels, results.set_axis(labels.index)], axis=1)
 
@@ -38,15 +40,15 @@ class Fitted(Protocol):
 def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.DataFrame]:
     """Return the estimates by name, the table of coefficients, and their covariance."""
     estimands, results = fit.estimands, tabulate(fit.estimands, fit.uncertainty)
-    every = dict(estimands.labels)
+    table_labels = dict(estimands.labels)
     if fit.posterior is not None:
-        every |= fit.posterior.extra_labels
+        table_labels |= fit.posterior.extra_labels
         for name, draws in fit.posterior.tables.items():
             status = (
                 results[name]["status"] if name in results else pd.Series([""] * draws.shape[2])
             )
             results[name] = summarise_draws(draws, status)
-    estimates = {name: labelled(labels, results[name]) for name, labels in every.items()}
+    estimates = {name: labelled(labels, results[name]) for name, labels in table_labels.items()}
     for term in fit.likelihood.terms:
         if (
             isinstance(term, HistoryTerm)
@@ -65,14 +67,14 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
 
 
 def _loss_rates(fit: Fit, rows: UniqueHistories) -> pd.DataFrame:
-    """The share of captures not released. It is binomial, and apart from the likelihood."""
+    """Return the share of captures that were not released, by group and occasion.
+
+    It is a binomial proportion, estimated apart from the likelihood, with a logit interval.
+    """
     caught, lost = (counts[:-1].ravel() for counts in rows.loss_rates())
     labels = cross(rows.group_labels, slot_labels(Probability(), fit.structure.occasions))
-    labels, rate, caught = (
-        labels[caught > 0],
-        lost[caught > 0] / caught[caught > 0],
-        caught[caught > 0],
-    )
+    labels, lost, caught = (values[caught > 0] for values in (labels, lost, caught))
+    rate = lost / caught
     inside = (rate > 0) & (rate < 1)
     se = np.where(inside, np.sqrt(fit.c_hat * np.abs(rate * (1 - rate)) / caught), np.nan)
     half = normal_quantile(0.95) * fit.c_hat / (caught * se)
@@ -85,7 +87,7 @@ def _loss_rates(fit: Fit, rows: UniqueHistories) -> pd.DataFrame:
 
 
 def _runs_to_a_boundary(fit: Fit) -> np.ndarray:
-    """Return the coefficients that can drift only by taking a value out to its limit."""
+    """Return which coefficients are undetermined only because a value lies on its boundary."""
     slopes, optimum = fit.estimands.coefficient_map, fit.optimum
     ridges = optimum.flat if optimum.ridges is None else optimum.ridges
     if optimum.alternatives is not None:
@@ -98,5 +100,6 @@ def _runs_to_a_boundary(fit: Fit) -> np.ndarray:
 
 
 def check_name(name: str, known: list[str]) -> None:
+    """Refuse a name that is not among the known ones, and suggest the nearest."""
     if name not in known:
         raise ValueError(f"{name!r} is not one of {known}.{suggest(name, known)}")

@@ -1,4 +1,4 @@
-"""The customary cures for a detection probability that is confounded on the end occasions."""
+"""Suggest the usual constraints for a first or last detection probability that is confounded."""
 
 import re
 from collections.abc import Mapping
@@ -15,15 +15,16 @@ _TIME = re.compile(r"(?<![\w.`'\"])time(?![\w.`'\"])")
 
 
 def usual_constraints(fit: Fit, estimates: Mapping[str, pd.DataFrame]) -> list[tuple[str, str]]:
-    """Return advice and the argument to paste, where everything by time confounds the ends."""
-    found: list[tuple[str, str]] = []
+    """Return advice, each with an argument to paste, for a fully time-dependent model."""
+    cures: list[tuple[str, str]] = []
     if not fit.redundant.size or fit.structure.occasions.surveys is not None:
-        return found
+        return cures
     for name, design in fit.structure.designs.items():
         by_time = design.kind.detection and "time" in design.form.variables
-        if by_time and (ends := _confounded_ends(estimates[name])):
-            found += _cures(fit, design, sorted(set(estimates[name]["time"].tolist())), ends)
-    return found
+        ends = _confounded_ends(estimates[name]) if by_time else []
+        if ends:
+            cures += _cures(fit, design, sorted(set(estimates[name]["time"].tolist())), ends)
+    return cures
 
 
 def _confounded_ends(table: pd.DataFrame) -> list[Any]:
@@ -36,13 +37,17 @@ def _confounded_ends(table: pd.DataFrame) -> list[Any]:
 def _cures(
     fit: Fit, design: ParameterDesign, times: list[Any], ends: list[Any]
 ) -> list[tuple[str, str]]:
+    """Return the cures for one parameter: tie each end to its neighbour, or fix it at 1."""
     name, setting = design.name, design.setting
     stated = (setting if isinstance(setting, Param) else Param(str(setting))).get_params(deep=False)
     first, last = times[0] in ends, times[-1] in ends
-    where = " and ".join(["first"] * first + ["last"] * last) + " occasion" + "s" * (first and last)
+    where = "first occasion" if first else "last occasion"
+    if first and last:
+        where = "first and last occasions"
     condition = f"time in {tuple(ends)}" if len(ends) > 1 else f"time == {ends[0]}"
     cures = []
-    if len(times) > len(ends) and (equal := _equal_ends(fit, design, stated, times, first, last)):
+    equal = _equal_ends(fit, design, stated, times, first, last) if len(times) > len(ends) else None
+    if equal:
         advice = (
             f"{name} on the {where} is confounded with other rates that vary by time. The usual "
             "cure is to assume that it equals that of the next occasion inwards. To do so, "
@@ -81,6 +86,7 @@ def _equal_ends(
 
 
 def _as_code(arguments: Mapping[str, Any]) -> str:
+    """Return the Python code for a `Param` with these arguments."""
     given = {name: value for name, value in arguments.items() if value is not None}
     formula = [repr(given.pop("formula"))] if "formula" in given else []
     return f"Param({', '.join([*formula, *(f'{k}={v!r}' for k, v in given.items())])})"

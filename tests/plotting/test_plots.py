@@ -8,6 +8,7 @@ from ecocapture.model_selection import (
     BootstrapGOF,
     Contrast,
     ModelSet,
+    PredictiveCheck,
     power_analysis,
     seasonal_maxima,
 )
@@ -87,3 +88,16 @@ def test_histories(ax):
     assert ax.get_ylim() == (8, 0)
     names = {text.get_text() for text in ax.get_legend().texts}
     assert names == {"removed", "not surveyed", "not seen", "1", "A"}
+
+
+def test_a_predictive_check_has_a_point_for_each_draw(ax):
+    check = PredictiveCheck(np.array([3.0, 4, 5, 6]), np.array([4.0, 2, 7, 9]))
+    plotting.plot_bootstrap(check, ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[3, 4], [4, 2], [5, 7], [6, 9]]
+    assert ax.get_title() == "Bayesian p = 0.75"
+
+
+@pytest.mark.parametrize("name", ["bootstrap", "seasonal_maxima", "weights", "power", "forecast"])
+def test_a_plot_of_a_result_refuses_a_model(name, ax):
+    with pytest.raises(ValueError, match=r"draws the result of .*, not CormackJollySeber"):
+        getattr(plotting, f"plot_{name}")(fitted("cjs"), ax=ax)
