@@ -126,10 +126,10 @@ SPELLED = [
     ((ec.StateSpaceCounts(growth_sd=0.01), {"X": COUNTS}), "--growth-sd 0.01"),
     (
         (
-            ec.IntegratedPopulation(phi=[0.3, 0.55], female_share=0.5, initial=ec.Uniform(1, 300)),
+            ec.IntegratedPopulation(phi=[0.3, 0.55], female_share=0.5, count_sd=5, n_starts=1),
             {"counts": COUNTS, "productivity": BROODS.assign(year=2, stage=2)},
         ),
-        "--phi '[0.3, 0.55]' --female-share 0.5 --initial 'Uniform(1, 300)'",
+        "--phi '[0.3, 0.55]' --female-share 0.5 --count-sd 5 --n-starts 1",
     ),
 ]
 
@@ -170,8 +170,11 @@ def test_an_integrated_model_from_one_workbook(tmp_path, capsys):
     assert main(command) == 2
     assert "--sheet-of counts NAME" in capsys.readouterr().err
     command += ["--sheet-of", "counts", "Pairs", "--sheet-of", "harvest", "Shot"]
+    command += ["--count-sd", "5", "--n-starts", "1"]
     assert main([*command, "-o", str(tmp_path / "out.csv")]) == 0
-    expected = ec.IntegratedPopulation().fit(X, counts=COUNTS, harvest=harvest)
+    expected = ec.IntegratedPopulation(count_sd=5, n_starts=1).fit(
+        X, counts=COUNTS, harvest=harvest
+    )
     assert capsys.readouterr().out == expected.summary() + "\n"
     saved = pd.read_csv(tmp_path / "out.csv").query("quantity == 'N_total'")
     assert saved["estimate"].tolist() == pytest.approx(expected.estimates_["N_total"]["estimate"])

@@ -40,7 +40,7 @@ def read_files(
             raise ValueError(f"{flag(name)} describes histories, and none are read. Leave it out.")
     tables = {}
     for name, path in paths.items():
-        options = shared | {"sheet": sheets.get(name)}
+        options: dict[str, Any] = shared | {"sheet": sheets.get(name)}
         # The --inp flags describe FILE or, without it, a further table.
         described = inp if name == "X" or "X" not in paths else {}
         try:

@@ -61,7 +61,7 @@ def descriptions(documented: Any) -> dict[str, str]:
     """Return what a numpydoc docstring says of each parameter, as plain text on one line."""
     section = (inspect.getdoc(documented) or "").partition("Parameters\n----------\n")[2]
     entries = re.findall(r"^(\S.*?) : (.*(?:\n    .*)*)", section.partition("\n\n")[0], re.M)
-    described = {}
+    described: dict[str, str] = {}
     for names, entry in entries:
         allowed, _, text = entry.partition("\n")
         # Of the Python type, only a set of choices helps in the shell.

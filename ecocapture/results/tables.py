@@ -73,7 +73,7 @@ def _loss_rates(fit: Fit, rows: UniqueHistories) -> pd.DataFrame:
     """
     caught, lost = (counts[:-1].ravel() for counts in rows.loss_rates())
     labels = cross(rows.group_labels, slot_labels(Probability(), fit.structure.occasions))
-    labels, lost, caught = (values[caught > 0] for values in (labels, lost, caught))
+    labels, lost, caught = labels[caught > 0], lost[caught > 0], caught[caught > 0]
     rate = lost / caught
     inside = (rate > 0) & (rate < 1)
     se = np.where(inside, np.sqrt(fit.c_hat * np.abs(rate * (1 - rate)) / caught), np.nan)
