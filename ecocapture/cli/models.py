@@ -4,6 +4,7 @@ import argparse
 import inspect
 import re
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 from ecocapture.base.results import Results
@@ -11,7 +12,6 @@ from ecocapture.cli.values import CLASSES, allowed_types, as_literal, as_number,
 from ecocapture.design import Param
 from ecocapture.histories.messages import suggest
 from ecocapture.occupancy.parts import Part
-from ecocapture.population.assembly import MANAGEMENT, SOURCES
 
 MODELS: dict[str, Any] = {
     name: model
@@ -51,10 +51,11 @@ def parts_of(model: type) -> dict[str, dict[str, type]]:
     }
 
 
+@cache
 def tables_of(model: Any) -> list[str]:
-    """Return the names of the tables that a model's ``fit`` takes beside X."""
-    takes_tables = "tables" in inspect.signature(model.fit).parameters
-    return [*SOURCES[1:], *MANAGEMENT] if takes_tables else []
+    """Return the names of the tables that a model's ``fit`` asks scikit-learn to route to it."""
+    requests = model().get_metadata_routing().fit.requests
+    return [name for name, is_requested in requests.items() if is_requested is True]
 
 
 def descriptions(documented: Any) -> dict[str, str]:

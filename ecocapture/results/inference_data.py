@@ -32,14 +32,14 @@ def to_inference_data(fit: Fit) -> Any:
     posterior = fit.posterior
     assert posterior is not None
     n_chains, n_draws = posterior.points.shape[:2]
-    sample_dims = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
-    stats = {name: (list(sample_dims), values) for name, values in posterior.stats.items()}
-    stats["diverging"] = (list(sample_dims), posterior.stats["diverging"] > 0)
+    samples = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
+    stats = {name: (list(samples), values) for name, values in posterior.stats.items()}
+    stats["diverging"] = (list(samples), posterior.stats["diverging"] > 0)
     groups = {
-        "posterior": _draws(fit).assign_coords(sample_dims),
-        "sample_stats": xr.Dataset(stats, sample_dims),
+        "posterior": _draws(fit).assign_coords(samples),
+        "sample_stats": xr.Dataset(stats, samples),
     }
-    groups |= _pointwise(fit, sample_dims)
+    groups |= _pointwise(fit, samples)
     groups["posterior"].attrs = {
         "format_version": FORMAT_VERSION,
         "ecocapture_version": __version__,
@@ -47,13 +47,13 @@ def to_inference_data(fit: Fit) -> Any:
     return import_arviz().InferenceData(**groups)
 
 
-def _pointwise(fit: Fit, sample_dims: dict[str, Any]) -> dict[str, "xr.Dataset"]:
+def _pointwise(fit: Fit, samples: dict[str, Any]) -> dict[str, "xr.Dataset"]:
     """Return the groups that hold the data, and the log-likelihood of each independent unit."""
     import xarray as xr
 
     assert fit.posterior is not None
     groups: dict[str, dict[str, Any]] = {}
-    coords: dict[str, Any] = dict(sample_dims)
+    coords: dict[str, Any] = dict(samples)
     for source, (logliks, weights) in fit.unit_logliks(fit.posterior.pooled).items():
         logliks = logliks.reshape(*fit.posterior.points.shape[:2], -1)  # (chain, draw, unit)
         freq = weights.astype(int)
@@ -66,16 +66,10 @@ def _pointwise(fit: Fit, sample_dims: dict[str, Any]) -> dict[str, "xr.Dataset"]
         if freq.sum() * logliks[..., 0].size <= _MOST_POINTWISE:
             rows = np.repeat(np.arange(len(freq)), freq)
             coords[unit] = (each, rows)
-            groups.setdefault("log_likelihood", {})[name] = (
-                [*sample_dims, each],
-                logliks[..., rows],
-            )
+            groups.setdefault("log_likelihood", {})[name] = ([*samples, each], logliks[..., rows])
         else:
-            groups.setdefault("constant_data", {})[f"{unit}_loglik"] = (
-                [*sample_dims, unit],
-                logliks,
-            )
-    labelled = {"observed_data": {}, "log_likelihood": coords, "constant_data": sample_dims}
+            groups.setdefault("constant_data", {})[f"{unit}_loglik"] = ([*samples, unit], logliks)
+    labelled = {"observed_data": {}, "log_likelihood": coords, "constant_data": samples}
     return {group: xr.Dataset(variables, labelled[group]) for group, variables in groups.items()}
 
 
