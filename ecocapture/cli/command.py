@@ -57,7 +57,7 @@ def _fit(args: argparse.Namespace) -> int:
     given = {name: getattr(args, name) for name in ARGUMENTS if name not in paths}
     model = build_estimator(args, {name: text for name, text in given.items() if text is not None})
     # A model that takes further tables takes histories as X.
-    x_is_histories = isinstance(model, MultieventModel) or bool(tables_of(type(model)))
+    x_is_histories = isinstance(model, MultieventModel) or bool(tables_of(MODELS[args.model]))
     tables = read_files(args, paths, x_is_histories)
     model.set_params(occasion_data=tables.pop("occasion_data", None))
     for table in tables.values():

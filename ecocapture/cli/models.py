@@ -53,7 +53,7 @@ def parts_of(model: type) -> dict[str, dict[str, type]]:
 
 @cache
 def tables_of(model: Any) -> list[str]:
-    """Return the names of the tables that a model's ``fit`` asks scikit-learn to route to it."""
+    """Return the tables that a model's ``fit`` takes beside X, from its metadata requests."""
     requests = model().get_metadata_routing().fit.requests
     return [name for name, is_requested in requests.items() if is_requested is True]
 
