@@ -1,7 +1,7 @@
-"""From a model of tables and its data to their likelihood."""
+"""Building the likelihood of a model of tables from its arguments and its data."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from ecocapture.model.options import Options
 
 @dataclass(frozen=True)
 class Assembly:
-    """What a model of tables makes of its arguments and its data.
+    """The data and the parameters of a model of tables, from which its likelihood is built.
 
     Attributes
     ----------
@@ -78,10 +78,30 @@ class Assembly:
     def likelihood(self, options: Options) -> Likelihood:
         """Return the likelihood to fit, with equal rows merged."""
         structure = self.design(options)
-        columns = [name for design in structure.designs.values() for name in design.x_columns]
+        return self._merged_likelihood(structure, _covariates_of(structure))
+
+    def true_likelihood(
+        self, options: Options, true_values: Mapping[str, Any], analysed: ModelDesign
+    ) -> Likelihood:
+        """Return the likelihood to simulate from, with some parameters fixed at true values.
+
+        A true value replaces its formula, but the data keep the covariates that ``analysed`` uses.
+        """
+        capture = self.capture
+        if capture is not None:
+            of_histories = {k: v for k, v in true_values.items() if k not in self.kinds}
+            capture = capture._with_settings(of_histories)
+        true = replace(self, capture=capture, settings={**self.settings, **true_values})
+        structure = true.design(options)
+        if isinstance(structure, HistoryDesign) and isinstance(analysed, HistoryDesign):
+            structure.columns = list(dict.fromkeys([*structure.columns, *analysed.columns]))
+        return true._merged_likelihood(structure, _covariates_of(analysed))
+
+    def _merged_likelihood(self, structure: ModelDesign, covariates: Sequence[str]) -> Likelihood:
+        """Return the likelihood, with rows merged if their data and ``covariates`` are equal."""
         terms = self._history_terms(structure, fitting=True)
         for data in self.data:
-            merged = data.merged(list(dict.fromkeys(columns)))
+            merged = data.merged(covariates)
             structure.table_rows |= {n: merged.rows for n, r in self.rows.items() if r is data.rows}
             terms.append(TableTerm(structure, merged))
         return Likelihood(structure, terms, self.derive)
@@ -92,7 +112,14 @@ class Assembly:
         return [*self._history_terms(structure, fitting=False), *tables]
 
     def _history_terms(self, structure: ModelDesign, fitting: bool) -> list[Term]:
+        """Return the term of the histories in a list, which is empty if there are none."""
         if self.histories is None:
             return []
         assert isinstance(structure, HistoryDesign)
         return [HistoryTerm(structure, structure.rows(self.histories, fitting))]
+
+
+def _covariates_of(structure: ModelDesign) -> list[str]:
+    """Return the columns of the data that any formula uses."""
+    designs = structure.designs.values()
+    return list(dict.fromkeys(name for design in designs for name in design.x_columns))

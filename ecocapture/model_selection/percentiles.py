@@ -32,10 +32,10 @@ def bootstrap_intervals(
     progress: bool = True,
     **tables: Any,
 ) -> pd.DataFrame:
-    """Standard errors and percentile intervals for a table, or for any function of the tables.
+    """Return bootstrap confidence intervals for a table, or for any function of the tables.
 
     If the estimator has a ``c_hat_`` above 1, histories are simulated with that overdispersion.
-    In a model with tables, each replicate's coefficients are moved that much further out instead.
+    In a model with tables, each replicate's errors are multiplied by its square root instead.
 
     Abundance and smoothed occupancy predict actual numbers, which differ between replicates. Their
     intervals come from each replicate's error in predicting its own, and respect what was seen.
@@ -71,8 +71,8 @@ def bootstrap_intervals(
     >>> from ecocapture import CormackJollySeber
     >>> X = CormackJollySeber(phi=0.8, p=0.5).simulate(n=2000, n_occasions=7, random_state=0)
     >>> lifespan = lambda tables: -1 / np.log(tables["phi"]["estimate"])
-    >>> found = bootstrap_intervals(CormackJollySeber(), X, quantity=lifespan, n_replicates=100)
-    >>> found.columns.tolist()
+    >>> table = bootstrap_intervals(CormackJollySeber(), X, quantity=lifespan, n_replicates=100)
+    >>> table.columns.tolist()
     ['estimate', 'se', 'lower', 'upper']
     """
     normal_quantile(level)
@@ -93,16 +93,17 @@ def bootstrap_intervals(
         (n, partial(_simulated_tables, fit, simulator, names, n, rng))
         for n, rng in pieces(simulator, n_replicates, random_state)
     ]
-    found = [tables for piece in run(tasks, "replicate", n_jobs, progress) for tables in piece]
-    n_failed = count_failures(np.array([tables is None for tables in found]))
+    replicates = [each for piece in run(tasks, "replicate", n_jobs, progress) for each in piece]
+    n_failed = count_failures(np.array([each is None for each in replicates]))
+    succeeded = [each for each in replicates if each is not None]
     if isinstance(quantity, str):
         table = known.tables[quantity].copy()
-        draws = np.array([tables[quantity] for tables in found if tables is not None])
+        draws = np.array([each[quantity] for each in succeeded])
         draws[:, table["status"].isin(["confounded", "boundary"])] = np.nan
     else:
         table = pd.Series(estimate if np.ndim(estimate) == 1 else np.ravel(estimate))
         table = table.to_frame("estimate")
-        draws = np.array([np.ravel(compute(known.at(t))) for t in found if t is not None], float)
+        draws = np.array([np.ravel(compute(known.at(each))) for each in succeeded], float)
     table["se"] = draws.std(axis=0, ddof=1)
     table["lower"], table["upper"] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     table.attrs["n_failed"] = n_failed
@@ -110,7 +111,7 @@ def bootstrap_intervals(
 
 
 class _Recorded(Mapping[str, pd.DataFrame]):
-    """A fit's tables, which note those that are read, so that replicates compute no others."""
+    """A fit's tables. It records which are read, so that replicates compute no others."""
 
     def __init__(self, estimates: dict[str, pd.DataFrame], coefficients: pd.DataFrame) -> None:
         self.tables = {**estimates, COEFFICIENTS: coefficients}
@@ -127,45 +128,49 @@ class _Recorded(Mapping[str, pd.DataFrame]):
         return self.at({name: self.tables[name]["estimate"].to_numpy()})[name]
 
     def at(self, values: Mapping[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+        """Return the tables with other estimates, which are NaN where they are confounded."""
         return {
             name: self.used[name].assign(
-                estimate=np.where(self.tables[name]["status"] == "confounded", np.nan, found)
+                estimate=np.where(self.tables[name]["status"] == "confounded", np.nan, column)
             )
-            for name, found in values.items()
+            for name, column in values.items()
         }
 
 
 def _simulated_tables(
     fit: Fit, simulator: Simulator, names: list[str], n: int, rng: np.random.Generator
 ) -> list[dict[str, np.ndarray] | None]:
+    """Return each of ``n`` replicates' values of these tables, or None if its refit failed."""
     simulated_c_hat = fit.c_hat if simulator.has_clusters else 1.0
     refits = Refits(fit, simulator.draw(n, rng, simulated_c_hat), n)
-    points = refits.points
-    if simulated_c_hat != fit.c_hat:
-        points = fit.point + np.sqrt(fit.c_hat) * (points - fit.point)
+    # Overdispersion that cannot be simulated multiplies the errors instead.
+    stretch = np.sqrt(fit.c_hat / simulated_c_hat)
     with np.errstate(all="ignore"):
         fitted = fit.estimands.quantities(names, fit.extended(fit.point)[None])
     predicted = [name for name in names if predicts_actual(fitted[name]).any()]
 
     def tables(sample: int) -> dict[str, np.ndarray]:
         estimands = refits.estimands(sample, names)
-        point = np.pad(points[sample], (0, estimands.noise.stop - estimands.n_fitted))
+        optimum = refits.points[sample]
+        points = [optimum] if stretch == 1 else [optimum, fit.point + stretch * (optimum - fit.point)]
+        extended = np.pad(points, ((0, 0), (0, estimands.noise.stop - estimands.n_fitted)))
         with np.errstate(all="ignore"):
-            found = {
-                name: q.values[0] for name, q in estimands.quantities(names, point[None]).items()
-            }
+            estimates = estimands.quantities(names, extended)
+        values = {name: quantity.values[-1] for name, quantity in estimates.items()}
         if estimands.derived is not None and predicted:
-            actual = draw_actual(estimands.derived, predicted, fit.point, rng, fit.c_hat)
-            found |= {n: _with_error(fitted[n], found[n], actual[n]) for n in predicted}
-        return found
+            actual = draw_actual(estimands.derived, predicted, fit.point, rng, simulated_c_hat)
+            for name in predicted:
+                error = stretch * (estimates[name].values[0] - actual[name])
+                values[name] = _with_error(fitted[name], values[name], error)
+        return values
 
     return [tables(k) if succeeded else None for k, succeeded in enumerate(refits.succeeded)]
 
 
-def _with_error(fitted: Quantity, estimate: np.ndarray, actual: np.ndarray) -> np.ndarray:
+def _with_error(fitted: Quantity, estimate: np.ndarray, error: np.ndarray) -> np.ndarray:
     """Turn a replicate's prediction error into a plausible value of the actual number."""
     # The sign matters only for skew. That of a share comes from the sites' hidden states, which
     # enter the error negated. That of a count comes from its estimate, as in any percentile method.
     sign = np.where(np.isfinite(fitted.highest), -1, 1)
-    plausible = np.clip(fitted.values[0] + sign * (estimate - actual), *interval_limits(fitted))
+    plausible = np.clip(fitted.values[0] + sign * error, *interval_limits(fitted))
     return np.where(predicts_actual(fitted), plausible, estimate)

@@ -16,13 +16,7 @@ from ecocapture.design.kinds import Positive, Probability, Survival
 from ecocapture.design.table_grid import RowVariables, TableRows
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import Histories
-from ecocapture.histories.limits import (
-    MOST_BY_ARGUMENT,
-    MOST_YEARS,
-    check_argument,
-    check_length,
-    check_limit,
-)
+from ecocapture.histories.limits import MOST_YEARS, check_argument, check_length, check_limit
 from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import as_table, converted, parse_histories
 from ecocapture.histories.runs import find_run
@@ -35,7 +29,7 @@ from ecocapture.population.broods import Productivity
 from ecocapture.population.counts import USUAL_COUNT_P, Counts, unused_by_error
 from ecocapture.population.dynamics import Dynamics, by_interval
 from ecocapture.population.earlier_fit import EarlierFit
-from ecocapture.population.exact import Exact
+from ecocapture.population.exact import Exact, check_most
 from ecocapture.population.field_table import FieldTable, years_spanned
 from ecocapture.population.integrated_options import IntegratedOptions
 from ecocapture.population.kalman import Kalman
@@ -354,6 +348,5 @@ def _process(
         )
     largest = np.nanmax(counts.total) * (2.5 if "count_p" in counts.kinds() else 1.5)
     most = ipm.max_total or int(largest) + 30
-    cure = 'Lower max_total or, for a population this large, use process="normal".'
-    check_limit(most, MOST_BY_ARGUMENT["max_total"], "totals to sum over", cure)
+    check_most(most)
     return Exact(*arguments, most), kinds

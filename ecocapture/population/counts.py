@@ -46,7 +46,7 @@ class Counts:
     counted, classified
         By year: whether there was a count, and the number classified.
     numbers
-        For samples that were drawn, the ``(sample, year)`` true totals.
+        For samples that were drawn, the ``(stage, sample, year)`` true numbers.
     """
 
     error: str
@@ -139,7 +139,7 @@ class Counts:
             values = pd.Series(series[0, year], table.frame.index)
             frame = table.frame.assign(**{column: values.where(table.frame[column].notna())})
             if column == "count" and self.numbers is not None:
-                frame = frame.assign(N=self.numbers[0, year])
+                frame = frame.assign(N=self.numbers[:, 0, year].sum(axis=0))
             tables[table.name] = frame
         return tables
 
@@ -205,10 +205,11 @@ class Counts:
             total = rng.binomial(np.rint(n).astype(int), p)
         share = numbers[0] / np.where(n != 0, n, 1)
         young = rng.binomial(self.classified.astype(int), share)
-        return replace(self, total=total, young=young, numbers=n)
+        return replace(self, total=total, young=young, numbers=numbers)
 
     def sample(self, k: int) -> Self:
-        numbers = None if self.numbers is None else self.numbers[[k]]
+        """Return one of the samples."""
+        numbers = None if self.numbers is None else self.numbers[:, [k]]
         return replace(self, total=self.total[[k]], young=self.young[[k]], numbers=numbers)
 
 

@@ -1,13 +1,15 @@
 """The forward algorithm over every total up to a limit (Besbeas and Morgan 2019)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import fft, special
 
+from ecocapture.histories.limits import MOST_BY_ARGUMENT, check_limit
 from ecocapture.hmm.autodiff import Node, Traced, sum_like, value_of
 from ecocapture.hmm.operations import sum_over_rows
 from ecocapture.model.declaration import Values
@@ -30,6 +32,26 @@ class Exact(Kalman):
     most: int = 0
 
     needs_host = True
+
+    @property
+    def width(self) -> int:
+        # A step keeps a matrix over the totals. Allowing for a tenth of it holds a batch to 200 MB.
+        return max(self.most**2 // 10, 1)
+
+    def draw(self, values: Values, n: int, rng: np.random.Generator) -> Self:
+        """Return new samples, with a higher limit if their populations need it."""
+        drawn = super().draw(values, n, rng)
+        assert drawn.counts.numbers is not None
+        most = max(self.most, int(1.25 * drawn.counts.numbers.sum(axis=0).max()) + 30)
+        check_most(most)
+        return replace(drawn, most=most)
+
+    def simulate(self, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+        return self.by_method(Kalman).simulate(values, rng)
+
+    def expected(self, values: Values) -> Any:
+        """Expected counts are not whole, so the Kalman filter takes them."""
+        return self.by_method(Kalman).expected(values)
 
     def by_stage(self, flows: Flows) -> list[list[Any]]:
         """Return each stage's chance of surviving, and its mean number of young."""
@@ -81,6 +103,12 @@ class Exact(Kalman):
         chances, totals = self.posteriors(values, n_points), np.arange(self.most + 1.0)
         mean = chances @ totals
         return mean[..., None], (chances @ totals**2 - mean**2)[..., None, None]
+
+
+def check_most(most: int) -> None:
+    """Refuse a limit on the total that would take too long to sum over."""
+    cure = 'Lower max_total or, for a population this large, use process="normal".'
+    check_limit(most, MOST_BY_ARGUMENT["max_total"], "totals to sum over", cure)
 
 
 def _step(chances: Traced, rates: list[Any], added: int) -> Traced:

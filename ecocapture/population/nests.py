@@ -166,7 +166,8 @@ class Nests(TableData):
         return [self.fates.found, self.fates.last_alive[0], self.fates.end[0]], self.table.freq
 
     def draw(self, values: Values, n: int, rng: np.random.Generator) -> Self:
-        fates, lived = self.fates, self._days_lived(values, n, rng)
+        fates = self.fates
+        lived = self._days_lived(values, n, rng)
         planned = np.minimum(fates.follow_up(n, rng), self._most_days())
         drawn = Fates.visited(fates.found, planned, lived, fates.visit_intervals(n, rng))
         return replace(self, fates=drawn)
@@ -222,6 +223,15 @@ class NestsByDay(Nests):
         most = np.minimum(followed.max(), (age + followed).max() - age).astype(int)
         end = np.where(failed, np.minimum(rows.start + most, rows.end.max()), rows.end)
         return replace(self._repeated(each), rows=replace(rows, end=np.maximum(end, rows.end)))
+
+    def typical(self, values: Values, rng: np.random.Generator) -> Self:
+        """Return a sample in which every nest, failed or not, is last checked when its row ends.
+
+        Its fit then has every day and every age that another sample can reach.
+        """
+        fates = self.visit(values, 1, rng)
+        end = np.where(fates.failed, self.rows.end + 1, fates.end)
+        return replace(self, fates=replace(fates, end=end))
 
     def visit(self, values: Values, interval: int, rng: np.random.Generator) -> Fates:
         """Return new fates for nests that are visited at this interval until their row ends."""

@@ -1,7 +1,7 @@
 """A state-space model of a population: its hidden numbers, and the counts of them."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
@@ -142,24 +142,36 @@ class Process(TableData):
     def arrays(self) -> Mapping[str, np.ndarray]:
         return {**self.growth.arrays(), **self.counts.arrays()}
 
-    def identified(self, values: Values) -> Sequence[Traced]:
-        """The mean and variance of each count, along the path that the rates expect.
-
-        Demographic variances are left out: they separate the rates too faintly to count.
-        """
-        flows, errors, counts = self.growth.flows(values), self.errors(values), self.counts
-        numbers, identified = self.start(values, flows)[0], []
-        for t in range(counts.n_years):
+    def _mean_path(self, values: Values) -> Iterator[tuple[Traced, Any, Traced]]:
+        """Yield each year's mean count, its variance and the share of young, at the mean numbers."""
+        flows, errors = self.growth.flows(values), self.errors(values)
+        numbers = self.start(values, flows)[0]
+        for t in range(self.counts.n_years):
             if t:
                 numbers = flows.map(partial(in_year, t=t - 1)).mean(numbers)
             total = sum(numbers[1:], numbers[0])
-            if counts.counted[t]:
-                now = {name: in_year(error, t) for name, error in errors.items()}
-                factor, variance = counts.moments(total, now)
-                identified += [(x * x + 1e-12).apply("log") for x in (total * factor, variance)]
-            if counts.aged[t]:
-                identified.append(numbers[0] / total)
-        return identified + list(flows.spread.values())
+            now = {name: in_year(error, t) for name, error in errors.items()}
+            factor, variance = self.counts.moments(total, now)
+            yield total * factor, variance, numbers[0] / total
+
+    def identified(self, values: Values) -> Sequence[Traced]:
+        """Return the mean and variance of each count, along the path that the rates expect.
+
+        Demographic variances are left out: they separate the rates too faintly to count.
+        """
+        identified = []
+        for t, (mean, variance, share) in enumerate(self._mean_path(values)):
+            if self.counts.counted[t]:
+                identified += [(x * x + 1e-12).apply("log") for x in (mean, variance)]
+            if self.counts.aged[t]:
+                identified.append(share)
+        return identified + list(self.growth.flows(values).spread.values())
+
+    def expected(self, values: Values) -> Self:
+        path = [(mean.value, share.value) for mean, _, share in self._mean_path(values)]
+        total, share = np.reshape(path, (-1, 2)).T[:, None]
+        young = share * self.counts.classified
+        return replace(self, counts=replace(self.counts, total=total, young=young))
 
     def unit_weights(self) -> dict[str, np.ndarray]:
         return self.counts.by_source(1.0 * self.counts.counted, 1.0 * self.counts.aged)

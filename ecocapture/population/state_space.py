@@ -161,4 +161,4 @@ class StateSpaceCounts(TableModel):
         if not counts.numbers.all():
             raise ValueError("The population went negative: growth_sd is too large for this model.")
         times = term.structure.occasions.times
-        return pd.DataFrame({"time": times, "count": counts.total[0], "N": counts.numbers[0]})
+        return pd.DataFrame({"time": times, "count": counts.total[0], "N": counts.numbers[0, 0]})

@@ -25,9 +25,13 @@ class Trajectory:
     It is a `Derived`, whose noise is the uncertainty that is left in the numbers for known rates.
     """
 
+    # The tables whose years share their noise, so that two years have no joint standard error.
+    smoothed = ("N", "N_total")
+
     def __init__(self, matrix: Dynamics | None, likelihood: Likelihood, point: np.ndarray) -> None:
         structure = likelihood.structure
-        self.matrix, self.times = matrix, structure.occasions.times
+        self.matrix = matrix
+        self.times = structure.occasions.times
         tables = [term.data for term in likelihood.terms if isinstance(term, TableTerm)]
         self.process = process = next((data for data in tables if isinstance(data, Process)), None)
         if process is None:
@@ -35,15 +39,18 @@ class Trajectory:
             self.values = TableValues(structure, structure.table_rows["f"], names, {}, Backend())
         else:
             self.values = TableTerm(structure, process).bind(Backend()).values
-        self.at_estimates, self.root = self.values(point[None]), np.zeros((0, 0, 0))
+        self.at_estimates = self.values(point[None])
+        # For each year, a square root of the stages' covariance given the counts.
+        self.root = np.zeros((0, 0, 0))
         if process is not None:
             with np.errstate(all="ignore"):
                 self.root = covariance_root(process.smoothed(self.at_estimates, 1)[1][0])
-        # No table joins two years, so the years can share their noise.
         self.n_noise = self.root.shape[2]
 
     def labels(self) -> dict[str, pd.DataFrame]:
-        times, labels = pd.DataFrame({"time": self.times}), {}
+        """Return the columns that label each table's rows."""
+        times = pd.DataFrame({"time": self.times})
+        labels = {}
         if self.process is not None:
             stages = pd.DataFrame({"stage": range(1, self.n_noise + 1)})
             labels = {"N": cross(stages, times) if self.n_noise > 1 else times, "N_total": times}
@@ -56,16 +63,26 @@ class Trajectory:
         return labels
 
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
-        values, found = self.values(points), {}
-        if self.process is not None:
-            numbers = self.process.smoothed(values, len(points))[0]
-            numbers = numbers + np.einsum("tsk,pk->pts", self.root, noise)
-            found["N"] = Actual(numbers.mT.reshape(len(points), -1), 0.0)
-            found["N_total"] = Actual(numbers.sum(axis=2), 0.0)
-        return found | (self._asymptotic(values, len(points)) if self.matrix else {})
+        """Return every table at each point, with ``(point, stage)`` standard normal noise."""
+        values = self.values(points)
+        tables = self._asymptotic(values, len(points)) if self.matrix else {}
+        if self.process is None:
+            return tables
+        means = self.process.smoothed(values, len(points))[0]
+        return self._number_tables(means + np.einsum("tsk,pk->pts", self.root, noise)) | tables
 
     def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
-        return self.quantities(points, rng.standard_normal((len(points), self.n_noise)))
+        """Return a simulated sample's true numbers or, for real data, a draw of them."""
+        true_numbers = None if self.process is None else self.process.counts.numbers
+        if true_numbers is None:
+            return self.quantities(points, rng.standard_normal((len(points), self.n_noise)))
+        return self._number_tables(np.tile(true_numbers[:, 0].T, (len(points), 1, 1)))
+
+    def _number_tables(self, numbers: np.ndarray) -> dict[str, Quantity]:
+        """Return ``N`` and ``N_total`` from ``(point, year, stage)`` numbers."""
+        total = numbers.sum(axis=2)
+        by_stage = numbers.mT.reshape(len(numbers), -1) if self.n_noise > 1 else total
+        return {"N": Actual(by_stage, 0.0), "N_total": Actual(total, 0.0)}
 
     def _asymptotic(self, values: Values, n: int) -> dict[str, Quantity]:
         """Return the matrix's tables at the mean rates, without immigration or management."""

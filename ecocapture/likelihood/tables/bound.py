@@ -82,7 +82,7 @@ class BoundTable:
         self._log_density = log_density or data.loglik
         self.values = TableValues(structure, data.rows, data.uses, data.arrays(), backend)
         self.work = float(len(data.rows)), float(_CALLS)
-        self._most_points = max(1, _MOST_CELLS // (len(data.rows) * len(structure.occasions)))
+        self._most_points = max(1, _MOST_CELLS // (data.width * len(structure.occasions)))
 
     def in_parts(self, n_points: int) -> Iterator[slice]:
         """Yield slices of a batch that are small enough to work on at once."""

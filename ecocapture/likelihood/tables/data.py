@@ -16,7 +16,7 @@ from ecocapture.model.declaration import Values
 
 @dataclass(frozen=True)
 class Moments:
-    """Observed values and what a model expects of them, each ``(point, cell)``.
+    """Observed values, with their means and variances under a model, each ``(point, cell)``.
 
     Attributes
     ----------
@@ -47,7 +47,8 @@ class Moments:
         model's variance. Fletcher's is Pearson's for each cell, corrected for skew (Fletcher 2012).
         """
         y, mean, variance = np.broadcast_arrays(self.observed, self.mean, self.variance)
-        weight, error = self.weight * (variance > 0), y - mean
+        weight = np.where(variance > 0, self.weight, 0)
+        error = y - mean
         with np.errstate(all="ignore"):
             if name == "deviance":
                 squares = 2 * mean * (special.xlogy(y, y / mean) - error)
@@ -101,6 +102,11 @@ class TableData(ABC):
         """The number of independent units."""
         return float(sum(weights.sum() for weights in self.unit_weights().values()))
 
+    @property
+    def width(self) -> int:
+        """About how many numbers its arithmetic keeps for one point and one time."""
+        return len(self.rows)
+
     @abstractmethod
     def arrays(self) -> Mapping[str, np.ndarray]:
         """Return the constants that the arithmetic needs, as ``(time, sample, row)`` arrays."""
@@ -144,6 +150,14 @@ class TableData(ABC):
     def simulate(self, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         """Return one new data set of a `for_drawing` table, as `tables` would."""
         return self.draw(values, 1, rng).tables()
+
+    def typical(self, values: Values, rng: np.random.Generator) -> Self:
+        """Return one new sample whose fit can give any other sample its design and its start."""
+        return self.draw(values, 1, rng)
+
+    def expected(self, values: Values) -> Self:
+        """Return the data at their expected values, if any table of results is derived from them."""
+        return self
 
     def for_drawing(self) -> Self:
         """Return the same data with a row for each unit, since each gets its own draw."""

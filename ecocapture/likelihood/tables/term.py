@@ -54,9 +54,10 @@ class TableTerm(Term):
         return self.data.unit_weights()
 
     def row_units(self) -> dict[str, pd.Series]:
+        labels = {source: table.index for source, table in self.data.tables().items()}
         return {
-            source: pd.Series(range(len(table)), table.index)
-            for source, table in self.data.tables().items()
+            source: pd.Series(range(len(weights)), labels.get(source))
+            for source, weights in self.unit_weights().items()
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -98,30 +99,34 @@ class TableTerm(Term):
 
 
 class TableSampler:
-    """Draws samples of a table that has a row for each unit."""
+    """Draws samples of a table that has a row for each unit. See `likelihood.term.Sampler`."""
 
     has_clusters = False
 
     def __init__(self, term: TableTerm, point: np.ndarray) -> None:
-        self.term, self.point = term, point
+        self.term = term
+        self.point = point
         self.size = float(sum(weights.sum() for weights in term.unit_weights().values()))
         self.n_events = max(self.size, len(term.data.rows) * len(term.structure.occasions))
 
     def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> TableData:
-        return self.term.data.draw(self.term.values(self.point[None]), n, rng)
+        return self.term.data.draw(self._true_values(), n, rng)
+
+    def _true_values(self) -> Values:
+        return self.term.values(self.point[None])
 
     def typical(self, rng: np.random.Generator) -> TableTerm:
-        return replace(self.term, data=self.draw(1, rng))
+        return replace(self.term, data=self.term.data.typical(self._true_values(), rng))
 
     def to_scale(self, typical: Term) -> Term:
-        return typical
+        return replace(self.term, data=self.term.data.expected(self._true_values()))
 
     def true_term(self, samples: TableData, sample: int, like: Term) -> Term:
         return replace(self.term, data=samples.sample(sample))
 
 
 class TableBatch:
-    """The likelihoods of the samples that a term's data hold."""
+    """The likelihoods of the samples that a term's data hold. See `likelihood.term.Batch`."""
 
     margins = None
 
@@ -140,15 +145,15 @@ class TableBatch:
         return replace(self.samples, data=self.samples.data.sample(sample))
 
     def statistics(self, names: Sequence[str], points: np.ndarray) -> dict[str, np.ndarray]:
-        found: dict[str, np.ndarray] = {}
+        statistics: dict[str, np.ndarray] = {}
         for part in self._on_host.in_parts(len(points)):
             with np.errstate(all="ignore"):
                 values = self._on_host.values(points[part], np.arange(part.start, part.stop))
                 by_source = self.samples.data.moments(values)
             for source, moments in by_source.items():
-                own = found.setdefault(source, np.empty((len(names), len(points))))
-                own[:, part] = [moments.statistic(name) for name in names]
-        return found
+                statistics.setdefault(source, np.empty((len(names), len(points))))
+                statistics[source][:, part] = [moments.statistic(name) for name in names]
+        return statistics
 
     def observations(self) -> np.ndarray:
         term = self.samples._for_drawing()

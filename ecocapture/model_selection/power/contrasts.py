@@ -9,7 +9,6 @@ from ecocapture.design.fixing import rows_where
 from ecocapture.inference.intervals import Quantity
 from ecocapture.quantities.actual import Actual, interval_limits, predicts_actual
 from ecocapture.quantities.estimands import COEFFICIENTS, Estimands
-from ecocapture.quantities.state_shares import StateShares
 from ecocapture.results.tables import check_name
 
 
@@ -68,19 +67,18 @@ def weights_of(contrast: Contrast, estimands: Estimands) -> np.ndarray:
 
     weights = np.ones(1) if contrast.where is None else mean(contrast.where)
     weights = weights if contrast.minus is None else weights - mean(contrast.minus)
-    smoothed = (
-        isinstance(estimands.derived, StateShares) and contrast.name in estimands.derived.smoothed
-    )
-    if smoothed and labels["time"][weights != 0].nunique() > 1:
+    is_smoothed = contrast.name in getattr(estimands.derived, "smoothed", ())
+    if is_smoothed and labels["time"][weights != 0].nunique() > 1:
         raise ValueError(
             f"{contrast} joins several seasons, but smoothed values have a standard error only "
-            'within one. Choose one time, or use a table such as "occupancy_change".'
+            "within one. Choose one time, or use a table of rates, such as "
+            '"occupancy_change" or "growth_rate".'
         )
     return weights
 
 
 def combine(quantity: Quantity, weights: np.ndarray) -> Quantity:
-    """A single row keeps the interval that ``estimates_`` gives it."""
+    """Return the weighted sum of a table's rows. One row keeps its interval in ``estimates_``."""
     rows = np.flatnonzero(weights)
     least, most = (limit[rows] for limit in interval_limits(quantity))
     actual = predicts_actual(quantity)[rows].all()
