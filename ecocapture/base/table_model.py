@@ -108,12 +108,12 @@ class TableModel(Options, Results, BaseEstimator):
             tables["X"] = self._template(n, n_occasions)
         elif n is not None or n_occasions is not None:
             raise ValueError("Give the design as tables, or as n and n_occasions, not both.")
-        names = self._assemble(tables).likelihood(clone(self)).structure.settings
-        coefficients, fixed = split_values(values, names)
+        analysed = self._assemble(tables).design(clone(self))
+        coefficients, fixed = split_values(values, analysed.settings)
         arguments = {name: fixed[name] for name in fixed.keys() & self.get_params()}
         true_model = clone(self).set_params(**arguments)
         assembly = true_model._assemble(tables)
-        truth = replace(assembly, settings={**assembly.settings, **fixed}).likelihood(true_model)
+        truth = assembly.true_likelihood(true_model, fixed, analysed)
         truth.bind(learn=True)
         designs = truth.structure.designs.items()
         point = np.concatenate([coordinates_of(d, coefficients.get(name)) for name, d in designs])

@@ -152,7 +152,9 @@ def _simulated_tables(
     def tables(sample: int) -> dict[str, np.ndarray]:
         estimands = refits.estimands(sample, names)
         optimum = refits.points[sample]
-        points = [optimum] if stretch == 1 else [optimum, fit.point + stretch * (optimum - fit.point)]
+        points = (
+            [optimum] if stretch == 1 else [optimum, fit.point + stretch * (optimum - fit.point)]
+        )
         extended = np.pad(points, ((0, 0), (0, estimands.noise.stop - estimands.n_fitted)))
         with np.errstate(all="ignore"):
             estimates = estimands.quantities(names, extended)

@@ -143,7 +143,7 @@ class Process(TableData):
         return {**self.growth.arrays(), **self.counts.arrays()}
 
     def _mean_path(self, values: Values) -> Iterator[tuple[Traced, Any, Traced]]:
-        """Yield each year's mean count, its variance and the share of young, at the mean numbers."""
+        """Yield each year's mean count, its variance and the share of young, on the mean path."""
         flows, errors = self.growth.flows(values), self.errors(values)
         numbers = self.start(values, flows)[0]
         for t in range(self.counts.n_years):

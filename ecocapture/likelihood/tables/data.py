@@ -156,7 +156,7 @@ class TableData(ABC):
         return self.draw(values, 1, rng)
 
     def expected(self, values: Values) -> Self:
-        """Return the data at their expected values, if any table of results is derived from them."""
+        """Return the data at their expected values, if a table of results depends on them."""
         return self
 
     def for_drawing(self) -> Self:

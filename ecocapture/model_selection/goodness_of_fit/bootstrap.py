@@ -1,4 +1,4 @@
-"""The parametric bootstrap test of fit."""
+"""The parametric bootstrap test of goodness of fit."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -28,6 +28,14 @@ _TESTED_WITH_FLETCHER = ["pearson", "deviance"]
 _TOLERATED_SPARSE = 0.2
 # Fletcher's statistic varies by less than this where nearly every history is unique.
 _NARROW = 0.01
+_UNIQUE_HISTORIES = (
+    "Most histories are unique, so c_hat stays near 1 unless animals or sites share whole "
+    "histories. Judge the fit by p_value."
+)
+_FREE_VARIANCE = (
+    "The replicates' statistics barely differ. If the model estimates its own variances, they "
+    "absorb any overdispersion, and this test can show little."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +65,7 @@ class BootstrapGOF:
     @property
     def by_source(self) -> pd.DataFrame:
         """``c_hat`` and ``p_value`` for each source of data: "X", "counts" and so on."""
-        rows = {name: [own.c_hat, own.p_value] for name, own in self.sources.items()}
+        rows = {name: [test.c_hat, test.p_value] for name, test in self.sources.items()}
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["c_hat", "p_value"])
         return table.rename_axis("source")
 
@@ -98,16 +106,13 @@ class FletcherGOF(BootstrapGOF):
         by_statistic = [len(x) - np.searchsorted(np.sort(x), x - TIE) for x in tested]
         # Each data set's ranks, most extreme first. The later ones only break ties.
         ranks = np.sort(by_statistic, axis=0).T.tolist()
-        return sum(own <= ranks[0] for own in ranks) / len(ranks)
+        return sum(each <= ranks[0] for each in ranks) / len(ranks)
 
     def __repr__(self) -> str:
         is_narrow = (abs(np.quantile(self.replicates, [0.25, 0.75]) - 1) < _NARROW).all()
-        if not (is_narrow and self.of_histories):
+        if not is_narrow or len(self.sources) > 1:
             return super().__repr__()
-        return (
-            f"{super().__repr__()}\nMost histories are unique, so c_hat stays near 1 unless "
-            "animals or sites share whole histories. Judge the fit by p_value."
-        )
+        return f"{super().__repr__()}\n{_UNIQUE_HISTORIES if self.of_histories else _FREE_VARIANCE}"
 
 
 def bootstrap_gof(
@@ -187,12 +192,13 @@ def bootstrap_gof(
     values = np.concatenate([list(observed.values()), simulated[..., ~failed]], axis=2)
 
     def result(tested: np.ndarray) -> BootstrapGOF:
+        """Return the test of ``(statistic, data set)`` values, where the real data come first."""
         shared = statistic, float(tested[0, 0]), tested[0, 1:], n_failed
         if statistic == "fletcher":
             return FletcherGOF(*shared, tested[1:], fit.has_only_histories)
         return BootstrapGOF(*shared)
 
-    sources = {source: result(own) for source, own in zip(observed, values, strict=True)}
+    sources = {source: result(tested) for source, tested in zip(observed, values, strict=True)}
     return replace(result(_over_sources(values, statistic)), sources=sources)
 
 
@@ -206,6 +212,7 @@ def _over_sources(values: np.ndarray, statistic: str) -> np.ndarray:
 
 
 def _warn_if_sparse(fit: Fit, statistic: str) -> None:
+    """Warn if too many histories are rare for a classical statistic to estimate c-hat."""
     share = max(term.sparse_share(fit.point) for term in fit.likelihood.terms)
     if share > _TOLERATED_SPARSE:
         warnings.warn(
@@ -239,6 +246,7 @@ def simulated_statistics(
 
 
 def count_failures(failed: np.ndarray) -> int:
+    """Return the number of failed refits. Warn if they are many, and raise if all failed."""
     cure = "The data may be too sparse for this model: simplify it, or raise max_iter."
     if failed.all():
         raise ValueError(f"All {len(failed)} refits failed. {cure}")
