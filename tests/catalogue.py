@@ -1,10 +1,12 @@
 """The models that the common tests run on. Every public estimator needs an entry."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 from sklearn.base import clone
 
 import ecocapture as ec
@@ -17,6 +19,7 @@ from ecocapture import (
     RhoCJS,
     SuperpopSexUncertain,
 )
+from tests.population import field_data
 
 TWO_KINDS = pd.DataFrame({"sex": ["F", "M"], "mass": [18.0, 23.0], "freq": 1500})
 COUPLES = pd.DataFrame({"paired": [1, 0], "freq": [3000, 1000]})
@@ -211,9 +214,85 @@ def simulated(name):
     )
 
 
+@dataclass(frozen=True)
+class TableCase:
+    """A model of tables, its true values, and a function that returns the arguments of fit."""
+
+    estimator: object
+    values: dict
+    tables: Callable[[], dict]
+
+
+def two_steps():
+    tables = field_data.population(0, phi=[0.5, 0.5], f=2.0)
+    return tables | {"X": CormackJollySeber().fit(tables["X"])}
+
+
+def with_management():
+    nests = field_data.nests(60, 0).assign(time=2003)
+    releases = pd.DataFrame({"time": [2002], "stage": [1], "count": [5]})
+    return field_data.population(0) | {"nests": nests, "releases": releases}
+
+
+def nene():
+    tables = field_data.population(0)
+    design = {"X": tables["X"], "counts": tables["counts"]}
+    design["classified"] = pd.DataFrame({"time": field_data.YEARS, "young": 0, "classified": 100})
+    start = {"mean": [68, 232], "variance": [0, 0]}
+    truth = ec.IntegratedPopulation("nene", **NENE, count_error="binomial", initial=start)
+    return truth.simulate(**design, random_state=0)
+
+
+NENE = {"phi": [0.6, 0.85], "p": 0.6, "f": 0.32}
+SHRIKE = {"phi": [0.3, 0.55], "p": 0.6, "f": 3.1, "N_initial": 300}
+PAIRS_COUNTED = {"female_share": 0.5, "count_error": "poisson"}
+TABLE_CASES = {
+    "nests": TableCase(
+        ec.NestSurvival("~ habitat"), {"S": 0.96}, lambda: {"X": field_data.nests(200, 0)}
+    ),
+    "broods": TableCase(
+        ec.BroodSize(sd=0.3, zero="~ 1"),
+        {"f": 3.0, "zero": 0.2},
+        lambda: {"X": field_data.broods(200, 0, sd=0.3, zero=0.2, most=7)},
+    ),
+    "counts": TableCase(
+        ec.StateSpaceCounts(count_sd=5),
+        {"growth": 1.02, "growth_sd": 0.1, "N_initial": 200},
+        lambda: {"X": field_data.counts(12, 0)},
+    ),
+    "integrated": TableCase(
+        ec.IntegratedPopulation(**PAIRS_COUNTED), SHRIKE, lambda: field_data.population(0)
+    ),
+    "nene": TableCase(
+        ec.IntegratedPopulation("nene", count_error="binomial"), NENE | {"N_initial": 300}, nene
+    ),
+    "two_steps": TableCase(
+        ec.IntegratedPopulation(phi="~ 1", **PAIRS_COUNTED),
+        {"phi": 0.5, "f": 2.0, "N_initial": 300},
+        two_steps,
+    ),
+    "management": TableCase(
+        ec.IntegratedPopulation(nest_days=3, **PAIRS_COUNTED),
+        SHRIKE | {"f": 3.5, "S": 0.96},
+        with_management,
+    ),
+}
+EVERY_CASE = CASES | TABLE_CASES
+
+
+@cache
+def tables_of(name):
+    """The arguments of fit, for any case."""
+    return TABLE_CASES[name].tables() if name in TABLE_CASES else {"X": simulated(name)}
+
+
 @cache
 def fitted(name):
-    return clone(CASES[name].estimator).fit(simulated(name))
+    return clone(EVERY_CASE[name].estimator).fit(**tables_of(name))
+
+
+def slow_unless(quick, *values):
+    return pytest.param(*values, marks=[] if quick else [pytest.mark.slow])
 
 
 def roughened(X, seed=0):

@@ -22,8 +22,7 @@ from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.model.blueprint import parse_x
 from ecocapture.model_selection import bootstrap_gof
 from tests.by_hand import seen_matrix
-from tests.catalogue import CASES, fitted, simulated
-from tests.population import test_integrated as integrated
+from tests.catalogue import CASES, TABLE_CASES, fitted, simulated, slow_unless, tables_of
 from tests.test_common import random_points, with_gaps
 
 # One case of each estimator; JAX takes seconds to compile a model, so most of its cases are slow.
@@ -38,10 +37,6 @@ def backend_named(library):
     if library == "cupy" and not module.is_available():
         pytest.skip("there is no GPU")
     return Backend.named(library)
-
-
-def slow_unless(quick, *values):
-    return pytest.param(*values, marks=[] if quick else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize(
@@ -81,55 +76,18 @@ def test_fit_score_and_bootstrap_agree_with_numpy(library, name, monkeypatch):
         assert all(device == backend.asarray(np.zeros(1)).device for device in devices)
 
 
-NESTS = {
-    "found": [1, 2, 4],
-    "last_alive": [9, 5, 20],
-    "last_checked": [12, 9, 20],
-    "failed": [1, 1, 0],
-}
-BROODS = {"young": [3, 0, 4, 0, 9, 0, 1, 6, 2, 14], "censored": [1] + [0] * 9}
-
-
-def two_steps():
-    tables = integrated.simulated("pre_breeding")
-    earlier = ec.CormackJollySeber("~ 1").fit(tables["X"])
-    return integrated.model("pre_breeding", phi="~ 1"), tables | {"X": earlier}
-
-
-def with_management():
-    more = {
-        "nests": pd.DataFrame(NESTS).assign(time=2003),
-        "releases": {"time": [2002], "stage": [1], "count": [5]},
-    }
-    model = integrated.model("pre_breeding", nest_days=3)
-    return model, integrated.simulated("pre_breeding") | more
-
-
-TABLE_CASES = {
-    "nests": lambda: (ec.NestSurvival(), {"X": NESTS}),
-    "broods": lambda: (ec.BroodSize(sd=0.3, zero="~ 1"), {"X": BROODS}),
-    "counts": lambda: (
-        ec.StateSpaceCounts(count_sd=9),
-        {"X": integrated.simulated("nene")["counts"]},
-    ),
-    "nene": lambda: (integrated.model("nene"), integrated.simulated("nene")),
-    "two_steps": two_steps,
-    "management": with_management,
-}
-
-
 @pytest.mark.parametrize("name", [slow_unless(n in ("nests", "broods"), n) for n in TABLE_CASES])
 @pytest.mark.parametrize("library", ["strict", "cupy"])
 def test_models_of_tables_agree_with_numpy(library, name):
-    backend, (model, tables) = backend_named(library), TABLE_CASES[name]()
+    backend, model, tables = backend_named(library), fitted(name), tables_of(name)
     found = clone(model).set_params(backend=backend.asarray(np.zeros(1))).fit(**tables)
-    assert found.score(**tables) == pytest.approx(model.fit(**tables).score(**tables))
+    assert found.score(**tables) == pytest.approx(model.score(**tables))
     for key, table in model.estimates_.items():
         pd.testing.assert_frame_equal(found.estimates_[key], table, rtol=1e-3, atol=1e-6)
 
 
 def test_tables_are_sent_to_the_device_once(monkeypatch):
-    fit, backend, sent = ec.NestSurvival().fit(NESTS).fit_, backend_named("strict"), []
+    fit, backend, sent = fitted("nests").fit_, backend_named("strict"), []
     terms = fit.likelihood.bind(backend)
     terms(fit.point[None])
     monkeypatch.setattr(backend.xp, "log", counting(backend.xp.log, devices := []))
