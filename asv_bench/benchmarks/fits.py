@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pandas as pd
+
 from ecocapture import (
     CormackJollySeber,
     FreeDetection,
@@ -10,6 +12,7 @@ from ecocapture import (
     MultistateOccupancy,
     Occupancy,
     Param,
+    RhoCJS,
     SuperpopSexUncertain,
     datasets,
     read_histories,
@@ -53,12 +56,25 @@ def four_states() -> MultistateOccupancy:
     return MultistateOccupancy(detection=FreeDetection("~ 0 + state:event + state:event:x"))
 
 
+def pairs_model() -> RhoCJS:
+    return RhoCJS("~ sex + time", "~ sex + time", rho_survival="~ 1")
+
+
+def pairs() -> Any:
+    """Simulated histories of 1,500 pairs and 500 single animals, over 8 occasions."""
+    animals = pd.DataFrame({"paired": [1, 0], "freq": [1500, 500]})
+    truth = {"phi": [0.7, 0.8], "p": [0.5, 0.6], "rho": 0.3, "rho_survival": 0.2}
+    model = RhoCJS("~ sex", "~ sex", rho_survival="~ 1")
+    return model.simulate(animals, n_occasions=8, values=truth, random_state=0)
+
+
 JOBS = {
     "dipper_cjs": lambda: (CormackJollySeber("~ time", "~ time"), dipper()),
     "dipper_popan": lambda: (JollySeber(likelihood="full"), dipper()),
     "walleye_js": lambda: (JollySeber("~ 1", "~ time", NO_SUMMER_ENTRY), datasets.load_walleye()),
     "walleye_by_sex": lambda: (walleye_by_sex(), datasets.load_walleye()),
     "geese": lambda: (MultistateCJS(), read_histories(shared_file("data/geese.csv"))),
+    "rho_cjs_2000": lambda: (pairs_model(), pairs()),
     "crossbill": lambda: (crossbill_model(), crossbill()),
     "four_states_2867": lambda: (four_states(), read_histories(DATA / "sim_occupancy_2867.csv")),
     "frog_cosine": lambda: (frog_model(), frog_calls()),

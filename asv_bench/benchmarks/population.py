@@ -7,6 +7,7 @@ import numpyro  # noqa: F401  Importing is not part of a fit.
 import pandas as pd
 
 from ecocapture import IntegratedPopulation, Param, Uniform
+from ecocapture.model_selection import bootstrap_gof
 
 from .common import shared_file
 
@@ -25,6 +26,10 @@ class Woodchat:
 
     def time_ml(self) -> None:
         self.model.fit(**self.tables)
+
+    def time_bootstrap_200(self) -> None:
+        """The fit and 200 replicates. The target is 20 seconds."""
+        bootstrap_gof(self.model, **self.tables, n_replicates=200, random_state=0, progress=False)
 
     def track_ess_per_cpu_second(self) -> float:
         """The smallest over the parameters, in 10,000 draws, with compilation."""
