@@ -1,4 +1,4 @@
-"""Long work in pieces: in parallel, with a progress bar, and the same for any ``n_jobs``."""
+"""Running long work in parallel, with a progress bar and the same result for any ``n_jobs``."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -21,7 +21,7 @@ _SECONDS_BEFORE_BAR = 2
 def pieces(
     simulator: Simulator, n_replicates: int, random_state: Any
 ) -> list[tuple[int, np.random.Generator]]:
-    """Each piece's number of replicates and its own random stream. They depend on nothing else."""
+    """Divide replicates into pieces, and return each piece's size and random generator."""
     events = np.float64(simulator.n_events)
     most = int(np.clip(np.nan_to_num(_MOST_EVENTS / events), 1, _MOST_REPLICATES))
     sizes = [len(part) for part in np.array_split(range(n_replicates), -(-n_replicates // most))]
@@ -32,15 +32,15 @@ def pieces(
 def run(
     tasks: Sequence[tuple[int, Callable[[], Result]]], unit: str, n_jobs: int | None, progress: bool
 ) -> list[Result]:
-    """The results, in order. Each task comes with the number of units that it adds to the bar."""
-    found = []
+    """Run tasks and return their results in order. Each comes with its size, for the bar."""
+    finished = []
     total = sum(size for size, _ in tasks)
     with tqdm(total=total, unit=unit, delay=_SECONDS_BEFORE_BAR, disable=not progress) as bar:
         calls = (delayed(_on_one_thread)(k, task) for k, (_, task) in enumerate(tasks))
         for k, result in Parallel(n_jobs, return_as="generator_unordered")(calls):
-            found.append((k, result))
+            finished.append((k, result))
             bar.update(tasks[k][0])
-    return [result for _, result in sorted(found, key=lambda pair: pair[0])]
+    return [result for _, result in sorted(finished, key=lambda pair: pair[0])]
 
 
 def _on_one_thread(number: int, task: Callable[[], Result]) -> tuple[int, Result]:

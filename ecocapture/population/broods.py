@@ -84,9 +84,9 @@ class Broods(TableData):
         if "sd" in rates:
             chance, any_young = 0.0 * mean, 0.0 * mean
             for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True):
-                own_mean = mean * (rates["sd"] * node).apply("exp")
-                chance = chance + self._poisson(own_mean, values).apply("exp") * weight
-                any_young = any_young - (-own_mean).apply("expm1") * weight
+                node_mean = mean * (rates["sd"] * node).apply("exp")
+                chance = chance + self._poisson(node_mean, values).apply("exp") * weight
+                any_young = any_young - (-node_mean).apply("expm1") * weight
             loglik = chance.apply("log")
         else:
             loglik, any_young = self._poisson(mean, values), -(-mean).apply("expm1")
@@ -139,7 +139,10 @@ class Broods(TableData):
         return young
 
     def draw(self, values: Values, n: int, rng: np.random.Generator) -> Self:
-        """A censored row keeps its limit, and so does any row if no count passes the lowest."""
+        """Return new samples, censored like the data.
+
+        A censored row keeps its limit. If no other row reaches the lowest limit, it applies to all.
+        """
         young, censored = self.young[0], self.censored[0]
         lowest = young[censored].min(initial=np.inf)
         limit = np.where(censored, young, lowest if (young[~censored] < lowest).all() else np.inf)
@@ -222,7 +225,7 @@ class Productivity(TableData):
         return special.xlogy(young, self.broods) - special.gammaln(young + 1)
 
     def arrays(self) -> Mapping[str, np.ndarray]:
-        """The totals by stage and year are sufficient, so the likelihood needs only those."""
+        """Return the rows' young, and the totals by stage and year, which the likelihood uses."""
         freq = self.table.freq
         arrays = {"young": by_row(self.young)}
         arrays["constant"] = (self._constants(self.young) @ freq)[None, :, None]

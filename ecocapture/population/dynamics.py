@@ -73,7 +73,7 @@ class Dynamics:
         return replace(self.matrix_flows(self.rates(values)), arrivals=arrivals, known=known)
 
     def paths(self, process: Process, values: Values, n: int, rng: Any) -> np.ndarray:
-        """The numbers are whole, from exact Poisson and binomial draws."""
+        """Return ``(stage, sample, year)`` whole numbers, by exact Poisson and binomial draws."""
         n_steps = process.counts.n_years - 1
         path = [round_at_random(np.maximum(process.draw_start(values, n, rng), 0), rng)]
         flows = self.flows(values).map(partial(on_host, n_times=n_steps, n_points=n))
@@ -93,8 +93,8 @@ class Dynamics:
             return abs(np.abs(np.linalg.eigvals(matrix)).max() - 1)
 
         if f is None:
-            found = optimize.minimize_scalar(lambda x: excess(0.7, np.exp(x)), bounds=(-5, 10))
-            return 0.7, float(np.exp(found.x))
+            best = optimize.minimize_scalar(lambda x: excess(0.7, np.exp(x)), bounds=(-5, 10))
+            return 0.7, float(np.exp(best.x))
         return float(optimize.minimize_scalar(excess, bounds=(0.02, 0.98), args=(f,)).x), f
 
 

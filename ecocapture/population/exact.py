@@ -24,9 +24,10 @@ _constant = partial(Traced, np)
 
 @dataclass(frozen=True)
 class Exact(Kalman):
-    """The hidden state is the total, from 0 to ``most``. The first year's is Poisson.
+    """An exact likelihood whose hidden state is the total, from 0 to ``most``.
 
-    Goodness of fit compares each count with the Kalman filter's prediction of it.
+    The first total is Poisson. Goodness of fit compares each count with the Kalman filter's
+    prediction of it.
     """
 
     most: int = 0
@@ -99,7 +100,7 @@ class Exact(Kalman):
         return np.concatenate([mark.gradient for mark in marks]).swapaxes(0, 1)
 
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the total alone, as one stage."""
+        """Return the means and variances of the total alone, as one stage."""
         chances, totals = self.posteriors(values, n_points), np.arange(self.most + 1.0)
         mean = chances @ totals
         return mean[..., None], (chances @ totals**2 - mean**2)[..., None, None]
@@ -112,10 +113,11 @@ def check_most(most: int) -> None:
 
 
 def _step(chances: Traced, rates: list[Any], added: int) -> Traced:
-    """Binomial survivors plus Poisson young and immigrants, through their generating function.
+    """Return next year's ``(1, point, total)`` probabilities, from this year's.
 
-    It is taken at the roots of unity. There are twice as many as totals, so that what would pass
-    the limit is lost and does not wrap around.
+    The total is binomial survivors plus Poisson young and immigrants. Its generating function is
+    taken at the roots of unity. There are twice as many as totals, so that what would pass the
+    limit is lost and does not wrap around.
     """
     n = chances.value.shape[2]
     length, totals = fft.next_fast_len(2 * n + abs(added), real=True), np.arange(n)

@@ -37,14 +37,14 @@ class FieldTable:
         aliases = {"year": "time", **(aliases or {})}
         frame = frame.rename(columns={a: b for a, b in aliases.items() if b not in frame})
         columns = frame.columns.tolist()
-        found = {
+        matched = {
             usual: column
             for spelling, usual in (aliases | {n: n for n in _DATA + _LABELS}).items()
             if usual not in frame and (column := find_column(columns, spelling)) is not None
         }
-        respelled = found.keys() & _DATA
-        self._spelled = {} if respelled else found
-        self.frame = frame.rename(columns={c: usual for usual, c in found.items() if respelled})
+        respelled = matched.keys() & _DATA
+        self._spelled = {} if respelled else matched
+        self.frame = frame.rename(columns={c: usual for usual, c in matched.items() if respelled})
         if not len(frame):
             raise ValueError(f"{name} has no rows. Give at least one, or leave it out.")
         if "freq" not in self and (column := find_column(columns, "frequency")) is not None:
@@ -119,17 +119,17 @@ class FieldTable:
     def position(self, column: str, levels: Sequence[Any] | np.ndarray) -> np.ndarray:
         """Return each row's place among ``levels``. With one level, the column may be absent."""
         default = levels[0] if len(levels) == 1 and column not in self._spelled else None
-        found = pd.Index(levels).get_indexer(self.numbers(column, -np.inf, default=default))
-        self.refuse(found < 0, column, f"Give one of {np.asarray(levels).tolist()}.")
-        return found
+        positions = pd.Index(levels).get_indexer(self.numbers(column, -np.inf, default=default))
+        self.refuse(positions < 0, column, f"Give one of {np.asarray(levels).tolist()}.")
+        return positions
 
     def by_year(self, values: np.ndarray, years: np.ndarray) -> np.ndarray:
         """Return the rows' values by year, with NaN in a year without a row."""
-        position, found = self.position("time", years), np.full(len(years), np.nan)
+        position, series = self.position("time", years), np.full(len(years), np.nan)
         self.refuse(pd.Index(position).duplicated(), "time", "Give each time once.")
         self.refuse(self.freq != 1, "freq", "There is one row for each time: remove the column.")
-        found[position] = values
-        return found
+        series[position] = values
+        return series
 
     def one_row_each(self, each: np.ndarray) -> Self:
         """Return the table with the rows of `repeated`, and without ``freq``."""

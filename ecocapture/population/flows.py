@@ -1,4 +1,4 @@
-"""One step of a population: its moments, and exact draws."""
+"""One year's change in a population: its means and covariances, and exact draws."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
@@ -13,7 +13,9 @@ Pair = tuple[int, int]
 
 @dataclass(frozen=True)
 class Flows:
-    """Cells over the intervals, keyed by the positions of stages. They are traced, or arrays.
+    """The rates at which animals enter each stage. Stages count from 0.
+
+    Each rate is a number, an array or a traced value, and may vary over the intervals.
 
     Attributes
     ----------
@@ -39,64 +41,71 @@ class Flows:
 
     @property
     def cells(self) -> list[Any]:
+        """Every rate, in the order in which `map` visits them."""
         return [cell for group in self._groups for cell in group.values()]
 
     def map(self, function: Callable[[Any], Any]) -> "Flows":
+        """Return the flows with a function applied to every rate."""
         return Flows(self.n_stages, *({k: function(v) for k, v in g.items()} for g in self._groups))
 
     @property
     def matrix(self) -> dict[Pair, Any]:
         """``(from, to)``: the expected number next year for each animal now."""
-        found: dict[Pair, Any] = {}
+        matrix: dict[Pair, Any] = {}
         for pair, cell in (*self.moves.items(), *self.births.items(), *self.growth.items()):
-            found[pair] = found[pair] + cell if pair in found else cell
-        return found
+            matrix[pair] = matrix[pair] + cell if pair in matrix else cell
+        return matrix
 
     def mean(self, numbers: Sequence[Any]) -> list[Any]:
-        found = [0 * numbers[0]] * self.n_stages
+        """Return each stage's expected number next year."""
+        means = [0 * numbers[0]] * self.n_stages
         for (source, target), cell in self.matrix.items():
-            found[target] = found[target] + numbers[source] * cell
+            means[target] = means[target] + numbers[source] * cell
         for target, cell in (*self.arrivals.items(), *self.known.items()):
-            found[target] = found[target] + cell
-        return found
+            means[target] = means[target] + cell
+        return means
 
     def covariance(self, numbers: Sequence[Any], squares: Sequence[Any]) -> dict[Pair, Any]:
-        """Of the next numbers, from the expected numbers now and their expected squares."""
+        """Return next year's covariances, from the expected numbers now and their squares."""
         stages = range(self.n_stages)
-        found: dict[Pair, Any] = {(j, k): 0 for j in stages for k in stages if j <= k}
+        covariance: dict[Pair, Any] = {(j, k): 0 for j in stages for k in stages if j <= k}
         for (i, j), cell in self.births.items():
-            found[j, j] = numbers[i] * cell + found[j, j]
+            covariance[j, j] = numbers[i] * cell + covariance[j, j]
         for (i, j), cell in self.moves.items():
             moving = numbers[i] * cell
-            found[j, j] = moving * (1 - cell) + found[j, j]
+            covariance[j, j] = moving * (1 - cell) + covariance[j, j]
             for (source, k), other in self.moves.items():
                 if source == i and j < k:
-                    found[j, k] = -moving * other + found[j, k]
+                    covariance[j, k] = -moving * other + covariance[j, k]
         for j, cell in self.arrivals.items():
-            found[j, j] = found[j, j] + cell
+            covariance[j, j] = covariance[j, j] + cell
         for j, cell in self.spread.items():
-            found[j, j] = squares[j] * cell * cell + found[j, j]
-        return found
+            covariance[j, j] = squares[j] * cell * cell + covariance[j, j]
+        return covariance
 
     def draw(self, numbers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """From ``(stage, run)`` whole numbers. A harvest cannot take more than there are."""
-        found, left, unspent = np.zeros_like(numbers), numbers.copy(), np.ones(numbers.shape)
+        """Draw next year's ``(stage, run)`` numbers. A harvest cannot take more than there are."""
+        arrived = np.zeros_like(numbers)
+        # A multinomial draw, as a binomial one for each stage among the animals that are left.
+        left, unspent = numbers.copy(), np.ones(numbers.shape)
         for (i, j), chance in self.moves.items():
             if (unspent[i] - chance < -1e-9).any() or np.min(chance) < 0:
                 raise ValueError("The chances of surviving into each stage must sum to 0 to 1.")
             moved = rng.binomial(left[i], np.minimum(chance / np.maximum(unspent[i], 1e-300), 1))
-            found[j], left[i], unspent[i] = found[j] + moved, left[i] - moved, unspent[i] - chance
+            arrived[j] += moved
+            left[i] -= moved
+            unspent[i] -= chance
         for (i, j), mean in self.births.items():
-            found[j] += rng.poisson(numbers[i] * mean)
+            arrived[j] += rng.poisson(numbers[i] * mean)
         for j, mean in self.arrivals.items():
-            found[j] += rng.poisson(mean, numbers.shape[1])
+            arrived[j] += rng.poisson(mean, numbers.shape[1])
         for j, number in self.known.items():
-            found[j] += round_at_random(np.broadcast_to(number, numbers.shape[1]), rng)
-        return np.maximum(found, 0)
+            arrived[j] += round_at_random(np.broadcast_to(number, numbers.shape[1]), rng)
+        return np.maximum(arrived, 0)
 
 
 def stable_shares(flows: Flows) -> list[Any]:
-    """By squaring the matrix plus the identity, which has the same stable structure."""
+    """Return the stable stage distribution, by squaring the matrix plus the identity."""
     stages, matrix = range(flows.n_stages), flows.matrix
     power = {(i, j): matrix.get((i, j), 0) + float(i == j) for i in stages for j in stages}
     for _ in range(6):

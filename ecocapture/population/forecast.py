@@ -1,4 +1,4 @@
-"""Futures of a fitted population, under management scenarios."""
+"""Forecasts of a fitted population, under management scenarios."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -68,7 +68,7 @@ class Forecast:
         )
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """The total's ``mean``, ``median``, ``lower`` and ``upper``, by scenario and time."""
+        """Return the total's ``mean``, ``median``, ``lower`` and ``upper`` by scenario and year."""
         normal_quantile(level)
         totals = np.hstack([runs.sum(axis=2) for runs in self.numbers.values()])
         median, lower, upper = np.quantile(totals, [0.5, 0.5 - level / 2, 0.5 + level / 2], axis=0)
@@ -80,11 +80,11 @@ class Forecast:
         return self._labels().assign(probability=chance, monte_carlo_se=error)
 
     def goal(self, total: float) -> pd.DataFrame:
-        """The probability of at least ``total`` animals in each year."""
+        """Return the probability of at least ``total`` animals in each year."""
         return self._chance([runs.sum(axis=2) >= total for runs in self.numbers.values()])
 
     def quasi_extinction(self, threshold: float) -> pd.DataFrame:
-        """The probability of having fallen below ``threshold`` by each year."""
+        """Return the probability of having fallen below ``threshold`` by each year."""
         lowest = (np.minimum.accumulate(runs.sum(axis=2), 1) for runs in self.numbers.values())
         return self._chance([low < threshold for low in lowest])
 
@@ -130,12 +130,16 @@ def forecast(
             stable_shares(dynamics.matrix_flows({k: v[-1] for k, v in rates.items()}))
         )
     start = round_at_random(np.maximum(last, 0), rng)
-    like, seed, found = rng.integers(n_past, size=(n_years, n_runs)), rng.integers(2**63), {}
+    borrowed_year = rng.integers(n_past, size=(n_years, n_runs))
+    seed = rng.integers(2**63)
+    numbers = {}
     for name, scenario in scenarios.items():
         factors, added = _yearly(scenario, list(rates), process.n_stages, future)
         path, stream = [start], np.random.default_rng(seed)
         for t in range(n_years):
-            now = {key: past[like[t], runs] * factors[key][t] for key, past in rates.items()}
+            now = {
+                key: past[borrowed_year[t], runs] * factors[key][t] for key, past in rates.items()
+            }
             now |= {key: np.minimum(rate, 1) for key, rate in now.items() if key[0] == "phi"}
             arrivals = {stage - 1: v for (kind, stage), v in now.items() if kind == "immigration"}
             flows = replace(
@@ -146,13 +150,14 @@ def forecast(
             check_limit(
                 path[-1].max(), MOST_FORECAST_ANIMALS, f"animals in a run by {future[t]}", cure
             )
-        found[name] = np.array(path).transpose(2, 0, 1)
-    return Forecast(years[-1] + np.arange(n_years + 1), found)
+        numbers[name] = np.array(path).transpose(2, 0, 1)
+    return Forecast(years[-1] + np.arange(n_years + 1), numbers)
 
 
 def _yearly(
     scenario: Scenario, keys: list[tuple[str, int]], n_stages: int, years: np.ndarray
 ) -> tuple[dict[Any, np.ndarray], np.ndarray]:
+    """Return a scenario's yearly factors by rate, and the ``(stage, year)`` animals it adds."""
     n_years = len(years)
 
     def series(value: Any) -> np.ndarray:

@@ -77,7 +77,7 @@ def _pre_breeding(phi: Mapping[int, Any], f: Mapping[int, Any]) -> tuple[Cells, 
 
 
 def _nene(phi: Mapping[int, Any], f: Mapping[int, Any]) -> tuple[Cells, Cells]:
-    """Adults must live the half year from the census to laying."""
+    """Return the nēnē's moves and births. Adults must live the half year until laying."""
     return {(1, 2): phi[1], (2, 2): phi[2]}, {(2, 1): f[2] * phi[2] ** 0.5}
 
 
@@ -88,6 +88,7 @@ _READY = {
 
 
 def life_cycle_of(stated: Any) -> LifeCycle:
+    """Return the life cycle that the argument ``life_cycle`` is or names."""
     if isinstance(stated, LifeCycle):
         return stated
     if stated not in _READY:

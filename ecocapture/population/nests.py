@@ -45,6 +45,7 @@ class Fates:
 
     @classmethod
     def read(cls, table: FieldTable) -> Self:
+        """Return the fates in a table of nests, and refuse days that are out of order."""
         found, alive, checked = table.days(["found", "last_alive", "last_checked"])
         failed = table.numbers("failed")
         table.refuse(failed > 1, "failed", "Give 1 for a nest that failed, and 0 otherwise.")
@@ -154,7 +155,7 @@ class Nests(TableData):
         return {self.source: self.table.freq}
 
     def moments(self, values: Values) -> dict[str, Moments]:
-        """The failures among the nests found on one day, and their summed hazard."""
+        """Return the failures among the nests found on each day, and their summed hazard."""
         survived, doubtful = (span.value[0] for span in self._spans(values))
         cohort = distinct_rows(self._cohorts())[1]
         totals = sparse.csr_array((self.table.freq, (np.arange(len(cohort)), cohort)))
@@ -214,7 +215,7 @@ class NestsByDay(Nests):
         return self.rows.end - self.rows.start
 
     def for_drawing(self) -> Self:
-        """A failed nest's row is stretched over the days on which it could have been alive."""
+        """Return a row for each nest, with a failed one's stretched over the days it could live."""
         each = self.table.repeated("nests", self.n_days)
         rows, failed = self.rows.take(each, np.ones(len(each))), self.fates.failed[0, each]
         age = pd.to_numeric(rows.covariates.get("age", 0), errors="coerce")
@@ -279,6 +280,6 @@ class NestsByYear(Nests):
         return replace(self._repeated(each), year=self.year[each])
 
     def simulate(self, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
-        """Each nest is visited daily, from the day it is found for all of ``nest_days``."""
+        """Return new fates for nests that are visited daily, for ``nest_days`` once found."""
         fates = Fates.visited(self.fates.found, self.nest_days, self._days_lived(values, 1, rng), 1)
         return replace(self, fates=fates).tables()

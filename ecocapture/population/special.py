@@ -1,4 +1,4 @@
-"""What counts need beyond the traced arithmetic."""
+"""Special functions of traced values, for the densities of counts."""
 
 import math
 from typing import Any
@@ -11,7 +11,10 @@ _SHIFT = 8
 
 
 def log_gamma(x: Traced) -> Traced:
-    """Stirling's series, after 8 steps of the recurrence: good to 1e-9. The array API has none."""
+    """Return the log of the gamma function, to 1e-9, which the array API lacks.
+
+    It uses Stirling's series, after 8 steps of the recurrence.
+    """
     rising, z = x, x + float(_SHIFT)
     for k in range(1, _SHIFT):
         rising = rising * (x + float(k))
@@ -20,4 +23,5 @@ def log_gamma(x: Traced) -> Traced:
 
 
 def normal_density(residual: Traced, variance: Any) -> Traced:
+    """Return the normal log-density of a residual."""
     return -0.5 * (residual * residual / variance + np.log(variance * math.tau))

@@ -18,7 +18,10 @@ def _column(stage: int) -> str:
 
 
 class KnownStage(Trait):
-    """With ``lag``, ``p`` takes the stage of the interval just ended; that needs one more level."""
+    """A stage that is known at marking, and rises by one each year.
+
+    With ``lag``, ``p`` takes the stage of the interval just ended, which needs one more level.
+    """
 
     n_stages: int = 2
     lag: bool = False
@@ -30,17 +33,19 @@ class KnownStage(Trait):
         return range(1, self.n_stages + 1)
 
     def _branches(self, values: Values) -> Branches:
-        found: dict[Hashable, Any] = {}
+        branches: dict[Hashable, Any] = {}
         for age in range(1, self.n_stages + self.lag + 1):
             phi, p = values["phi"][min(age, self.n_stages)], values["p"][max(age - self.lag, 1)]
-            found[age] = values.get(_column(age), 0.0), {**values, "phi": phi, "p": p}
-        return found
+            branches[age] = values.get(_column(age), 0.0), {**values, "phi": phi, "p": p}
+        return branches
 
     def _next(self, level: int) -> int:
         return min(level + 1, self.n_stages + self.lag)
 
 
 class StagedCJS(CormackJollySeber):
+    """The integrated model's default model of histories. Its one trait is a `KnownStage`."""
+
     @property
     def _stages(self) -> range:
         return range(1, len(traits_of(self)[0]._levels) + 1)
@@ -54,6 +59,7 @@ class StagedCJS(CormackJollySeber):
         return ["age", "stage"]
 
     def with_stages(self, histories: Histories) -> Histories:
+        """Return the histories with a 0/1 column for each stage at marking."""
         if "stage" not in histories.covariates.columns and len(self._stages) > 1:
             raise ValueError('The histories have no column "stage". Add the stage at marking.')
         given = histories.covariates.get("stage", pd.Series(1, range(len(histories))))

@@ -1,4 +1,4 @@
-"""Counts alone: exponential growth with process and observation error."""
+"""A state-space model of counts alone: exponential growth with process and observation error."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
@@ -43,7 +43,7 @@ class ExponentialGrowth:
         return Flows(1, growth={(0, 0): values["growth"]}, spread={0: values["growth_sd"]})
 
     def paths(self, process: Process, values: Values, n: int, rng: Any) -> np.ndarray:
-        """A population that would go negative has died out."""
+        """Return ``(1, sample, year)`` numbers. One that would go negative has died out."""
         n_steps = process.counts.n_years - 1
         factors = rng.normal(*(on_host(values[k], n_steps, n) for k in ("growth", "growth_sd")))
         steps = np.vstack([process.draw_start(values, n, rng), factors])

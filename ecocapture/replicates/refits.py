@@ -39,7 +39,7 @@ class Refits:
         # JAX would compile again each time that a sample finishes and the batch shrinks.
         backend = Backend() if fit.backend is None or fit.backend.is_jax else fit.backend
         terms = zip(fit.likelihood.terms, samples, strict=True)
-        self.batches = [term.batch(own, backend) for term, own in terms]
+        self.batches = [term.batch(drawn, backend) for term, drawn in terms]
 
         def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, gradients = add_up(batch(points, problems % n) for batch in self.batches)

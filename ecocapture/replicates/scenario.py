@@ -35,7 +35,7 @@ def simulate(
     values: Mapping[str, Any],
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """See `MultieventModel.simulate`."""
+    """Return simulated histories. `MultieventModel.simulate` describes the arguments."""
     if fit is not None and fit.posterior is not None:
         fit = replace(fit, optimum=replace(fit.optimum, point=fit.point_to_simulate(rng)))
     source = source_of(model, fit, X, n, n_occasions, values)
@@ -54,6 +54,7 @@ def source_of(
     n_occasions: int | None,
     values: Mapping[str, Any],
 ) -> HistorySimulator:
+    """Return a simulator of the stated design and true values, or else of the fit's."""
     if n_occasions is not None:
         check_count("n_occasions", n_occasions)
     check_length("n", n := as_pandas(n, "n"))
@@ -92,6 +93,7 @@ def source_of(
 
 
 def _count_occasions(model: Any, n: Any) -> int:
+    """Return the number of occasions that the estimator's arguments, or a list ``n``, imply."""
     check_length("times", model.times)
     stated = {"times": model.times, "occasion_data": model.occasion_data}
     tables = [as_frame(table, name) for name, table in stated.items() if table is not None]
@@ -110,7 +112,7 @@ def _stated_population(
     n: Any,
     n_occasions: int | None,
 ) -> Histories:
-    """Animals with no events yet but, where the model starts at one, their first capture."""
+    """Return the animals of a design, with only the first capture that a model may start at."""
     if table is None and n is None:
         raise ValueError(
             "There is no design to simulate. Fit the estimator first, or give the number of "
@@ -126,7 +128,7 @@ def _stated_population(
         counts = np.asarray(n)
         per_occasion = in_cohorts and counts.ndim == 1
         if counts.dtype.kind not in "iuf" or not (counts.ndim == 0 or per_occasion):
-            hint = ", or a list with the number released on each occasion" * in_cohorts
+            hint = ", or a list with the number released on each occasion" if in_cohorts else ""
             raise ValueError(f"n={n!r} cannot be used. Give the number of animals{hint}.")
         if (counts < 0).any() or (counts % 1).any() or not counts.any():
             raise ValueError(f"n={n!r} cannot be used. Give positive whole numbers.")
@@ -190,7 +192,7 @@ def _true_values(
     values: Mapping[str, Any],
     stated: bool = False,
 ) -> tuple[HistoryDesign, np.ndarray]:
-    """A structure and its coordinates: as in ``values``, else fitted, else fixed in ``model``."""
+    """Return the true design and point: from ``values``, else the fit, else fixed in ``model``."""
     if fit is not None and not values:
         return fit.history.structure, fit.point
     known = fit.history.structure if fit else HistoryDesign(clone(model), histories)

@@ -139,7 +139,7 @@ def _run(
 
 
 def _surveyed(rows: UniqueHistories, group: int) -> np.ndarray:
-    """The occasions on which a group was surveyed. What precedes a first capture says nothing."""
+    """Return the occasions on which a group was surveyed, judging only after first captures."""
     histories, member = rows.histories, (rows.group == group)[:, None]
     marked = member & (np.arange(histories.n_occasions) >= histories.first[:, None])
     missing = unsurveyed(histories, rows.group)

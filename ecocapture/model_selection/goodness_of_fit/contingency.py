@@ -10,7 +10,10 @@ _LEAST_EXPECTED = 2
 
 @dataclass(frozen=True)
 class TableTest:
-    """``z`` is the signed root of a 2 by 2 table's statistic: positive if its diagonal is heavy."""
+    """The result of a test of independence.
+
+    ``z`` is the signed root of a 2 by 2 table's statistic: positive if its diagonal is heavy.
+    """
 
     statistic: float = 0.0
     df: int = 0
@@ -21,7 +24,7 @@ class TableTest:
 
 
 def independence(table: np.ndarray) -> TableTest:
-    """Pearson's test, after pooling; Fisher's if a 2 by 2 table is still sparse."""
+    """Return Pearson's test after pooling, or Fisher's if a 2 by 2 table is still sparse."""
     table = table[table.sum(axis=1) > 0][:, table.sum(axis=0) > 0]
     if min(table.shape) < 2:
         return TableTest()

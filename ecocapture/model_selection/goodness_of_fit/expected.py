@@ -12,7 +12,7 @@ from ecocapture.model_selection.fits import fitted_to
 
 
 def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
-    """How often each history was observed, and how often the fit expects it.
+    """Return how often each history was observed, and how often the fit expects it.
 
     Parameters
     ----------

@@ -31,7 +31,7 @@ _GRID_POINTS, _HIGHEST_C, _TRIAL_RUNS = 10, 32, 20
 
 
 def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
-    """Pearson's statistic over its degrees of freedom, corrected for sparse counts.
+    """Return c-hat as Pearson's statistic over its degrees of freedom, corrected for sparse counts.
 
     It needs no simulation, and varies much less than the uncorrected ratio.
 
@@ -74,7 +74,7 @@ def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
 
 
 def _count_possible(fit: Fit, counts: CellCounts, enough: int) -> int:
-    """The histories that the model allows, grown an occasion at a time until there are enough."""
+    """Count the histories that the model allows, an occasion at a time, up to ``enough``."""
     histories, start = counts.samples.histories, counts.samples.together.start
     scheme = fit.history.structure.scheme
     given, missing = fit.history.structure.given_first_event(histories), counts.samples.missing
@@ -139,7 +139,7 @@ def median_c_hat(
     random_state: Any = None,
     progress: bool = True,
 ) -> MedianCHat:
-    """The overdispersion at which half of the simulated data sets fit worse than the data.
+    """Return the overdispersion at which half of the simulated data sets fit worse than the data.
 
     Overdispersion is simulated by animals that move in clusters and share one history.
 
@@ -198,16 +198,18 @@ def median_c_hat(
                 "something (see expected_counts and cjs_tests), or the data are too few."
             )
     grid = np.linspace(1, highest, _GRID_POINTS)
-    found = simulate(grid, each)
-    n_failed, usable = count_failures(np.isnan(found).ravel()), ~np.isnan(found)
-    table = pd.DataFrame({"c": grid, "n": usable.sum(axis=1), "worse": (found > observed).sum(1)})
+    statistics = simulate(grid, each)
+    n_failed, usable = count_failures(np.isnan(statistics).ravel()), ~np.isnan(statistics)
+    table = pd.DataFrame(
+        {"c": grid, "n": usable.sum(axis=1), "worse": (statistics > observed).sum(1)}
+    )
     if table["worse"][0] >= table["n"][0] / 2:
         return MedianCHat(1.0, np.nan, table, n_failed)
     return MedianCHat(*_halfway(table), table, n_failed)
 
 
 def _halfway(table: pd.DataFrame) -> tuple[float, float]:
-    """Where a logistic regression on log c crosses one half, and the standard error of that."""
+    """Return the c at which a logistic regression on log c is one half, and its SE."""
     x, n, worse = np.log(table["c"].to_numpy()), table["n"].to_numpy(), table["worse"].to_numpy()
 
     def loss(line: np.ndarray) -> float:

@@ -86,13 +86,16 @@ def m_array(
 
 
 def logliks_so_far(fit: Fit, histories: Histories, start: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """``(point, row)`` log-probabilities of histories that stop at a run of `UNSURVEYED`."""
+    """Return ``(point, row)`` log-probabilities of histories that end in a run of `UNSURVEYED`."""
     rows = UniqueHistories(histories, start, fit.structure.groups)
     return HistoryLikelihood(fit.history.structure, rows, Backend()).row_logliks(at)
 
 
 def _expected_recaptures(fit: Fit, shape: tuple[int, ...]) -> np.ndarray:
-    """The chance of each next capture is a ratio of the probabilities of two partial histories."""
+    """Return the expected m-array.
+
+    The chance of each next capture is a ratio of the probabilities of two partial histories.
+    """
     histories, found = fit.history.rows.observed, np.zeros(shape)
     group = fit.history.rows.group[: len(histories)]
     cohort = distinct_rows([group, histories.first])[1]

@@ -45,7 +45,7 @@ class PowerAnalysis:
         return self.table.to_string(float_format="{:.4g}".format)
 
     def curves(self, effort: str = "n", by: Sequence[str] | None = None) -> Any:
-        """The table, with a column ``effort`` and sorted by it, grouped into power curves.
+        """Return the table, with a column ``effort`` and sorted by it, as power curves.
 
         Parameters
         ----------
@@ -68,7 +68,7 @@ class PowerAnalysis:
     def least_effort(
         self, target: float = 0.8, effort: str = "n", by: Sequence[str] | None = None
     ) -> pd.DataFrame:
-        """The cheapest design that reaches a power.
+        """Return the cheapest design that reaches a power.
 
         Parameters
         ----------
@@ -87,7 +87,7 @@ class PowerAnalysis:
         """
         if not 0 < target < 1:
             raise ValueError(f"target={target!r} is not between 0 and 1; for 80% give 0.8.")
-        curves, found = self.curves(effort, by), []
+        curves, rows = self.curves(effort, by), []
         columns = ["contrast", *self.design_columns, "effort", "power", "power_se", "interpolated"]
         for key, curve in curves:
             row = dict(zip(curves.keys, key, strict=True))
@@ -95,12 +95,13 @@ class PowerAnalysis:
                 row |= dict(enough.iloc[0])
                 if len(cheaper := curve[curve["effort"] < row["effort"]]):
                     row["interpolated"] = self._between(cheaper.iloc[-1], enough.iloc[0], target)
-            found.append(row)
-        table = pd.DataFrame(found, columns=columns)
+            rows.append(row)
+        table = pd.DataFrame(rows, columns=columns)
         return table.sort_values(curves.keys, key=_sortable, kind="stable", ignore_index=True)
 
     def _between(self, below: pd.Series, above: pd.Series, target: float) -> float:
-        """The probit of a Wald test's power is about linear in the root of the effort."""
+        """Return the effort at which the power reaches the target, between two designs."""
+        # The probit of a Wald test's power is about linear in the root of the effort.
         least = 0.5 / self.n_replicates
         probits = special.ndtri(np.clip([below["power"], above["power"]], least, 1 - least))
         roots = np.sqrt([below["effort"], above["effort"]])
@@ -199,8 +200,8 @@ def power_analysis(
     runs = runs.reshape(len(grid), n_replicates, *runs.shape[1:])
     labels = [_labels(model, design, study) for design, study in zip(grid, studies, strict=True)]
     rows = [
-        label | {"contrast": str(c)} | _summary(found[:, k], c.null, study.truth[k])
-        for label, study, found in zip(labels, studies, runs, strict=True)
+        label | {"contrast": str(c)} | _summary(outcomes[:, k], c.null, study.truth[k])
+        for label, study, outcomes in zip(labels, studies, runs, strict=True)
         for k, c in enumerate(contrasts)
     ]
     columns = list(dict.fromkeys(key for label in labels for key in label))
@@ -216,6 +217,7 @@ def _labels(model: Model, design: Mapping[str, Any], study: Study) -> dict[str, 
 
 
 def _summary(runs: np.ndarray, null: float, truth: float) -> dict[str, float]:
+    """Return the power, bias and coverage of one contrast's ``(study, OUTCOMES)`` results."""
     usable = pd.DataFrame(runs, columns=OUTCOMES).dropna(subset=OUTCOMES[:-1])
     lower, upper, target = usable["lower"], usable["upper"], usable["target"]
     shift, margin = (target - truth).fillna(0), _ROUNDING * usable["se"]

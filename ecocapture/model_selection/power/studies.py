@@ -53,13 +53,14 @@ class Study:
         contrasts: Sequence[Contrast],
         rng: np.random.Generator,
     ) -> "Study":
+        """Fit typical data of a design, and refuse a contrast that no such study can estimate."""
         model, simulator = _apply(estimator, values, design)
         typical = [sampler.typical(rng) for sampler in simulator.samplers]
         tables = {name: table for term in typical for name, table in term.tables().items()}
         pilot = clone(model).fit(**simulator.known_tables, **tables).fit_
         weights = [weights_of(contrast, pilot.estimands) for contrast in contrasts]
-        for contrast, found in zip(contrasts, _results(pilot, contrasts, weights), strict=True):
-            if (status := found["status"]) in ("confounded", "fixed"):
+        for contrast, row in zip(contrasts, _results(pilot, contrasts, weights), strict=True):
+            if (status := row["status"]) in ("confounded", "fixed"):
                 raise ValueError(
                     f"{contrast} is {status} in this model, however large the study. Choose "
                     "another contrast, or change the estimator's formulas."
@@ -76,7 +77,7 @@ class Study:
         samples = self.simulator.draw(n, rng)
         refits = Refits(self.pilot, samples, n, with_errors=True)
         names = [contrast.name for contrast in self.contrasts]
-        found, varying = np.full((n, len(names), len(OUTCOMES)), np.nan), self._varying()
+        outcomes, varying = np.full((n, len(names), len(OUTCOMES)), np.nan), self._varying()
         names_varying = [name for name, varies in zip(names, varying, strict=True) if varies]
         for k in np.flatnonzero(refits.succeeded).tolist():
             fit = refits.complete(k, names)
@@ -87,8 +88,8 @@ class Study:
                     row["target"] = self.truth[c]
                     if varying[c]:
                         row["target"] = actual[name][used] @ self.weights[c][used]
-                    found[k, c] = [row[part] for part in OUTCOMES]
-        return found
+                    outcomes[k, c] = [row[part] for part in OUTCOMES]
+        return outcomes
 
     def _varying(self) -> list[bool]:
         """Say for each contrast whether it predicts a number that differs between studies."""
@@ -104,7 +105,7 @@ class Study:
         """Draw one study's actual numbers from the true model, in the fitted model's groups."""
         truth = self.simulator.truth
         each = zip(self.simulator.samplers, samples, self.pilot.likelihood.terms, strict=True)
-        terms = [sampler.true_term(own, k, fitted) for sampler, own, fitted in each]
+        terms = [sampler.true_term(drawn, k, fitted) for sampler, drawn, fitted in each]
         point = self.simulator.point[: truth.structure.own.start]
         assert truth.derive is not None
         return draw_actual(truth.derive(replace(truth, terms=terms), point), names, point, rng)
@@ -113,6 +114,8 @@ class Study:
 def _results(
     fit: Fit, contrasts: Sequence[Contrast], weights: Sequence[np.ndarray], level: float = 0.95
 ) -> list[dict[str, Any]]:
+    """Return each contrast's estimate, standard error, confidence interval and status."""
+
     def quantities(points: np.ndarray) -> dict[str, Quantity]:
         tables = fit.estimands.quantities([contrast.name for contrast in contrasts], points)
         pairs = enumerate(zip(contrasts, weights, strict=True))
@@ -161,12 +164,13 @@ def _truth(
     contrasts: Sequence[Contrast],
     weights: Sequence[np.ndarray],
 ) -> np.ndarray:
+    """Return each contrast's true value, or NaN if its rows mix different true values."""
     point, no_limits = simulator.point, np.zeros((0, len(simulator.point)))
     scaled = [s.to_scale(term) for s, term in zip(simulator.samplers, typical, strict=True)]
     estimands = Estimands(replace(simulator.truth, terms=typical), point, no_limits)
     estimands = estimands.refitted(replace(simulator.truth, terms=scaled), point, no_limits)
     extended = np.pad(point, (0, estimands.noise.stop - len(point)))[None]
-    found = []
+    truths = []
     for contrast, w in zip(contrasts, weights, strict=True):
         with np.errstate(all="ignore"):
             values = estimands.quantity(contrast.name, extended).values[0]
@@ -175,5 +179,5 @@ def _truth(
         shared = [table[name] for name in labels.columns if name in table.columns]
         by_row = table["truth"].groupby(shared or np.zeros(len(table)))
         table.loc[by_row.transform("max") - by_row.transform("min") > 1e-9, "truth"] = np.nan
-        found.append(aligned(labels, table, ["truth"])["truth"].to_numpy()[w != 0] @ w[w != 0])
-    return np.array(found)
+        truths.append(aligned(labels, table, ["truth"])["truth"].to_numpy()[w != 0] @ w[w != 0])
+    return np.array(truths)
