@@ -51,8 +51,9 @@ def rivals(name):
     known = {parameter: case.values[parameter]}
     if name not in CASES:
         return {"free": free, "known": clone(free).set_params(**known)}
-    free.set_params(groups=fitted(name).fit_.structure.groups or None)
-    return {"free": free, "known": free._with_settings(known)}
+    structure = fitted(name).fit_.structure
+    models = {"free": free, "known": structure.model._with_settings(known)}
+    return {label: m.set_params(groups=structure.groups or None) for label, m in models.items()}
 
 
 def test_every_exported_estimator_has_a_case():
@@ -147,10 +148,12 @@ def test_a_pipeline_fits_the_transformed_data(name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", ONE_OF_EACH.values())
 def test_the_checks_of_a_posterior(name):
-    options = {"method": "nuts", "n_chains": 2, "n_draws": 200, "n_warmup": 200}
+    options = {"method": "nuts", "n_draws": 400}
+    if name == "counts":
+        # The long tail of growth_sd needs small steps, and ModelSet needs converged chains.
+        options |= {"target_accept": 0.999, "n_draws": 1500}
     model = clone(EVERY_CASE[name].estimator).set_params(**options).fit(**tables_of(name))
     criteria, by_ml = ms.information_criteria(model), fitted(name)
     aic = -2 * by_ml.score_samples(**tables_of(name)).sum() + 2 * by_ml.n_params_

@@ -277,7 +277,10 @@ class NestsByYear(Nests):
 
     def for_drawing(self) -> Self:
         each = self.table.repeated("nests")
-        return replace(self._repeated(each), year=self.year[each])
+        nests = replace(self._repeated(each), year=self.year[each])
+        # Simulated nests keep the label of the row that they came from.
+        nests.table.frame.index = self.table.frame.index[each]
+        return nests
 
     def simulate(self, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         """Return new fates for nests that are visited daily, for ``nest_days`` once found."""

@@ -176,6 +176,9 @@ def _truth(
             values = estimands.quantity(contrast.name, extended).values[0]
         table = labels_of(contrast, estimands)[: len(values)].assign(truth=values)
         labels = labels_of(contrast, fitted)
+        # "season" and "time" are synonyms, and a table takes the one that its formula uses.
+        if "season" in labels and "season" not in table:
+            table = table.rename(columns={"time": "season"})
         shared = [table[name] for name in labels.columns if name in table.columns]
         by_row = table["truth"].groupby(shared or np.zeros(len(table)))
         table.loc[by_row.transform("max") - by_row.transform("min") > 1e-9, "truth"] = np.nan
