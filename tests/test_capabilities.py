@@ -148,6 +148,7 @@ def test_a_pipeline_fits_the_transformed_data(name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", ONE_OF_EACH.values())
 def test_the_checks_of_a_posterior(name):
     options = {"method": "nuts", "n_draws": 400}
@@ -155,6 +156,7 @@ def test_the_checks_of_a_posterior(name):
         # The long tail of growth_sd needs small steps, and ModelSet needs converged chains.
         options |= {"target_accept": 0.999, "n_draws": 1500}
     model = clone(EVERY_CASE[name].estimator).set_params(**options).fit(**tables_of(name))
+    assert model.converged_
     criteria, by_ml = ms.information_criteria(model), fitted(name)
     aic = -2 * by_ml.score_samples(**tables_of(name)).sum() + 2 * by_ml.n_params_
     np.testing.assert_allclose(criteria[["LOO", "WAIC", "DIC"]], aic, atol=3 + by_ml.n_params_)
