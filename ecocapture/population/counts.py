@@ -1,5 +1,6 @@
 """Counts of a population, and their errors."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -70,6 +71,13 @@ class Counts:
             if error == "lognormal":
                 cure = "A log-normal count is never 0. Use another count_error."
                 counts.refuse(values == 0, "count", cure)
+            # Normal errors can make a count negative, but hardly ever a whole number too.
+            if len(codes := values[(values < 0) & (values % 1 == 0)]):
+                warnings.warn(
+                    f"{counts.name} has a count of {codes[0]:g}, which is used as it is. If that "
+                    "is a code for a missing count, leave the cell empty.",
+                    stacklevel=2,
+                )
             total = counts.by_year(values, years)
             given["count"] = counts, counts.position("time", years)
         if ages is not None:

@@ -123,3 +123,9 @@ def test_simulated_nests_give_back_their_survival():
     assert ((nests["last_alive"] - nests["found"]) % 4)[nests["failed"] == 1].eq(0).all()
     again = NestSurvival("~ cover").fit(nests)
     assert (abs(again.coef_ - model.coef_) < 3 * again.coef_table_["se"]).all()
+
+
+def test_a_code_for_a_missing_count_is_pointed_out():
+    X = {"time": range(6), "count": [100, 104, -99, 110, 108, 115]}
+    with pytest.warns(UserWarning, match="X has a count of -99.*leave the cell empty"):
+        StateSpaceCounts(1.02, 0.01, 50.0).fit(X)
