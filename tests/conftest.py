@@ -18,6 +18,18 @@ settings.register_profile("thorough", settings.get_profile("quick"), max_example
 settings.load_profile("quick")
 
 
+# One case from each family of models.
+QUICK_CASES = {"cjs", "js", "sex_uncertain", "states", "dynamic", "closed", "poisson"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        is_mostly_slow = item.get_closest_marker("mostly_slow")
+        if is_mostly_slow and not QUICK_CASES & set(map(str, item.callspec.params.values())):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
     """The workers already use every core."""

@@ -181,6 +181,7 @@ def test_gradient_equals_a_numerical_derivative(name):
 
 
 @every_model
+@pytest.mark.mostly_slow
 def test_simulated_frequencies_match_the_likelihood(name):
     table, given = all_histories(name)
     table = table[table["chance"] > 0]
@@ -197,6 +198,7 @@ def test_simulated_frequencies_match_the_likelihood(name):
 
 
 @every_model
+@pytest.mark.mostly_slow
 def test_blocks_and_batches_change_nothing(name, monkeypatch):
     X, points = with_gaps(name), random_points(name, 5)
     fit = fitted(name).fit_
@@ -211,6 +213,7 @@ def test_blocks_and_batches_change_nothing(name, monkeypatch):
 
 
 @every_model
+@pytest.mark.mostly_slow
 def test_counts_weights_and_row_order_are_equivalent(name):
     counted = (
         simulated(name).drop(columns="freq").value_counts(dropna=False).reset_index(name="freq")
@@ -225,6 +228,7 @@ def test_counts_weights_and_row_order_are_equivalent(name):
 
 
 @every_model
+@pytest.mark.mostly_slow
 def test_fit_leaves_x_alone_and_survives_pickling(name):
     X = with_losses(name)
     before = X.copy(deep=True)

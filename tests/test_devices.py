@@ -59,6 +59,7 @@ def test_likelihoods_and_gradients_agree_with_numpy(library, name):
 
 @pytest.mark.parametrize("name", [slow_unless(name in ONE_OF_EACH, name) for name in CASES])
 @pytest.mark.parametrize("library", ["strict", "cupy"])
+@pytest.mark.mostly_slow
 def test_fit_score_and_bootstrap_agree_with_numpy(library, name, monkeypatch):
     backend, X, host = backend_named(library), simulated(name), fitted(name)
     monkeypatch.setattr(backend.xp, "log", counting(backend.xp.log, devices := []))

@@ -55,11 +55,13 @@ def rate_of(model, name):
 
 @every_kind
 @pytest.mark.parametrize("situation", ["one_animal", "empty_occasion"])
+@pytest.mark.mostly_slow
 def test_little_data_still_converge(name, situation):
     assert fit_in(situation, name).converged_
 
 
 @every_kind
+@pytest.mark.mostly_slow
 def test_two_occasions(name):
     if name == "robust":
         with pytest.raises(ValueError, match="two or more seasons"):
@@ -74,6 +76,7 @@ def test_two_occasions(name):
 
 
 @every_kind
+@pytest.mark.mostly_slow
 def test_no_recaptures(name):
     model = fit_in("no_recaptures", name)
     statuses = {status for table in model.estimates_.values() for status in table["status"]}
@@ -85,6 +88,7 @@ def test_no_recaptures(name):
 
 
 @pytest.mark.parametrize("name", ["cjs", "js", "js_full", "closed", "robust"])
+@pytest.mark.mostly_slow
 def test_a_group_without_recaptures_spoils_only_its_own(name):
     seen = np.vstack([sightings(), np.tile(np.eye(6), (10, 1))])
     model, data = KINDS[name].given(seen, "~ g", g=["a"] * 300 + ["b"] * 60)
@@ -100,6 +104,7 @@ def test_a_known_p_gives_survival_without_recaptures():
 
 
 @every_kind
+@pytest.mark.mostly_slow
 def test_everyone_always_seen(name):
     model = fit_in("always_seen", name)
     if name in (*RECAPTURED, "robust", "known_fate", "closed", "occupancy"):
@@ -111,7 +116,8 @@ def test_everyone_always_seen(name):
         np.testing.assert_allclose(total["estimate"], 60, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", some_slow(KINDS))
+@every_kind
+@pytest.mark.slow
 def test_a_thousand_occasions(name):
     model = fit_in("1000_occasions", name)
     assert model.converged_
@@ -126,6 +132,7 @@ def test_a_thousand_occasions(name):
 @pytest.mark.parametrize(
     "situation", ["empty_group", pytest.param("group_of_none", marks=pytest.mark.slow)]
 )
+@pytest.mark.mostly_slow
 def test_an_empty_group_has_no_estimates_and_is_named(name, situation):
     model = fit_in(situation, name)
     assert set(rate_of(model, name)["g"]) == {"a", "b"}
@@ -186,6 +193,7 @@ def test_models_of_tables(model, table, name, estimate, status):
     )
 
 
+@pytest.mark.slow
 def test_counts_that_say_too_little():
     with pytest.raises(ValueError, match="at least 3"):
         ec.StateSpaceCounts().fit(counts([30, 35]))
@@ -196,6 +204,7 @@ def test_counts_that_say_too_little():
 @pytest.mark.parametrize(
     "situation", ["one_animal", "no_recaptures", "always_seen", "two_occasions", "empty_occasion"]
 )
+@pytest.mark.slow
 def test_the_integrated_model(situation):
     _, histories = SITUATIONS[situation](KINDS["cjs"])
     n_years = len(histories["ch"][0])
@@ -219,9 +228,8 @@ LONG_WORK = {
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a POSIX signal")
-@pytest.mark.parametrize(
-    "job", [pytest.param(j, marks=[pytest.mark.slow] * (j != "fit")) for j in LONG_WORK]
-)
+@pytest.mark.parametrize("job", LONG_WORK)
+@pytest.mark.slow
 def test_ctrl_c_stops_work_that_would_take_many_minutes(job):
     code = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"

@@ -92,6 +92,7 @@ def test_heterogeneous_survival_is_per_unit_time():
     assert_scores(model, exact, ["11011", "10000", "10001"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_beta_with_a_covariate_is_a_fit_for_each_group():
     trait, parts = BetaHeterogeneity("p", "~ sex"), []
     for seed, p in enumerate([0.3, 0.7]):

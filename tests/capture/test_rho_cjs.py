@@ -71,6 +71,7 @@ def test_free_cells_contain_the_correlation_model():
 
 
 @pytest.mark.parametrize(("joint", "empty"), [([0.3, 0, 0.3, 0.4], 1), ([0.2, 0.4, 0.4, 0], 3)])
+@pytest.mark.slow
 def test_rho_at_its_limit(joint, empty):
     X = RhoCJS(1, 0.5, p_pair=joint).simulate(n=400, n_occasions=4, random_state=0)
     model = RhoCJS(1, "~ sex").fit(X)
@@ -93,6 +94,7 @@ def test_rho_at_its_limit(joint, empty):
     assert -1 < profile.lower < rho.estimate < profile.upper < 1
 
 
+@pytest.mark.slow
 def test_the_tightest_occasion_limits_a_constant_rho():
     X = RhoCJS(0.9, 0.5, p_pair=[0.5, 0, 0, 0.5]).simulate(
         COUPLES[:1], n_occasions=4, random_state=0

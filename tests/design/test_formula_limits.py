@@ -74,6 +74,7 @@ def refuse_all():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces a cap on memory.")
+@pytest.mark.slow
 def test_absurd_formulas_are_refused_under_a_cap_on_memory_and_time():
     code = "from tests.design.test_formula_limits import refuse_all; refuse_all()"
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

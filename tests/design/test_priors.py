@@ -99,6 +99,7 @@ def test_the_default_does_not_depend_on_units():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.mostly_slow
 def test_the_default_is_proper_for_every_model(name):
     """It falls away along every coordinate, unless the model's limits stop it."""
     fit = fitted(name).fit_

@@ -104,6 +104,7 @@ def test_uninformative_data_give_no_plausible_estimate(Model, histories):
 
 
 @pytest.mark.parametrize("likelihood", ["conditional", "full"])
+@pytest.mark.mostly_slow
 def test_everyone_always_seen(likelihood):
     model = JollySeber(likelihood=likelihood).fit(["1111"] * 20)
     assert [statuses(model, name) for name in ("phi", "p", "pent", "N_super")] == [

@@ -89,6 +89,7 @@ def test_the_bootstrap_measures_the_error_of_prediction(c_hat):
     assert found["se"][0] == pytest.approx(model.estimates_[name]["se"][0], rel=0.2)
 
 
+@pytest.mark.slow
 def test_power_compares_each_study_with_its_own_share():
     design, contrast = {"n": [100], "n_occasions": [4]}, Contrast("occupancy_smoothed", null=0.5)
     values = {"psi": 0.5, "p": 0.5}

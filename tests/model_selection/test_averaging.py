@@ -53,6 +53,7 @@ def assert_is_its_own_average(model, copies=1):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.mostly_slow
 def test_the_average_of_one_model_is_that_model(name):
     assert_is_its_own_average(fitted(name))
 

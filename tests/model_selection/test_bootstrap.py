@@ -58,6 +58,7 @@ def assert_refits_match_separate_fits(model, statistic="pearson"):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.mostly_slow
 def test_refits_in_a_batch_match_separate_fits(name):
     assert_refits_match_separate_fits(fitted(name))
 
@@ -144,6 +145,7 @@ def replicates_on(n_jobs, monkeypatch):
     return bootstrap_gof(model, n_replicates=40, n_jobs=n_jobs, random_state=3).replicates
 
 
+@pytest.mark.slow
 def test_the_answer_is_the_same_for_any_workers(monkeypatch):
     serial = replicates_on(None, monkeypatch)
     assert len(set(serial)) == 40
@@ -226,6 +228,7 @@ def test_median_and_fletcher_c_hat_find_triplets():
 
 
 @pytest.mark.parametrize(("quantity", "c_hat"), [("phi", 1), ("coef", 2), ("N_super", 1)])
+@pytest.mark.slow
 def test_bootstrap_errors_match_the_delta_method_in_large_samples(quantity, c_hat):
     X = JollySeber(0.8, 0.5, [0.4, 0.2, 0.2, 0.2]).simulate(n=3000, n_occasions=4, random_state=0)
     model = JollySeber().fit(X).with_c_hat(c_hat)

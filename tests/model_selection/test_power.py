@@ -10,6 +10,7 @@ from tests.catalogue import CASES, fitted
 QUIET = {"random_state": 0, "progress": False}
 
 
+@pytest.mark.slow
 def test_power_of_a_binomial_is_exact():
     """With certain capture on two occasions, the number surviving is binomial."""
     designs = {"n": [60], "n_occasions": [2], "phi": [0.5, 0.65]}
@@ -44,6 +45,7 @@ def test_truth_of_differences_coefficients_and_abundance():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.mostly_slow
 def test_any_estimator(name):
     case = CASES[name]
     terms = fitted(name).coef_table_.query("status == 'estimated'").index

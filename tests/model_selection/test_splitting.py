@@ -25,6 +25,7 @@ def test_dividing_keeps_every_animal_and_balances_the_folds():
 
 
 @pytest.mark.parametrize("prepare", [AnimalKFold.divide_counts, lambda cv, X: expand_histories(X)])
+@pytest.mark.slow
 def test_a_fold_is_a_simple_random_sample_of_animals(prepare):
     found = []
     for seed in range(400):

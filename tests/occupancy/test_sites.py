@@ -161,6 +161,7 @@ def test_a_season_of_three_thousand_surveys():
     assert model.estimates_["p"]["estimate"].item() == pytest.approx(found[found > 0].mean() / 3000)
 
 
+@pytest.mark.slow
 def test_a_million_new_sites_in_bounded_memory(model):
     new = pd.DataFrame({"forest": np.linspace(-3, 3, 1_000_000)})
     tracemalloc.start()

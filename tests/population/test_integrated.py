@@ -63,6 +63,7 @@ def assert_gradient(fit):
 
 
 @pytest.mark.parametrize("cycle", TRUTH)
+@pytest.mark.slow
 def test_the_truth_is_recovered(cycle):
     fit, tables = pickle.loads(pickle.dumps(fitted(cycle))), simulated(cycle)
     assert all(near(fit.estimates_[name], TRUTH[cycle][name]) for name in ("phi", "p", "f"))
@@ -82,6 +83,7 @@ def test_without_counts_it_is_the_separate_fits():
 
 
 @pytest.mark.parametrize("error", ERRORS)
+@pytest.mark.mostly_slow
 def test_every_count_error(error):
     truth = {"count_sd": 20.0 if error == "normal" else 0.1, "count_dispersion": 0.02}
     scores = []
@@ -216,6 +218,7 @@ def test_the_two_step_fit_is_close_to_the_joint_one():
         np.testing.assert_allclose(stepped.estimates_[name]["se"], joint[name]["se"], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_sources_that_disagree_are_shown():
     tables = simulated("pre_breeding")
     tables["productivity"] = tables["productivity"].assign(young=lambda t: 2 * t["young"])
@@ -223,6 +226,7 @@ def test_sources_that_disagree_are_shown():
     assert found["z"].sort_index()["f", "productivity"].item() < -3
 
 
+@pytest.mark.slow
 def test_a_rate_without_information_is_named():
     with pytest.warns(UserWarning, match=r"cannot determine phi at stage \[1, 2\], f"):
         fit = model("pre_breeding").fit(counts=simulated("pre_breeding")["counts"])

@@ -73,6 +73,7 @@ def test_the_fit_is_stored_and_opens_in_arviz(ranked, tmp_path):
     np.testing.assert_array_equal(xr.load_dataset(tmp_path / "fit.nc")["phi_ess"], table["ess"])
 
 
+@pytest.mark.slow
 def test_criteria_and_model_probabilities_match_closed_forms(ranked):
     found = information_criteria(by_time(ranked))
     left_out = np.log([30 / 41 * 16 / 36, 30 / 41 * 19 / 36, 10 / 41])
@@ -91,6 +92,7 @@ def test_criteria_and_model_probabilities_match_closed_forms(ranked):
     assert chosen.set_params(criterion="PPL", model_prior=None).best_estimator_.n_params_ == 2
 
 
+@pytest.mark.slow
 def test_predictive_checks_and_overlap(ranked):
     constant = ranked.estimators_["phi(.)"]
     options = {"n_replicates": 100, "random_state": 0, "progress": False}
@@ -120,6 +122,7 @@ def test_what_needs_the_other_method_is_refused(ranked):
     assert not hasattr(by_ml, "posterior_")
 
 
+@pytest.mark.slow
 def test_abundance_is_drawn_as_whole_animals():
     """With p known and no deaths, the number missed is negative binomial."""
     X = pd.DataFrame({"ch": ["11", "10", "01"], "freq": [5, 12, 13]})
@@ -134,6 +137,7 @@ def test_abundance_is_drawn_as_whole_animals():
     assert model.removal_entry(1000)["estimate"][0] == pytest.approx(draws.mean() / 1000)
 
 
+@pytest.mark.slow
 def test_dirichlet_posterior_and_losses_on_capture():
     X = pd.DataFrame({"ch": ["111", "100", "011", "001"], "freq": [7, -3, 4, 2]})
     entry = Param("~ time", prior=Dirichlet([1, 3, 7]))
@@ -142,6 +146,7 @@ def test_dirichlet_posterior_and_losses_on_capture():
     assert tables["N"]["estimate"].tolist() == [10, 11, 13]
 
 
+@pytest.mark.slow
 def test_short_chains_say_what_to_do():
     y = np.random.default_rng(0).random((60, 3)) < np.repeat([[0.5], [0]], 30, axis=0)
     with pytest.warns(ConvergenceWarning) as caught:
