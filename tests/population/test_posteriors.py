@@ -53,11 +53,9 @@ def test_counts():
 
 
 def woodchat_model(**settings):
-    usual = {
-        "f": flat(0, 10, "~ stage"),
-        "count_sd": flat(0.5, 100),
-        "initial": Uniform(0.5, 300.5),
-    }
+    usual = {"f": flat(0, 10, "~ stage"), "initial": Uniform(0.5, 300.5)}
+    if settings.get("count_error", "normal") == "normal":
+        usual["count_sd"] = flat(0.5, 100)
     return IntegratedPopulation(female_share=0.5, **NUTS, **usual | settings)
 
 
