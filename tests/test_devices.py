@@ -130,7 +130,7 @@ def transfers_in_an_iteration(n_animals, monkeypatch):
 
 
 def test_transfers_do_not_grow_with_the_data(monkeypatch):
-    monkeypatch.setattr(Backend, "vector_length", 200)
+    monkeypatch.setattr("ecocapture.hmm.blocks._MOST_NUMBERS_ON_A_DEVICE", 7200)
     (few, n_few), (many, n_many) = (transfers_in_an_iteration(n, monkeypatch) for n in (100, 1500))
     assert n_many > 5 * n_few
     assert few == many

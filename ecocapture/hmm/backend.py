@@ -71,8 +71,16 @@ class Backend:
         return array_api_compat.is_jax_namespace(self.xp)
 
     @property
+    def is_device(self) -> bool:
+        """Whether to plan for a GPU: true for every library but NumPy, and JAX on a CPU."""
+        if not self.is_jax:
+            return self.xp is not np
+        platform = getattr(self.device, "platform", None)
+        return (platform or importlib.import_module("jax").default_backend()) != "cpu"
+
+    @property
     def vector_length(self) -> int:
-        """How many numbers one operation should cover: a CPU's cache, or a whole device."""
+        """How many numbers one operation should cover on a CPU. JAX fuses its operations."""
         return 8192 if self.xp is np else 1 << 20
 
     def map(self, function: Callable[[Any], Array], tasks: list[Any], size: float) -> list[Array]:

@@ -4,27 +4,39 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from ecocapture.hmm.backend import Backend
+
 # Below this many rows a block costs more in calls than it saves in skipped occasions.
 _SMALLEST_BLOCK = 2000
 _MOST_NUMBERS_PER_ARRAY = 1 << 20
 # Data with this many rows get vectors long enough to share among threads.
 _MANY_ROWS, _THREADED_LENGTH = 30_000, 65_536
+# A gradient holds up to about 40 bytes for each cell, occasion and row, so this is about 4 GB.
+_MOST_NUMBERS_ON_A_DEVICE = 100_000_000
 
 
-def block_length(vector_length: int, n_occasions: int, n_rows: int) -> int:
-    """Return the most rows times batch members to run at once, which bounds working memory."""
-    wanted = max(vector_length, _THREADED_LENGTH) if n_rows >= _MANY_ROWS else vector_length
+def block_length(backend: Backend, n_rows: int, n_occasions: int, n_cells: int) -> int:
+    """Return the most rows times batch members to run at once, which bounds working memory.
+
+    ``n_cells`` is the number of non-zero cells in the transition and event matrices.
+    """
+    if backend.is_device:
+        return max(1, _MOST_NUMBERS_ON_A_DEVICE // (n_occasions * n_cells))
+    wanted = backend.vector_length
+    if n_rows >= _MANY_ROWS:
+        wanted = max(wanted, _THREADED_LENGTH)
     return max(1, min(wanted, max(wanted, _MOST_NUMBERS_PER_ARRAY) // n_occasions))
 
 
-def plan_blocks(stratum: np.ndarray, most_rows: int) -> list[np.ndarray]:
+def plan_blocks(backend: Backend, stratum: np.ndarray, most_rows: int) -> list[np.ndarray]:
     """Return the row numbers of each block, given each row's stratum as a ``(row,)`` array.
 
-    Large strata get blocks of their own, and small ones share a block.
+    On a CPU, large strata get blocks of their own, and small ones share a block. On a device each
+    operation has a fixed cost, so all strata share as few blocks as ``most_rows`` allows.
     """
     order = np.argsort(stratum, kind="stable")
     edges = [0]
-    for edge in np.flatnonzero(np.diff(stratum[order])) + 1:
+    for edge in () if backend.is_device else np.flatnonzero(np.diff(stratum[order])) + 1:
         if edge - edges[-1] >= _SMALLEST_BLOCK:
             edges.append(int(edge))
     runs = np.split(order, edges[1:])

@@ -9,7 +9,7 @@ from scipy import stats
 
 from ecocapture import JollySeber
 from ecocapture.hmm.backend import Backend, to_host
-from ecocapture.hmm.blocks import plan_blocks
+from ecocapture.hmm.blocks import block_length, plan_blocks
 from ecocapture.hmm.chain import Chain
 from ecocapture.hmm.decoding import decode
 from ecocapture.hmm.forward_backward import Wanted, backward, forward, smooth
@@ -132,10 +132,17 @@ def test_scaling_survives_thousands_of_occasions_and_floors_nothing():
 
 def test_blocks_cover_every_row_once_and_are_bounded():
     stratum = np.random.default_rng(0).choice(4, 30_000, p=[0.001, 0.009, 0.3, 0.69])
-    blocks = plan_blocks(stratum, 8192)
+    blocks = plan_blocks(Backend(), stratum, 8192)
     np.testing.assert_array_equal(np.sort(np.concatenate(blocks)), np.arange(30_000))
     assert max(map(len, blocks)) <= 8192
     assert set(stratum[blocks[-1]]) == {3}
+
+
+def test_a_device_gets_as_few_blocks_as_its_memory_allows():
+    device, cohort = backend_named("strict"), np.arange(1_000_000) % 14
+    assert len(plan_blocks(device, cohort, block_length(device, len(cohort), 15, 6))) == 1
+    blocks = plan_blocks(device, cohort, block_length(device, len(cohort), 15, 20))
+    assert [len(rows) for rows in blocks] == [250_000] * 4
 
 
 def test_threads_change_no_digit(monkeypatch):

@@ -27,14 +27,15 @@ class HistoryLikelihood:
     ) -> None:
         self.structure, self.rows, self.backend = structure, rows, backend
         backend.warm_allocator()
-        n_occasions = structure.occasions.n_columns
-        self._length = block_length(backend.vector_length, n_occasions, len(rows))
+        n_occasions, trial = structure.occasions.n_columns, structure.declaration.trial
+        n_cells = len(trial.transition) + len(trial.events)
+        self._length = block_length(backend, len(rows), n_occasions, n_cells)
         # Every block spans an interval, so that no parameter's array is empty.
         # Where seasons and surveys are two time axes, no block skips ahead.
         latest = max(n_occasions - 2, 0) if structure.occasions.surveys is None else 0
         windows = [
             Window(which, min(int(rows.start[which].min()), latest))
-            for which in plan_blocks(self._strata(), self._length)
+            for which in plan_blocks(backend, self._strata(), self._length)
         ]
         bound = {}
         for name, design in structure.in_histories.items():
