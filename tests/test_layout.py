@@ -12,7 +12,7 @@ from ecocapture.model.blueprint import Blueprint
 from ecocapture.occupancy.parts import Part
 
 LAYERS = [
-    {"_version", "hmm"},
+    {"_version", "hmm", "runtime"},
     {"inference"},
     {"histories"},
     {"design"},

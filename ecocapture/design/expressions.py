@@ -7,7 +7,6 @@ for that on the rows reordered, repeated and taken alone.
 
 import ast
 import inspect
-import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -22,6 +21,7 @@ from ecocapture.design.limits import TooLargeError
 from ecocapture.design.operators import OPERATORS
 from ecocapture.design.syntax import Translation
 from ecocapture.design.vocabulary import LABELLING, check_function, namespace
+from ecocapture.runtime.threads import ignored_warnings
 
 # From some variables to their distinct combinations, and how many animals or occasions have each.
 Counter = Callable[[list[str]], tuple[pd.DataFrame, np.ndarray]]
@@ -82,7 +82,7 @@ class Code:
         """Turn any failure of the user's code into a ValueError that quotes the code."""
         try:
             # Invalid values are found in the result, where their rows are known.
-            with warnings.catch_warnings(action="ignore"):
+            with ignored_warnings():
                 yield
         except TooLargeError as error:
             raise TooLargeError(f'"{self.text}" is too large: {error}') from None

@@ -1,6 +1,5 @@
 """The factors of a formula, which turn the values of variables into model matrix columns."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from ecocapture.design.column_types import holds_dates, plain
 from ecocapture.design.expressions import Code
 from ecocapture.design.grid import Grid
 from ecocapture.design.limits import MOST_COEFFICIENTS, check_levels, check_numbers, check_size
+from ecocapture.runtime.threads import ignored_warnings
 
 
 class Factor(ABC):
@@ -196,7 +196,7 @@ class Expression(Factor):
         rows, context = pd.DataFrame(index=range(len(table))), {self.expression: value}
         try:
             # Unseen levels are found in the result, where their rows are known.
-            with warnings.catch_warnings(action="ignore"):
+            with ignored_warnings():
                 return spec.get_model_matrix(rows, context, output="numpy", na_action="ignore")
         except Exception as error:
             raise ValueError(f'"{self.expression}" could not be evaluated: {error}') from error

@@ -3,7 +3,6 @@
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +11,7 @@ from ecocapture.histories.labels import find_column
 from ecocapture.histories.limits import MOST_BYTES, MOST_WORKBOOK_CELLS
 from ecocapture.histories.messages import suggest
 from ecocapture.io.sheet import Sheet
+from ecocapture.runtime.threads import ignored_warnings
 
 _EXCEL_ROWS, _EXACT_BELOW = 1_048_576, 1e15
 
@@ -36,7 +36,7 @@ def read_sheets(data: bytes, wanted: str | None) -> dict[str, Sheet]:
                 f"{MOST_BYTES // 10**6} MB. Save the sheet as CSV."
             )
         # openpyxl warns of styles and extensions that it leaves out, none of which is data.
-        with warnings.catch_warnings(action="ignore"):
+        with ignored_warnings():
             sheets = dict(_sheets(data, wanted))
     except _Refused:
         raise

@@ -25,6 +25,7 @@ from ecocapture.population.assembly import MANAGEMENT, SOURCES, IntegratedAssemb
 from ecocapture.population.exact import Exact
 from ecocapture.population.forecast import Forecast, Scenario, forecast
 from ecocapture.population.integrated_options import IntegratedOptions
+from ecocapture.runtime.threads import ignored_warnings
 
 _VITAL_RATES = ("phi", "f", "S", "immigration")
 _TABLES = (*SOURCES[1:], *MANAGEMENT)
@@ -319,9 +320,8 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
             reduced.set_params(female_share=self._assembly.dynamics.female_share)
             if source == "X" and self._assembly.counts_use_p:
                 reduced.set_params(count_p=self.p)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The data given cannot determine|Without counts")
-                warnings.filterwarnings("ignore", r"\w+ has no effect with")
+            expected = r"The data given cannot determine|Without counts|\w+ has no effect with"
+            with ignored_warnings(start=expected):
                 reduced.fit(**{name: table for name, table in tables.items() if name != source})
             for name in (
                 n for n in _VITAL_RATES if n in reduced.estimates_ and n in self.estimates_

@@ -1,6 +1,5 @@
 """Convert a posterior to ArviZ's InferenceData."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from ecocapture._version import __version__
 from ecocapture.fitting.fit import Fit
 from ecocapture.quantities.estimands import COEFFICIENTS
 from ecocapture.results.export import FORMAT_VERSION, spread_over_labels
+from ecocapture.runtime.threads import ignored_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,8 +19,7 @@ _MOST_POINTWISE = 25_000_000
 
 def import_arviz() -> Any:
     """Import ArviZ without its notice of future changes."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
+    with ignored_warnings(FutureWarning):
         import arviz
     return arviz
 

@@ -30,6 +30,7 @@ from ecocapture.model_selection.ranking.weights import choose_criterion, describ
 from ecocapture.model_selection.running import run
 from ecocapture.quantities.estimands import COEFFICIENTS
 from ecocapture.results.tables import check_name
+from ecocapture.runtime.threads import ignored_warnings, recorded_warnings
 
 # A fit, or None; what went wrong, if anything; and the warnings that fitting gave.
 _Outcome = tuple[Model | None, str, list[Warning]]
@@ -162,7 +163,9 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
         of_histories = [model for model in models.values() if isinstance(model, MultieventModel)]
         if of_histories:
-            _share_groups(of_histories, X, sample_weight)
+            # Each model gives these warnings again when it is fitted, under its own name.
+            with ignored_warnings():
+                _share_groups(of_histories, X, sample_weight)
         given = _arguments(sample_weight, tables)
         tasks = [(1, partial(_fit_one, model, X, y, given)) for model in models.values()]
         outcomes = run(tasks, "model", self.n_jobs, self.progress)
@@ -319,8 +322,7 @@ def _arguments(sample_weight: Any, tables: dict[str, Any]) -> dict[str, Any]:
 
 def _fit_one(model: Model, X: Any, y: Any, given: Mapping[str, Any]) -> _Outcome:
     """Fit one model, and return its error and warnings instead of raising them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as caught:
         try:
             model.fit(X, y, **given)
         except (ValueError, ArithmeticError) as error:

@@ -15,6 +15,7 @@ from ecocapture.inference.bridge import log_constant
 from ecocapture.model.options import generator
 from ecocapture.model_selection.fits import posterior_fit
 from ecocapture.results.inference_data import import_arviz
+from ecocapture.runtime.threads import ignored_warnings
 
 _TRUSTED_K = 0.7
 # A larger Monte Carlo error in a log evidence leaves the odds of two models in doubt.
@@ -62,8 +63,7 @@ def information_criteria(estimator: Any, X: Any = None, **tables: Any) -> pd.Ser
     # An observation whose probability is the same in every draw has no weights to smooth.
     varies, log_n = np.ptp(logliks, axis=1) > 1e-9, np.log(logliks.shape[1])
     weights, shape = np.full(logliks.shape, -log_n), np.zeros(len(freq))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with ignored_warnings(RuntimeWarning):
         weights[varies], shape[varies] = import_arviz().psislw(-logliks[varies])
     left_out = special.logsumexp(weights + logliks, axis=1)
     within = freq @ (special.logsumexp(logliks, axis=1) - log_n)
