@@ -121,6 +121,7 @@ def transfers_in_an_iteration(n_animals, monkeypatch):
 
         return copy
 
+    likelihood(fit.point[None])  # The first call sends the data.
     with monkeypatch.context() as patch:
         patch.setattr(array_api_strict, "asarray", counted("up", array_api_strict.asarray))
         patch.setattr(np, "from_dlpack", counted("down", np.from_dlpack))

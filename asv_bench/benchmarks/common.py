@@ -1,6 +1,7 @@
 """Data for the benchmarks."""
 
 import os
+import time
 import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
@@ -30,6 +31,17 @@ def peak_megabytes(job: Callable[[], object]) -> float:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
+
+
+def cpu_seconds(job: Callable[[], object]) -> float:
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
+def warm_up() -> None:
+    """Leaves out the libraries that the first fit imports."""
+    CormackJollySeber().fit(["110", "101", "100", "111"])
 
 
 def weight_model() -> CormackJollySeber:

@@ -24,7 +24,33 @@ class Window:
         array = array[cell if array.shape[0] > 1 else 0]
         if array.shape[0] > 1:
             array = array[self.start :]
-        return array.take(self.rows, axis=1) if array.shape[1] > 1 else array
+        return self._columns(array) if array.shape[1] > 1 else array
+
+    def _columns(self, array: np.ndarray) -> np.ndarray:
+        return array.take(self.rows, axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MergedWindow(Window):
+    """A window in which each row stands for a set of rows that have the same values.
+
+    A row lacks the values that it does not need, so each is taken from a row of the set that has
+    it. ``members`` lists the sets in turn, and ``edges`` says where each begins.
+    """
+
+    members: np.ndarray
+    edges: np.ndarray
+
+    @classmethod
+    def of(cls, sets: np.ndarray) -> "MergedWindow":
+        """Return the window, given the number of each row's set."""
+        members = np.argsort(sets, kind="stable")
+        edges = np.flatnonzero(np.diff(sets[members], prepend=-1))
+        return cls(members[edges], members=members, edges=edges)
+
+    def _columns(self, array: np.ndarray) -> np.ndarray:
+        # What is lacking is -1, False or NaN, and fmax passes over all three.
+        return np.fmax.reduceat(array.take(self.members, axis=1), self.edges, axis=1)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,10 @@ from ecocapture.likelihood.histories.simulation import draw_histories
 from ecocapture.model.unique_histories import UniqueHistories
 
 _ROWS_PER_JACOBIAN = 20_000
+# The cells of one row in a short study, which is the unit of `work`.
+_COST_OF_ROW = 60
+# Data that take less work than this many rows get more starts, which only small data need.
+_FEW_ROWS = 100
 
 
 class BoundHistories(HistoryLikelihood):
@@ -22,8 +26,10 @@ class BoundHistories(HistoryLikelihood):
 
     @property
     def work(self) -> tuple[float, float]:
+        if self.segmented is not None:
+            return max(self.segmented.cost / _COST_OF_ROW, min(len(self.rows), _FEW_ROWS)), 1
         occasions = self.structure.occasions
-        return len(self.rows) * occasions.n_columns / len(occasions), len(self.blocks)
+        return len(self.rows) * occasions.n_columns / len(occasions), len(self.windows)
 
     def unit_logliks(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return {"X": self.conditional_logliks(points)}
@@ -52,7 +58,7 @@ class BoundHistories(HistoryLikelihood):
             yield HistoryLikelihood(structure, part, Backend()).conditional_logliks
 
     def bound_parameters(self, name: str) -> list[BoundParameter]:
-        return [block.parameters[name] for block in self.blocks if name in block.parameters]
+        return self.bound.get(name, [])
 
     def own_start(self, point: np.ndarray) -> np.ndarray:
         if not self.structure.scheme.own_names(self.rows):
@@ -65,9 +71,7 @@ class BoundHistories(HistoryLikelihood):
         for name in (n for n, design in structure.in_histories.items() if design.form.curve):
             start = Traced(np, points[:1, structure.slices[name]])
             with np.errstate(all="ignore"):
-                cells = [
-                    c for b in self.on_host.blocks for c in b.parameters[name].predictors(start)
-                ]
+                cells = [cell for bound in self.bound[name] for cell in bound.predictors(start)]
             if not all(np.isfinite(cell.value).all() for cell in cells):
                 raise ValueError(f"The curve of {name} is not finite at its start. Give it start=.")
         refuse_impossible(structure, self.rows, ~np.isfinite(self.row_logliks(points)).any(axis=0))

@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ecocapture.design.bound import BoundParameter
 from ecocapture.design.predictor import Window
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend, to_host
 from ecocapture.hmm.blocks import block_length, plan_blocks
 from ecocapture.inference.objective import Margins
 from ecocapture.likelihood.histories.block import Block
+from ecocapture.likelihood.histories.segmented import SegmentedLikelihood
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
 
 
 class HistoryLikelihood:
-    """The log-likelihood of some histories, cut into blocks of rows on one backend.
+    """The log-likelihood of some histories, on one backend: by segments, or in blocks of rows.
 
     With ``learn``, the parameters' designs first fix their columns from these rows.
     """
@@ -37,15 +39,26 @@ class HistoryLikelihood:
             Window(which, min(int(rows.start[which].min()), latest))
             for which in plan_blocks(backend, self._strata(), self._length)
         ]
-        bound = {}
+        self.bound: dict[str, list[BoundParameter]] = {}
         for name, design in structure.in_histories.items():
             grid = structure.grid(name, rows.histories, rows.start)
             bind = design.learn if learn and name not in structure.table_rows else design.bind
-            bound[name] = bind(grid, windows)
-        self.blocks = [
-            Block(structure, rows, window, {name: b[k] for name, b in bound.items()}, backend)
-            for k, window in enumerate(windows)
+            self.bound[name] = bind(grid, windows)
+        self.windows = windows
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks of the plain pass, which takes each row through each occasion."""
+        structure, bound = self.structure, self.bound.items()
+        return [
+            Block(structure, self.rows, window, {name: b[k] for name, b in bound}, self.backend)
+            for k, window in enumerate(self.windows)
         ]
+
+    @cached_property
+    def segmented(self) -> SegmentedLikelihood | None:
+        """The same likelihood by segments, if that is cheaper than the plain pass."""
+        return SegmentedLikelihood.if_cheaper(self.structure, self.rows, self.backend)
 
     def _strata(self) -> np.ndarray:
         """Return a number for each start and age. Rows that share it share more of their cells."""
@@ -79,9 +92,15 @@ class HistoryLikelihood:
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood and its gradient at ``(point, coordinate)`` points."""
         with self.backend.scope():
-            first, *others = self._over_blocks(lambda block: block.loglik_and_gradient, points)
-            total = to_host(sum(others, first)).copy()
+            if self.segmented is None:
+                total = self._plain_total(points)
+            else:
+                total = _mended(self.segmented(points), self._plain_total, points)
             return self.with_own_term(total, self.rows.group_weight, points)
+
+    def _plain_total(self, points: np.ndarray) -> np.ndarray:
+        first, *others = self._over_blocks(lambda block: block.loglik_and_gradient, points)
+        return to_host(sum(others, first)).copy()
 
     def with_own_term(
         self, total: np.ndarray, seen: np.ndarray, points: np.ndarray
@@ -94,11 +113,17 @@ class HistoryLikelihood:
 
     def row_logliks(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(point, row)`` log-probabilities, before the scheme conditions them."""
-        logliks = np.empty((len(points), len(self.rows)))
         with self.backend.scope():
-            by_block = self._over_blocks(lambda block: block.row_logliks, points)
-            for block, part in zip(self.blocks, by_block, strict=True):
-                logliks[:, block.window.rows] = to_host(part)
+            if self.segmented is None:
+                return self._plain_row_logliks(points)
+            logliks = self.segmented.segment_logliks(points) @ self.segmented.membership.T
+            return _mended(logliks, self._plain_row_logliks, points)
+
+    def _plain_row_logliks(self, points: np.ndarray) -> np.ndarray:
+        logliks = np.empty((len(points), len(self.rows)))
+        by_block = self._over_blocks(lambda block: block.row_logliks, points)
+        for block, part in zip(self.blocks, by_block, strict=True):
+            logliks[:, block.window.rows] = to_host(part)
         return logliks
 
     def conditional_logliks(self, points: np.ndarray) -> np.ndarray:
@@ -149,3 +174,13 @@ class HistoryLikelihood:
                 traced.backward(np.zeros_like(traced.value))
                 gradient[:, self.structure.slices[name]] += traced.gradient
         return gradient
+
+
+def _mended(
+    results: np.ndarray, plain: Callable[[np.ndarray], np.ndarray], points: np.ndarray
+) -> np.ndarray:
+    """Return each point's results by segments or, where they are not finite, by the plain pass."""
+    failed = ~np.isfinite(results).all(axis=1)
+    if failed.any():
+        results[failed] = plain(points[failed])
+    return results

@@ -1,0 +1,167 @@
+"""The likelihood of some rows as a product of their segments, where that is the cheaper way."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ecocapture.design.limits import TooLargeError
+from ecocapture.design.predictor import MergedWindow, squeeze
+from ecocapture.hmm.autodiff import Node, Traced
+from ecocapture.hmm.backend import Array, Backend, to_host, zeros
+from ecocapture.hmm.circuit import Circuit, tabulate
+from ecocapture.likelihood.histories.cutting import Plan, cell_lengths, find_profiles, plan_segments
+from ecocapture.model.declaration import by_cell
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.inputs import block_inputs
+from ecocapture.model.unique_histories import UniqueHistories
+
+# Costs are counted in the plain pass's work on one cell, row and occasion. Its calls are worth
+# this many further rows, and a segment's product or an entry of its table this many cells.
+_ROWS_PER_CALL, _COST_OF_PRODUCT = 100, 2.0
+# Less work than this does not repay the planning.
+_LEAST_WORK = 15_000
+# The products are not rescaled, so a smaller probability may have lost digits to underflow.
+_SMALLEST = 1e-280
+# The products that one batch of points should have, so that they stay in the cache.
+_BATCH_PER_VECTOR = 32
+
+
+class SegmentedLikelihood:
+    """The log-likelihood of some rows, from the counts of their distinct segments.
+
+    A result is NaN where a segment's probability is too small to trust, or is 0. The caller then
+    turns to the plain pass, which rescales.
+
+    Attributes
+    ----------
+    membership
+        A sparse ``(row, segment)`` matrix, with 1 where a row has a segment.
+    cost
+        The work for one point, in the plain pass's work on one cell, row and occasion.
+    """
+
+    def __init__(
+        self,
+        structure: HistoryDesign,
+        rows: UniqueHistories,
+        window: MergedWindow,
+        plan: Plan,
+        backend: Backend,
+    ) -> None:
+        self.structure, self.backend, self.xp = structure, backend, backend.xp
+        self._parameters = {}
+        for name, design in structure.in_histories.items():
+            (bound,) = design.bind(structure.grid(name, rows.histories, rows.start), [window])
+            self._parameters[name] = bound.on(backend)
+        names, rates = structure.declaration.inputs, structure.release_rates
+        self._data = {
+            name: Traced(self.xp, backend.asarray(squeeze(values)[:, None]))
+            for name, values in block_inputs(
+                names, structure.occasions, rows, window, rates
+            ).items()
+        }
+        self._lengths = [1, *cell_lengths(structure.declaration.trial, len(structure.occasions))]
+        self._n_profiles = len(window.rows)
+        n_inputs = sum(self._lengths) * self._n_profiles
+        self._circuit = Circuit(plan.rounds, n_inputs, backend)
+        self.membership = plan.membership[:, self._circuit.order]
+        self.cost = _COST_OF_PRODUCT * (self._circuit.n_products + n_inputs)
+        self._arrays = self.counts(structure.scheme.row_arrays(rows, np.arange(len(rows))))
+
+    @classmethod
+    def if_cheaper(
+        cls, structure: HistoryDesign, rows: UniqueHistories, backend: Backend
+    ) -> "SegmentedLikelihood | None":
+        """Return the likelihood by segments, or None if the plain pass should be used."""
+        # JAX cannot turn back to the plain pass once it has compiled.
+        if backend.is_jax or structure.occasions.surveys is not None:
+            return None
+        trial, n_occasions = structure.declaration.trial, len(structure.occasions)
+        n_steps = (n_occasions - rows.start).sum() + _ROWS_PER_CALL * n_occasions
+        plain = n_steps * (len(trial.transition) + len(structure.declaration.states))
+        if plain < _LEAST_WORK or n_occasions < 2:
+            return None
+        profile = find_profiles(structure, rows)
+        n_inputs = (profile.max() + 1) * sum(cell_lengths(trial, n_occasions))
+        most_products = plain / _COST_OF_PRODUCT - n_inputs
+        # With half as many profiles as rows, few segments are equal.
+        if 2 * n_inputs > most_products:
+            return None
+        plan = plan_segments(structure, rows, profile, most_products)
+        if plan is None:
+            return None
+        try:
+            return cls(structure, rows, MergedWindow.of(profile), plan, backend)
+        except TooLargeError:
+            # All the cohorts in one window can need more memory than a block for each.
+            return None
+
+    def counts(self, by_row: Mapping[str, np.ndarray]) -> dict[str, Array]:
+        """Add up the scheme's `row_arrays` over the rows that have each segment, on the device."""
+        summed = {
+            name: (array.reshape(-1, array.shape[-1]) @ self.membership).reshape(
+                *array.shape[:-1], -1
+            )
+            for name, array in by_row.items()
+        }
+        return {name: self.backend.asarray(array) for name, array in summed.items()}
+
+    def batches(self, n_points: int) -> list[slice]:
+        """Return slices of the points, each small enough to run at once."""
+        room = _BATCH_PER_VECTOR * self.backend.vector_length
+        size = max(1, int(room * _COST_OF_PRODUCT / self.cost))
+        size = -(-n_points // -(-n_points // size))
+        return [slice(k, min(k + size, n_points)) for k in range(0, n_points, size)]
+
+    def _chances(self, inputs: Mapping[str, Traced], points: Array) -> Traced:
+        """Return the ``(segment, point)`` probabilities, from each parameter's coordinates."""
+        values = {
+            name: by_cell(bound.kind, bound.per_interval(bound.values(inputs[name])))
+            for name, bound in self._parameters.items()
+        }
+        ties = self.structure.ties.items()
+        tied = {name: values[tie] for name, tie in ties if tie in values}
+        cells = self.structure.declaration.cells(self._data | tied)
+        each = [1, *cells.initial.values(), *cells.transition.values(), *cells.events.values()]
+        blank = zeros(self.xp, (1, points.shape[0], self._n_profiles), points)
+        return self._circuit(tabulate(self.xp, each, self._lengths, blank))
+
+    def _logs(self, chances: Array) -> Array:
+        """Return ``(point, segment)`` logs of ``(segment, point)`` probabilities."""
+        return self.xp.log(self.xp.where(chances < _SMALLEST, self.xp.nan, chances)).T
+
+    def loglik_and_gradient(
+        self, points: Array, arrays: Mapping[str, Array] | None = None
+    ) -> Array:
+        """Return ``(point, 1 + coordinate)``: the log-likelihood, and then its gradient.
+
+        ``arrays`` are other `counts` than those of the rows.
+        """
+        xp, structure, tape = self.xp, self.structure, list[Node]()
+        inputs = {
+            n: Traced(xp, points[:, part], Node(tape)) for n, part in structure.slices.items()
+        }
+        chances = self._chances(inputs, points)
+        terms, slope, own_slope = structure.scheme.block_term(
+            xp,
+            self._logs(chances.value)[None, ...],
+            arrays or self._arrays,
+            points[:, structure.own],
+        )
+        chances.backward(slope[0, ...].T / chances.value)
+        value = xp.sum(terms, axis=2)[0, :, None]
+        return xp.concat([value, *(x.gradient for x in inputs.values()), own_slope], axis=1)
+
+    def segment_logliks(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(point, segment)`` log-probabilities, on the host."""
+        xp, sent, parts = self.xp, self.backend.asarray(points), []
+        for batch in self.batches(len(points)):
+            inputs = {n: Traced(xp, sent[batch, part]) for n, part in self.structure.slices.items()}
+            parts.append(self._logs(self._chances(inputs, sent[batch, :]).value))
+        return to_host(xp.concat(parts, axis=0))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Return `loglik_and_gradient` on the host, for any number of points."""
+        sent = self.backend.asarray(points)
+        parts = [self.loglik_and_gradient(sent[batch, :]) for batch in self.batches(len(points))]
+        return to_host(parts[0] if len(parts) == 1 else self.xp.concat(parts, axis=0)).copy()
