@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from array_api_compat import is_jax_namespace
 
 from ecocapture.hmm.backend import Array
 
@@ -195,12 +196,17 @@ def sum_like(xp: Any, array: Array, shape: tuple[int, ...]) -> Array:
     if array.shape == shape:
         return array
     axes = tuple(k for k, length in enumerate(shape) if length == 1 and array.shape[k] != 1)
-    return xp.sum(array, axis=axes, keepdims=True)
+    return xp.sum(array, axis=axes, keepdims=True) if axes else array
 
 
 def product_like(xp: Any, a: Array, b: Array, shape: tuple[int, ...]) -> Array:
-    """Return ``sum_like(a * b, shape)``, as a dot product if the rows are summed."""
-    if shape[-1] == 1 and not isinstance(b, int | float) and a.shape[-1] == b.shape[-1] > 1:
+    """Return ``sum_like(a * b, shape)``, as a dot product if the rows are summed.
+
+    CuPy has no ``vecdot``. Its stand-in in array-api-compat copies both arrays at their broadcast
+    size and multiplies them as stacks of matrices, so a device takes the product and its sum.
+    """
+    sums_rows = shape[-1] == 1 and not isinstance(b, int | float) and a.shape[-1] == b.shape[-1] > 1
+    if sums_rows and (xp is np or is_jax_namespace(xp)):
         return sum_like(xp, xp.vecdot(a, b)[..., None], shape)
     return sum_like(xp, a * b, shape)
 

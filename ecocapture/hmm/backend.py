@@ -13,10 +13,11 @@ import array_api_compat
 import numpy as np
 from joblib import cpu_count
 
+from ecocapture.hmm.cuda import NoGPUError, require_cuda
+
 Array: TypeAlias = Any
 
 _MODULES = {"numpy": "numpy", "cupy": "array_api_compat.cupy", "jax": "jax.numpy"}
-_INSTALL = {"cupy": 'pip install ".[gpu]"', "jax": "pip install jax"}
 # On shorter vectors, threads spend more time waiting for the interpreter's lock than they save.
 _WORTH_A_THREAD, _MOST_THREADS = 20_000, 4
 
@@ -35,12 +36,13 @@ class Backend:
             raise ValueError(
                 f"backend={name!r} is not known; use None, an array or one of {list(_MODULES)}."
             )
+        if name == "cupy":
+            require_cuda()
         try:
             return cls(importlib.import_module(_MODULES[name]))
         except ImportError as error:
             raise ImportError(
-                f"backend={name!r} needs {name}, which is not installed. "
-                f"In the ecocapture folder, run: {_INSTALL[name]}"
+                f"backend={name!r} needs {name}, which is not installed. Run: pip install {name}"
             ) from error
 
     @classmethod
@@ -58,6 +60,8 @@ class Backend:
         """Return the backend that holds ``data``, or NumPy's if it is not an array."""
         if isinstance(data, np.ndarray) or not array_api_compat.is_array_api_obj(data):
             return cls()
+        if array_api_compat.is_cupy_array(data):
+            require_cuda(array_api_compat.device(data))
         return cls(array_api_compat.array_namespace(data), array_api_compat.device(data))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -136,10 +140,12 @@ class Backend:
 
 
 def _restored(module: str, device: bytes) -> Backend:
-    """Unpickle a backend. It becomes NumPy's if its own library is not installed."""
+    """Unpickle a backend. It becomes NumPy's if its own library or GPU is missing."""
     try:
+        if module == _MODULES["cupy"]:
+            require_cuda()
         return Backend(importlib.import_module(module), pickle.loads(device))
-    except ImportError:
+    except (ImportError, NoGPUError):
         return Backend()
 
 
