@@ -121,12 +121,15 @@ def transfers_in_an_iteration(n_animals, monkeypatch):
 
         return copy
 
-    likelihood(fit.point[None])  # The first call sends the data.
+    def step():
+        likelihood(fit.point[None])
+        stack(np.tile(fit.point, (2, 1)), np.arange(2))
+
+    step()  # The first one sends the data.
     with monkeypatch.context() as patch:
         patch.setattr(array_api_strict, "asarray", counted("up", array_api_strict.asarray))
         patch.setattr(np, "from_dlpack", counted("down", np.from_dlpack))
-        likelihood(fit.point[None])
-        stack(np.tile(fit.point, (2, 1)), np.arange(2))
+        step()
     return seen, len(likelihood.blocks)
 
 

@@ -14,7 +14,10 @@ from sklearn.base import clone
 import ecocapture as ec
 from ecocapture.histories.core import UNSURVEYED
 from ecocapture.hmm.backend import Backend
+from ecocapture.likelihood.histories.batched import BatchedLikelihood
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.likelihood.histories.samples import HistorySamples
+from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.model.blueprint import parse_x
 from ecocapture.model.history_design import HistoryDesign
 from tests.catalogue import CASES, fitted
@@ -59,6 +62,30 @@ def test_every_model_with_losses_and_a_missed_occasion(name, backend):
     else:
         with at_any_cost():
             assert HistoryLikelihood(structure, rows, backend).segmented is None
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.mostly_slow
+def test_samples_that_share_segments_keep_their_own_likelihoods(name):
+    fit, which = fitted(name).fit_, np.array([2, 0, 0, 1])
+    rows = fit.structure.rows(parse_x(fitted(name), with_gaps(name)), fitting=True)
+    source = HistorySimulator.like(fit.structure, rows, fit.point)
+    samples, points = (
+        HistorySamples.draw(source, 3, np.random.default_rng(0)),
+        random_points(name, 4),
+    )
+    with at_any_cost():
+        together = BatchedLikelihood(samples, Backend())
+    assert (together.segmented is None) == (fit.structure.occasions.surveys is not None)
+    values, gradients = together(points, which)
+    by_row = together.conditional_logliks(points[:3])
+    for k, sample in enumerate(which):
+        alone = HistoryLikelihood(fit.structure, samples.rows(sample), Backend())
+        alone.segmented = None
+        np.testing.assert_allclose(values[k], alone(points[[k]])[0], rtol=1e-10)
+        np.testing.assert_allclose(gradients[k], alone(points[[k]])[1][0], 1e-9, 1e-8)
+        expected = alone.conditional_logliks(points[[sample]])[0]
+        np.testing.assert_allclose(by_row[samples.owner == sample], expected, 1e-10, 1e-12)
 
 
 class UncertainBreeding(ec.MultieventModel):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,15 @@ import pandas as pd
 from ecocapture.histories.core import UNSURVEYED, Histories, distinct_rows, pack
 from ecocapture.hmm.backend import Array, Backend, to_host
 from ecocapture.likelihood.histories.block import Block
+from ecocapture.likelihood.histories.cutting import find_profiles
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from ecocapture.likelihood.histories.masks import ObservationMasks
 from ecocapture.likelihood.histories.samples import HistorySamples
-from ecocapture.model.inputs import MARKED
+from ecocapture.likelihood.histories.segmented import SegmentedLikelihood, can_be_segmented, mended
 from ecocapture.model.unique_histories import UniqueHistories
+
+# The samples times their distinct histories, above which they are not pooled.
+_MOST_WEIGHTS = 5_000_000
 
 
 class BatchedLikelihood:
@@ -23,6 +27,7 @@ class BatchedLikelihood:
     Rows with one design (covariates, start and surveys) have the same cells, whatever was seen.
     So the samples share slots: for each design, as many as its most numerous sample needs. Each
     sample brings its own observations and weights to them, and leaves the spare ones empty.
+    Where it is cheaper they share segments instead, and each brings its own counts of those.
 
     Attributes
     ----------
@@ -44,8 +49,29 @@ class BatchedLikelihood:
         weights = np.zeros((samples.n, len(rows)))
         weights[samples.owner, self.slot] = histories.weight
         self.rows = replace(rows, stacked=weights)
+        self.segmented: SegmentedLikelihood | None = None
+        if can_be_segmented(structure, backend):
+            self._pool()
+
+    def _pool(self) -> None:
+        """Try to share the segments of the distinct histories among all the samples."""
+        samples, structure = self.samples, self.samples.structure
+        pooled = samples.histories.collapse(structure.columns, keep_empty=True)
+        if samples.n * len(pooled) > _MOST_WEIGHTS:
+            return
+        assert pooled.source is not None
+        rows, self._pooled_row = structure.scheme.rows(pooled, structure.groups), pooled.source[1]
+        weights = np.zeros((samples.n, len(rows)))
+        np.add.at(weights, (samples.owner, self._pooled_row), samples.histories.weight)
+        self._pooled = replace(rows, stacked=weights)
+        self.segmented = SegmentedLikelihood.if_cheaper(
+            structure, self._pooled, self.backend, self.likelihood.n_steps
+        )
+
+    @cached_property
+    def _held(self) -> list[tuple[ObservationMasks, dict[str, Array]]]:
         filled, position = self._filled()
-        self._held = [self._hold(block, filled, position) for block in self.likelihood.blocks]
+        return [self._hold(block, filled, position) for block in self.likelihood.blocks]
 
     def _filled(self) -> tuple[UniqueHistories, np.ndarray]:
         """Return every sample's slots, then the never-seen rows; and their positions.
@@ -119,30 +145,37 @@ class BatchedLikelihood:
 
     def __call__(self, points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood of sample ``which[k]`` at ``points[k]``, and its gradient."""
+
+        def by_slots(some: np.ndarray | slice) -> np.ndarray:
+            parts = self._over_batch("loglik_and_gradient", points[some], which[some])
+            return to_host(sum(parts, next(parts))).copy()
+
         with self.backend.scope():
-            parts = self._over_batch("loglik_and_gradient", points, which)
-            total, seen = to_host(sum(parts, next(parts))).copy(), self.rows.group_weight[which]
-            return self.likelihood.with_own_term(total, seen, points)
+            if self.segmented is None:
+                total = by_slots(slice(None))
+            else:
+                total = mended(self.segmented(points, which), by_slots)
+            return self.likelihood.with_own_term(total, self.rows.group_weight[which], points)
 
     def conditional_logliks(self, points: np.ndarray) -> np.ndarray:
         """Return the log-probability of each row of the samples, at its own sample's point."""
-        logliks = np.empty((len(points), len(self.rows)))
+        scheme, owner = self.samples.structure.scheme, self.samples.owner
         with self.backend.scope():
+            if self.segmented is not None:
+                logliks = self.segmented.row_logliks(points)
+                if np.isfinite(logliks).all():
+                    return scheme.conditional(self._pooled, logliks)[owner, self._pooled_row]
+            logliks = np.empty((len(points), len(self.rows)))
             parts = self._over_batch("row_logliks", points, np.arange(len(points)))
             for block, part in zip(self.likelihood.blocks, parts, strict=True):
                 logliks[:, block.window.rows] = to_host(part)
-            conditional = self.samples.structure.scheme.conditional(self.rows, logliks)
-        return conditional[self.samples.owner, self.slot]
+            return scheme.conditional(self.rows, logliks)[owner, self.slot]
 
 
 def _slots(samples: HistorySamples) -> tuple[np.ndarray, np.ndarray]:
     """Return, for each slot, a row that has its design; and each row's slot."""
-    histories, structure = samples.histories, samples.structure
-    keys = [samples.profile, samples.together.start, *pack(samples.missing)]
-    if MARKED in structure.declaration.inputs:
-        keys += pack(structure.occasions.earlier_in_season(histories.seen))
-    if any("seen_last" in design.variables for design in structure.designs.values()):
-        keys += pack(histories.seen)
+    profile = find_profiles(samples.structure, samples.together)
+    keys = [profile, samples.together.start, *pack(samples.missing)]
     examples, design = distinct_rows(keys)
     rank = pd.Series(design).groupby(samples.owner * len(examples) + design).cumcount().to_numpy()
     needed = np.zeros(len(examples), int)

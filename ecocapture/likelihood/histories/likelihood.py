@@ -13,7 +13,7 @@ from ecocapture.hmm.backend import Array, Backend, to_host
 from ecocapture.hmm.blocks import block_length, plan_blocks
 from ecocapture.inference.objective import Margins
 from ecocapture.likelihood.histories.block import Block
-from ecocapture.likelihood.histories.segmented import SegmentedLikelihood
+from ecocapture.likelihood.histories.segmented import SegmentedLikelihood, mended
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
 
@@ -58,7 +58,12 @@ class HistoryLikelihood:
     @cached_property
     def segmented(self) -> SegmentedLikelihood | None:
         """The same likelihood by segments, if that is cheaper than the plain pass."""
-        return SegmentedLikelihood.if_cheaper(self.structure, self.rows, self.backend)
+        return SegmentedLikelihood.if_cheaper(self.structure, self.rows, self.backend, self.n_steps)
+
+    @property
+    def n_steps(self) -> int:
+        """The rows times the occasions that the plain pass takes for one point."""
+        return sum(len(w.rows) * (len(self.structure.occasions) - w.start) for w in self.windows)
 
     def _strata(self) -> np.ndarray:
         """Return a number for each start and age. Rows that share it share more of their cells."""
@@ -95,7 +100,7 @@ class HistoryLikelihood:
             if self.segmented is None:
                 total = self._plain_total(points)
             else:
-                total = _mended(self.segmented(points), self._plain_total, points)
+                total = mended(self.segmented(points), lambda some: self._plain_total(points[some]))
             return self.with_own_term(total, self.rows.group_weight, points)
 
     def _plain_total(self, points: np.ndarray) -> np.ndarray:
@@ -116,8 +121,8 @@ class HistoryLikelihood:
         with self.backend.scope():
             if self.segmented is None:
                 return self._plain_row_logliks(points)
-            logliks = self.segmented.segment_logliks(points) @ self.segmented.membership.T
-            return _mended(logliks, self._plain_row_logliks, points)
+            logliks = self.segmented.row_logliks(points)
+            return mended(logliks, lambda some: self._plain_row_logliks(points[some]))
 
     def _plain_row_logliks(self, points: np.ndarray) -> np.ndarray:
         logliks = np.empty((len(points), len(self.rows)))
@@ -174,13 +179,3 @@ class HistoryLikelihood:
                 traced.backward(np.zeros_like(traced.value))
                 gradient[:, self.structure.slices[name]] += traced.gradient
         return gradient
-
-
-def _mended(
-    results: np.ndarray, plain: Callable[[np.ndarray], np.ndarray], points: np.ndarray
-) -> np.ndarray:
-    """Return each point's results by segments or, where they are not finite, by the plain pass."""
-    failed = ~np.isfinite(results).all(axis=1)
-    if failed.any():
-        results[failed] = plain(points[failed])
-    return results

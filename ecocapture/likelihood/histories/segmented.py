@@ -1,8 +1,10 @@
 """The likelihood of some rows as a product of their segments, where that is the cheaper way."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
+from scipy import sparse
 
 from ecocapture.design.limits import TooLargeError
 from ecocapture.design.predictor import MergedWindow, squeeze
@@ -24,6 +26,26 @@ _LEAST_WORK = 15_000
 _SMALLEST = 1e-280
 # The products that one batch of points should have, so that they stay in the cache.
 _BATCH_PER_VECTOR = 32
+
+
+def can_be_segmented(structure: HistoryDesign, backend: Backend) -> bool:
+    """Return whether segments apply: not to seasons of surveys, nor under JAX.
+
+    Compiled code could not turn back to the plain pass.
+    """
+    occasions = structure.occasions
+    return occasions.surveys is None and len(occasions) > 1 and not backend.is_jax
+
+
+def mended(results: np.ndarray, plain: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Return each point's results by segments or, where they are not finite, by the plain pass.
+
+    ``plain`` takes a mask of the points.
+    """
+    failed = ~np.isfinite(results).all(axis=1)
+    if failed.any():
+        results[failed] = plain(failed)
+    return results
 
 
 class SegmentedLikelihood:
@@ -66,20 +88,24 @@ class SegmentedLikelihood:
         self._circuit = Circuit(plan.rounds, n_inputs, backend)
         self.membership = plan.membership[:, self._circuit.order]
         self.cost = _COST_OF_PRODUCT * (self._circuit.n_products + n_inputs)
-        self._arrays = self.counts(structure.scheme.row_arrays(rows, np.arange(len(rows))))
+        self._arrays = {}
+        for name, by_row in structure.scheme.row_arrays(rows, np.arange(len(rows))).items():
+            summed = sparse.csr_array(by_row.reshape(-1, len(rows))) @ self.membership
+            self._arrays[name] = backend.asarray(summed.toarray().reshape(*by_row.shape[:-1], -1))
 
     @classmethod
     def if_cheaper(
-        cls, structure: HistoryDesign, rows: UniqueHistories, backend: Backend
+        cls, structure: HistoryDesign, rows: UniqueHistories, backend: Backend, n_steps: float
     ) -> "SegmentedLikelihood | None":
-        """Return the likelihood by segments, or None if the plain pass should be used."""
-        # JAX cannot turn back to the plain pass once it has compiled.
-        if backend.is_jax or structure.occasions.surveys is not None:
-            return None
+        """Return the likelihood by segments, or None if the plain pass should be used.
+
+        ``n_steps`` is the rows times the occasions that the plain pass takes for one point.
+        """
         trial, n_occasions = structure.declaration.trial, len(structure.occasions)
-        n_steps = (n_occasions - rows.start).sum() + _ROWS_PER_CALL * n_occasions
+        n_samples = math.prod(rows.weight.shape[:-1])
+        n_steps += _ROWS_PER_CALL * n_occasions / n_samples
         plain = n_steps * (len(trial.transition) + len(structure.declaration.states))
-        if plain < _LEAST_WORK or n_occasions < 2:
+        if plain * n_samples < _LEAST_WORK or not can_be_segmented(structure, backend):
             return None
         profile = find_profiles(structure, rows)
         n_inputs = (profile.max() + 1) * sum(cell_lengths(trial, n_occasions))
@@ -96,17 +122,7 @@ class SegmentedLikelihood:
             # All the cohorts in one window can need more memory than a block for each.
             return None
 
-    def counts(self, by_row: Mapping[str, np.ndarray]) -> dict[str, Array]:
-        """Add up the scheme's `row_arrays` over the rows that have each segment, on the device."""
-        summed = {
-            name: (array.reshape(-1, array.shape[-1]) @ self.membership).reshape(
-                *array.shape[:-1], -1
-            )
-            for name, array in by_row.items()
-        }
-        return {name: self.backend.asarray(array) for name, array in summed.items()}
-
-    def batches(self, n_points: int) -> list[slice]:
+    def _batches(self, n_points: int) -> list[slice]:
         """Return slices of the points, each small enough to run at once."""
         room = _BATCH_PER_VECTOR * self.backend.vector_length
         size = max(1, int(room * _COST_OF_PRODUCT / self.cost))
@@ -130,38 +146,41 @@ class SegmentedLikelihood:
         """Return ``(point, segment)`` logs of ``(segment, point)`` probabilities."""
         return self.xp.log(self.xp.where(chances < _SMALLEST, self.xp.nan, chances)).T
 
-    def loglik_and_gradient(
-        self, points: Array, arrays: Mapping[str, Array] | None = None
-    ) -> Array:
-        """Return ``(point, 1 + coordinate)``: the log-likelihood, and then its gradient.
-
-        ``arrays`` are other `counts` than those of the rows.
-        """
+    def _loglik_and_gradient(self, points: Array, samples: Array | None) -> Array:
         xp, structure, tape = self.xp, self.structure, list[Node]()
         inputs = {
             n: Traced(xp, points[:, part], Node(tape)) for n, part in structure.slices.items()
         }
         chances = self._chances(inputs, points)
-        terms, slope, own_slope = structure.scheme.block_term(
-            xp,
-            self._logs(chances.value)[None, ...],
-            arrays or self._arrays,
-            points[:, structure.own],
-        )
+        arrays = self._arrays
+        if samples is not None:
+            arrays = {
+                n: xp.take(a, samples, axis=1) if a.ndim == 3 else a for n, a in arrays.items()
+            }
+        logliks, own = self._logs(chances.value)[None, ...], points[:, structure.own]
+        terms, slope, own_slope = structure.scheme.block_term(xp, logliks, arrays, own)
         chances.backward(slope[0, ...].T / chances.value)
         value = xp.sum(terms, axis=2)[0, :, None]
         return xp.concat([value, *(x.gradient for x in inputs.values()), own_slope], axis=1)
 
-    def segment_logliks(self, points: np.ndarray) -> np.ndarray:
-        """Return the ``(point, segment)`` log-probabilities, on the host."""
+    def row_logliks(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(point, row)`` log-probabilities, on the host."""
         xp, sent, parts = self.xp, self.backend.asarray(points), []
-        for batch in self.batches(len(points)):
+        for batch in self._batches(len(points)):
             inputs = {n: Traced(xp, sent[batch, part]) for n, part in self.structure.slices.items()}
-            parts.append(self._logs(self._chances(inputs, sent[batch, :]).value))
-        return to_host(xp.concat(parts, axis=0))
+            logliks = self._logs(self._chances(inputs, sent[batch, :]).value)
+            parts.append(to_host(logliks) @ self.membership.T)
+        return np.concatenate(parts)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Return `loglik_and_gradient` on the host, for any number of points."""
+    def __call__(self, points: np.ndarray, samples: np.ndarray | None = None) -> np.ndarray:
+        """Return ``(point, 1 + coordinate)`` on the host: the log-likelihood, then its gradient.
+
+        If the rows hold several samples, ``samples`` says which one each point is for.
+        """
         sent = self.backend.asarray(points)
-        parts = [self.loglik_and_gradient(sent[batch, :]) for batch in self.batches(len(points))]
+        which = None if samples is None else self.backend.asarray(samples)
+        parts = [
+            self._loglik_and_gradient(sent[batch, :], None if which is None else which[batch])
+            for batch in self._batches(len(points))
+        ]
         return to_host(parts[0] if len(parts) == 1 else self.xp.concat(parts, axis=0)).copy()
