@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecocapture.design.bound import BoundParameter
+from ecocapture.histories.core import Histories, distinct_rows
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.likelihood.histories.impossible import refuse_impossible
@@ -42,19 +43,32 @@ class BoundHistories(HistoryLikelihood):
         scheme, own = structure.scheme, structure.own
         if len(point[own]):
             yield lambda x: scheme.own_summary(rows, self.row_logliks(x), x[:, own])
+        if with_weak and len(rows) <= _ROWS_PER_JACOBIAN:
+            yield self.conditional_logliks
+        else:
+            yield from self._in_parts(rows.observed, with_weak)
         population = scheme.population(rows, self.row_logliks(point[None]), point[None, own])
         population = population.collapse(structure.columns, keep_empty=True)
         each = max(300, 30 * len(point)) / len(population)
         population = replace(population, weight=np.full(len(population), each), source=None)
-        histories = rows.observed.append(draw_histories(structure, population, point, rng)[0])
-        histories = replace(histories, source=None).collapse(structure.columns)
+        drawn = draw_histories(structure, population, point, rng)[0]
+        yield from self._in_parts(drawn, with_weak)
+
+    def _in_parts(
+        self, histories: Histories, with_weak: bool
+    ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        """Yield the log-probabilities of some histories, in parts that bound the memory."""
+        structure = self.structure
+        # A row from each group comes first, so that groups are numbered as in the data.
+        known = self.rows.observed.take(distinct_rows([self.rows.group[: self.rows.n_observed]])[0])
+        histories = known.append(histories).collapse(structure.columns)
         kept = np.arange(len(histories))
         if not with_weak:
             group = UniqueHistories(histories, histories.first, structure.groups).group
-            kept = kept[~without_recaptures(rows)[group]]
+            kept = kept[~without_recaptures(self.rows)[group]]
         for first in range(0, len(kept), _ROWS_PER_JACOBIAN):
             some = histories.take(kept[first : first + _ROWS_PER_JACOBIAN])
-            part = scheme.rows(some, structure.groups)
+            part = structure.scheme.rows(some, structure.groups)
             yield HistoryLikelihood(structure, part, Backend()).conditional_logliks
 
     def bound_parameters(self, name: str) -> list[BoundParameter]:
