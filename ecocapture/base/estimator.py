@@ -32,6 +32,7 @@ from ecocapture.replicates import scenario
 from ecocapture.replicates.simulator import Simulator
 from ecocapture.results import tables
 from ecocapture.results.design_table import design_table
+from ecocapture.runtime.sharing import shared
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -110,7 +111,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         self
         """
         check_options(self)
-        X = converted(X)
+        X = shared(converted, X)
         histories = parse_x(self, X, sample_weight)
         structure = HistoryDesign(private_copy(self), histories)
         rows = structure.rows(histories, fitting=True)

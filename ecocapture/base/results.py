@@ -189,7 +189,8 @@ def fit_likelihood(model: Results, likelihood: Likelihood, facts: Facts, X: Any 
         setattr(model, f"{name}_", value)
     model.n_occasions_, model.n_iter_ = facts.n_occasions, fit.optimum.n_iter
     model.starts_ = convergence.starts_table(fit)
-    model.starts_agree_ = bool(model.starts_["best"].all() or len(model.starts_) == 1)
+    best = model.starts_["best"].to_numpy()
+    model.starts_agree_ = bool(best.all() or len(best) == 1)
     model.converged_, complaints = judge(model)
     for complaint in complaints:
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)

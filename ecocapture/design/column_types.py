@@ -15,11 +15,22 @@ def factorize(values: Any) -> tuple[np.ndarray, pd.Index]:
 
     A categorical column keeps its own levels, in their order.
     """
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype in (np.float64, np.int64):
+        return _factorize_numbers(np.asarray(values))
     column = _dense(pd.Series(values))
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), _plain_levels(column.cat.categories)
     index, levels = pd.factorize(column, sort=True)
     return index, _plain_levels(levels)
+
+
+def _factorize_numbers(numbers: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """Return `factorize` of a plain array, by one sort. Hashing first is slower."""
+    levels, index = np.unique(numbers, return_inverse=True)
+    if len(levels) and np.isnan(levels[-1]):
+        levels, index = levels[:-1], np.where(index < len(levels) - 1, index, -1)
+    return index, pd.Index(levels, copy=False)
 
 
 def plain(values: Any) -> pd.Series:

@@ -33,6 +33,8 @@ class Factor(ABC):
     """
 
     makes_labels = False
+    # Whether the reduced coding has NaN for an unknown category, as the full one does.
+    marks_unseen = False
 
     def __init__(self, expression: str, variables: list[str]) -> None:
         self.expression, self.variables = expression, variables
@@ -69,7 +71,9 @@ class Factor(ABC):
         """
         check_numbers(grid.name, len(table) * len(self.columns[False]))
         matrix = self.columns_at(table, self.origin, reduced)
-        checked = self._matrix(table, False) if reduced and self.categorical else matrix
+        checked = matrix
+        if reduced and self.categorical and not (self.marks_unseen and matrix.size):
+            checked = self._matrix(table, False)
         bad = ~np.isfinite(checked).all(axis=1)
         if bad.any():
             grid.refuse_entries(bad, table, position, *self._explain(grid.name, table[bad]))
@@ -99,6 +103,8 @@ class Factor(ABC):
 class Column(Factor):
     """A variable used by its bare name."""
 
+    marks_unseen = True
+
     def _is_categorical(self, grid: Grid) -> bool:
         variable = grid.variable(self.expression)
         if holds_dates(variable.levels):
@@ -110,10 +116,10 @@ class Column(Factor):
         if self.categorical:
             check_levels(f'"{name}", which {grid.name} uses as a category,', len(table))
             self.levels = pd.Index(table[name])
-            self.categories = {name: self.levels.tolist()}
+            self.categories = {name: (levels := self.levels.tolist())}
             self.columns = {
-                False: [f"{name}[{level}]" for level in self.levels],
-                True: [f"{name}[T.{level}]" for level in self.levels[1:]],
+                False: [f"{name}[{level}]" for level in levels],
+                True: [f"{name}[T.{level}]" for level in levels[1:]],
             }
 
     def _matrix(self, table: pd.DataFrame, reduced: bool) -> np.ndarray:

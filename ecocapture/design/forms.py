@@ -144,9 +144,10 @@ class Form:
             return []
         parts = [data_part(encoded[name][0][0], window, cell, name) for name in self.inputs]
         for name, span in self._spans().items():
-            padding = [(span.start, n_columns - span.stop), (0, 0), (0, 0)]
             for part in build_parts(encoded[name], window, cell):
-                parts.append(Part(np.pad(part.loading, padding), part.features, name))
+                loading = np.zeros((n_columns, *part.loading.shape[1:]))
+                loading[span] = part.loading
+                parts.append(Part(loading, part.features, name))
         return parts
 
     def find_basis(self, cells: list[tuple[list[Part], np.ndarray]], unit: float) -> Basis:

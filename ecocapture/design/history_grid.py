@@ -35,6 +35,9 @@ class HistoryGrid(RowGrid):
     def cohort(self) -> np.ndarray:
         return self.histories.first if self.occasions.surveys is None else super().cohort
 
+    def column(self, name: str) -> Variable:
+        return Variable.of_column(self.histories, name)
+
     def find(self, name: str) -> Variable:
         if name != "seen_last":
             return super().find(name)

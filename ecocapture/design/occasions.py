@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.histories.alignment import align_to_times
-from ecocapture.histories.containers import as_frame, as_pandas
+from ecocapture.histories.containers import as_frame, as_pandas, no_columns
 from ecocapture.histories.labels import name_key
 from ecocapture.histories.limits import check_length
+from ecocapture.runtime.sharing import shared
 
 _TIME_NAMES = ("time", "year", "season", "occasion")
 
@@ -41,6 +42,12 @@ class Occasions:
         cls, n_columns: int, times: Any, occasion_data: Any, surveys: np.ndarray | None = None
     ) -> "Occasions":
         """Check a user's ``times`` and ``occasion_data`` against histories of this length."""
+        return shared(cls._parse, n_columns, times, occasion_data, surveys)
+
+    @classmethod
+    def _parse(
+        cls, n_columns: int, times: Any, occasion_data: Any, surveys: np.ndarray | None
+    ) -> "Occasions":
         n, unit = (n_columns, "occasion") if surveys is None else (len(surveys), "season")
         labels = np.arange(1, n + 1) if times is None else _parse_times(times)
         if len(labels) != n:
@@ -48,9 +55,9 @@ class Occasions:
                 f"times has {len(labels)} values but the histories have {n} {unit}s. "
                 f"Give the time of each {unit}, not the lengths of the intervals."
             )
-        data = pd.DataFrame(index=range(n))
-        if occasion_data is not None:
-            data = _read_occasion_data(occasion_data, labels, times is not None, surveys)
+        if occasion_data is None:
+            return cls(labels, surveys, no_columns(n), no_columns(0))
+        data = _read_occasion_data(occasion_data, labels, times is not None, surveys)
         if len(data) not in (n, n_columns):
             or_survey = " or survey" if n != n_columns else ""
             raise ValueError(
@@ -68,8 +75,8 @@ class Occasions:
                 )
             data = data.drop(columns="time")
         if len(data) == n:
-            return cls(labels, surveys, data, pd.DataFrame())
-        return cls(labels, surveys, pd.DataFrame(index=range(n)), data)
+            return cls(labels, surveys, data, no_columns(0))
+        return cls(labels, surveys, no_columns(n), data)
 
     @classmethod
     def of_periods(cls, n_periods: int, times: Any, occasion_data: Any) -> "Occasions":

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ecocapture.design.basis import find_basis
+from ecocapture.design.basis import Basis, find_basis
 from ecocapture.design.bound import BoundCell, BoundParameter
 from ecocapture.design.curves import Curve
 from ecocapture.design.factors import look_up
@@ -31,6 +31,7 @@ from ecocapture.design.variables import (
     combine,
 )
 from ecocapture.histories.messages import suggest
+from ecocapture.runtime.sharing import shared
 
 
 class ParameterDesign:
@@ -181,24 +182,36 @@ class ParameterDesign:
 
     def learn(self, grid: RowGrid, windows: list[Window]) -> list[BoundParameter]:
         """Learn levels, transforms and coordinates from the data, and bind to its blocks."""
+        self.form, self.rules, self.prior_conditions, self.basis, blocks = shared(
+            self._learn, grid, windows
+        )
+        return blocks
+
+    def _learn(
+        self, grid: RowGrid, windows: list[Window]
+    ) -> tuple[Form, list[Rule], dict[str, Condition], Basis, list[BoundParameter]]:
+        """Return all that learning changes, and then the bound blocks."""
         self.fixed(grid, check=True)
         if self.kind.detection and {"time", "season"} & {*self.form.variables}:
             self._fix_unsurveyed(grid)
         bound = self._bind(grid, windows, learn=True)
         cells = [(c.parts, c.estimated[:, 0]) for block in bound for c in block.cells if c.parts]
-        self.basis = self.form.find_basis(cells, self.unit)
-        return [block.rebased(self.basis.matrix) for block in bound]
+        basis = self.form.find_basis(cells, self.unit)
+        blocks = [block.rebased(basis.matrix) for block in bound]
+        return self.form, self.rules, self.prior_conditions, basis, blocks
 
     def bind(
         self, grid: Grid, windows: list[Window], extended: bool = False
     ) -> list[BoundParameter]:
         """Bind to other rows. ``extended`` adds the coordinates that the data did not see."""
         matrix = self.basis.extended if extended else self.basis.matrix
-        return [block.rebased(matrix) for block in self._bind(grid, windows, learn=False)]
+        return [block.rebased(matrix) for block in shared(self._bind, grid, windows, False)]
 
     def _fix_unsurveyed(self, grid: RowGrid) -> None:
         """Fix detection at 0 on occasions without a survey, where it cannot be estimated."""
-        missed = ~grid.surveyed.all(axis=0)
+        if (surveyed := grid.surveyed).all():
+            return
+        missed = ~surveyed.all(axis=0)
         matters = grid.needed.any(axis=(0, 2)) | ~np.isnan(self.fixed(grid)).all(axis=(0, 2))
         missed, matters = grid.occasions.any_by_season(np.array([missed, matters]))
         skipped = missed & ~matters

@@ -12,7 +12,7 @@ from ecocapture.design.column_types import has_categories, plain
 from ecocapture.design.grid import EVERYWHERE, HISTORY_NAMES, Grid, slot_labels, tidy
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
-from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable, combine
+from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable, any_like, combine
 from ecocapture.histories.labels import find_column
 from ecocapture.histories.messages import suggest
 from ecocapture.histories.runs import find_run, find_seasonal_run, run_columns, run_stems
@@ -83,18 +83,21 @@ class RowGrid(Grid):
 
     @cached_property
     def needed(self) -> np.ndarray:
-        t, start, end = np.arange(self.n_times)[:, None], self.start, self.end
+        # The shortest integers are compared several times faster.
+        small = np.min_scalar_type(-self.occasions.n_columns - 1)
+        t, start, end = np.arange(self.n_times, dtype=small)[:, None], self.start, self.end
         if self.kind.over in ("entries", "start") or self.kind.throughout:
             return np.ones((1, self.n_times, len(start)), bool)
         if self.kind.over == "seasons":
             return self.occasions.any_by_season(self.surveyed).T[None]
-        season = self.occasions.season
+        season = self.occasions.season.astype(small)
         if self.kind.over == "intervals":
             return ((season[start] <= t) & (t < season[end])) & self.exists
         if self.kind.over == "releases":
             return (start == t)[None]
-        begun = start < t if self.kind.over == "recaptures" else start <= t
-        return (begun & (t <= end) & self.surveyed.T) & self.exists
+        start, end, surveyed = start.astype(small), end.astype(small), self.surveyed
+        present = (start < t if self.kind.over == "recaptures" else start <= t) & (t <= end)
+        return (present if surveyed.all() else present & surveyed.T) & self.exists
 
     def refuse(self, bad: np.ndarray, problem: Callable[[int], str], cure: str) -> None:
         self.rows.refuse(bad, problem, cure)
@@ -104,9 +107,12 @@ class RowGrid(Grid):
         columns = self.rows.covariates
         if any(name in self.built_in or name not in columns for name in names):
             return super().count(names, mask)
-        variables = {n: Variable.of(columns[n], (1, 1, -1), Source.INDIVIDUAL) for n in names}
-        table, position = combine(variables, EVERYWHERE)
+        table, position = combine({name: self.column(name) for name in names}, EVERYWHERE)
         return table, np.bincount(position.ravel() + 1, self.weight)[1:]
+
+    def column(self, name: str) -> Variable:
+        """Return a column of X as a variable."""
+        return Variable.of(self.rows.covariates[name], (1, 1, -1), Source.INDIVIDUAL)
 
     def columns_behind(self, name: str) -> list[str]:
         """The columns of X that a variable is read from. Refuses unknown and clashing names."""
@@ -144,9 +150,10 @@ class RowGrid(Grid):
     def refuse_missing(self, name: str, where: np.ndarray) -> None:
         """Refuse a variable that has no value somewhere in ``where``."""
         variable = self.variable(name)
-        missing = ((variable.index < 0) & where).any(axis=0)
-        if not missing.any():
+        absent = variable.index < 0
+        if not (absent.any() and (absent & any_like(where, absent.shape)).any()):
             return
+        missing = (absent & where).any(axis=0)
         slots = slot_labels(self.kind, self.occasions).to_dict("records")
         times = [", ".join(f"{axis} {label}" for axis, label in slot.items()) for slot in slots]
         cure = "Fill in the value"
@@ -176,7 +183,8 @@ class RowGrid(Grid):
         elif name in ("age", "Age"):
             variable = self._age(categorical=name == "age")
         elif columns == [name]:
-            variable = Variable.of(self._checked(name), (1, 1, -1), Source.INDIVIDUAL)
+            self._checked(name)
+            variable = self.column(name)
         else:
             variable = self._time_varying(name)
         return variable.only_where(self.needed)

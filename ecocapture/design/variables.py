@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.design.column_types import factorize, has_categories
+from ecocapture.histories.core import Histories
 
 MOST_VALUES_LISTED = 10
 
@@ -42,11 +43,19 @@ class Variable:
         cls, values: Any, shape: tuple[int, ...], source: Source, categorical: bool | None = None
     ) -> "Variable":
         """Return a variable from flat values. By default, all but numbers are categorical."""
-        series = pd.Series(values)
+        series = values if isinstance(values, pd.Series) else pd.Series(values)
         index, levels = factorize(series)
         if categorical is None:
             categorical = has_categories(series) or levels.dtype.kind not in "iuf"
         return cls(levels, index.astype(np.int32).reshape(shape), categorical, source)
+
+    @classmethod
+    def of_column(cls, histories: Histories, name: str) -> "Variable":
+        """Return a column of X as a variable. It is coded once for each set of histories."""
+        if name not in histories.variables:
+            column = histories.covariates[name]
+            histories.variables[name] = cls.of(column, (1, 1, -1), Source.INDIVIDUAL)
+        return histories.variables[name]
 
     def only_where(self, mask: np.ndarray) -> "Variable":
         """Return a copy that is missing outside ``mask``."""
@@ -83,7 +92,7 @@ def combine(variables: dict[str, Variable], mask: np.ndarray) -> tuple[pd.DataFr
         name: variable.levels.take(column[example])
         for (name, variable), column in zip(variables.items(), columns, strict=True)
     }
-    return pd.DataFrame(table, index=pd.RangeIndex(n_keys)), position
+    return pd.DataFrame(table, index=pd.RangeIndex(n_keys), copy=False), position
 
 
 def _rank(keys: np.ndarray, n_possible: int) -> tuple[np.ndarray, int]:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.bayes.posterior import Posterior, at_draws
@@ -202,22 +201,23 @@ class Fit:
     def uncertainty(self) -> Uncertainty:
         """The covariance of the extended coordinates, and the directions that are undetermined."""
         unseen, noise, optimum = self.estimands.unseen, self.estimands.noise, self.optimum
-        n_unseen, n_noise = unseen.stop - unseen.start, noise.stop - noise.start
 
-        def with_unseen(directions: np.ndarray) -> np.ndarray:
-            return linalg.block_diag(directions, np.eye(n_unseen), np.empty((n_noise, 0)))
+        def with_axes(directions: np.ndarray, added: slice) -> np.ndarray:
+            """Extend some directions, and add one along each of the ``added`` coordinates."""
+            axes = np.eye(noise.stop, added.stop - added.start, -added.start)
+            return np.concatenate([self.extended(directions.T).T, axes], axis=1)
 
-        root = linalg.block_diag(optimum.root, np.empty((n_unseen, 0)), np.eye(n_noise))
         flat = optimum.flat
         if optimum.ridges is not None:
             flat = np.hstack([flat, _RIDGE_LENGTH * optimum.ridges])
         others = self.point[None][:0] if optimum.alternatives is None else optimum.alternatives
+        untested = self.confounding[:, :0] if optimum.limits_tested else self.confounding
         return Uncertainty(
             self.extended(self.point),
-            root * np.sqrt(self.c_hat),
-            with_unseen(flat),
+            with_axes(optimum.root, noise) * np.sqrt(self.c_hat),
+            with_axes(flat, unseen),
             self.extended(self.generic_point),
-            with_unseen(self.confounding),
-            with_unseen(self.confounding[:, :0] if optimum.limits_tested else self.confounding),
+            with_axes(self.confounding, unseen),
+            with_axes(untested, unseen),
             self.extended(others).T,
         )

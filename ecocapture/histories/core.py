@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.histories.containers import select_columns
 from ecocapture.histories.messages import refuse_rows
 
 UNSEEN, SEEN, FOUND_DEAD = "0", "1", "2"
@@ -86,7 +87,7 @@ class Histories:
     @cached_property
     def ever_seen(self) -> np.ndarray:
         """Whether each row has at least one encounter."""
-        return np.any(self.seen, axis=1)
+        return self.code_at(self.first) > 0
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -101,12 +102,18 @@ class Histories:
     @cached_property
     def end(self) -> np.ndarray:
         """The last occasion on which each row was in the study."""
-        return np.where(self.lost, self.last, self.n_occasions - 1)
+        last = self.last if self.lost.any() else 0
+        return np.where(self.lost, last, self.n_occasions - 1)
 
     @cached_property
     def can_end(self) -> np.ndarray:
         """The ``(row, occasion)`` mask of the encounters at which an animal can be removed."""
         return self.notation.can_end(self)
+
+    @cached_property
+    def variables(self) -> dict[str, Any]:
+        """A store for the covariates as `design.variables` codes them, which is slow to do."""
+        return {}
 
     def code_at(self, occasion: np.ndarray) -> np.ndarray:
         """Return one code for each row, taken at that row's entry in ``occasion``."""
@@ -188,15 +195,17 @@ class Histories:
         table = np.array(
             [*(position.get(code, 0) for code in translated), UNSURVEYED], self.codes.dtype
         )
-        return replace(self, codes=table[self.codes], alphabet=tuple(alphabet))
+        if (table[:-1] != np.arange(len(translated))).any():
+            return replace(self, codes=table[self.codes], alphabet=tuple(alphabet))
+        return self if self.alphabet == tuple(alphabet) else replace(self, alphabet=tuple(alphabet))
 
     def collapse(self, columns: Sequence[str], keep_empty: bool = False) -> "Histories":
         """Merge rows that agree in history, release and ``columns``, adding their weights.
 
         Rows of weight zero hold no animals, and are left out unless ``keep_empty``.
         """
-        reduced = replace(self, covariates=self.covariates[list(columns)])
-        keys = [*pack(self.codes), self.lost, *(reduced.covariates[name] for name in columns)]
+        reduced = replace(self, covariates=select_columns(self.covariates, columns))
+        keys = [*(reduced.covariates[name] for name in columns), *pack(self.codes), self.lost]
         empty = np.zeros(len(self), bool) if keep_empty else self.weight == 0
         first_rows, merged_row = distinct_rows([*keys, empty])
         weight = np.bincount(merged_row, self.weight, len(first_rows))
@@ -211,13 +220,11 @@ def pack(codes: np.ndarray) -> list[np.ndarray]:
     """Pack a ``(row, column)`` matrix of small codes into a few int64 keys for `distinct_rows`."""
     base = int(codes.max(initial=0)) + 2
     width = int(62 / np.log2(base))
-    keys = []
-    for start in range(0, codes.shape[1], width):
-        key = np.zeros(len(codes), np.int64)
-        for column in codes[:, start : start + width].T:
-            key = key * base + column + 1
-        keys.append(key)
-    return keys
+    powers = base ** np.arange(width - 1, -1, -1, dtype=np.int64)
+    parts = (codes[:, start : start + width] for start in range(0, codes.shape[1], width))
+    # Each is a number whose digits are the codes plus 1, since the lowest code is -1.
+    weighted = ((part, powers[-part.shape[1] :]) for part in parts)
+    return [np.einsum("ij,j->i", part, each) + each.sum() for part, each in weighted]
 
 
 def distinct_rows(keys: Iterable[np.ndarray | pd.Series]) -> tuple[np.ndarray, np.ndarray]:
@@ -227,7 +234,11 @@ def distinct_rows(keys: Iterable[np.ndarray | pd.Series]) -> tuple[np.ndarray, n
     """
     combined: np.ndarray | None = None
     for key in keys:
+        if combined is not None and _is_constant(key):
+            continue
         numbers, values = pd.factorize(key, use_na_sentinel=False)
+        if len(values) == len(numbers):
+            return np.arange(len(numbers)), numbers
         if combined is None:
             combined = numbers
         elif len(values) > 1:
@@ -237,8 +248,15 @@ def distinct_rows(keys: Iterable[np.ndarray | pd.Series]) -> tuple[np.ndarray, n
     return np.flatnonzero(np.diff(np.maximum.accumulate(combined), prepend=-1)), combined
 
 
+def _is_constant(key: np.ndarray | pd.Series) -> bool:
+    """Return whether a key is an array of one repeated whole number, which needs no hashing."""
+    return isinstance(key, np.ndarray) and key.dtype.kind in "biu" and bool((key == key[0]).all())
+
+
 def same_histories(first: Histories, second: Histories) -> bool:
     """Return whether two sets of rows count the same histories and shared covariates."""
+    if first is second:
+        return True
     if first.n_occasions != second.n_occasions:
         return False
     alphabet = tuple(dict.fromkeys(first.alphabet + second.alphabet))

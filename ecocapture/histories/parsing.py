@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.histories.alignment import align_to_rows
-from ecocapture.histories.containers import as_frame, as_pandas, is_data_array
+from ecocapture.histories.containers import as_frame, as_pandas, is_data_array, select_columns
 from ecocapture.histories.core import UNSEEN, UNSURVEYED, Histories
 from ecocapture.histories.labels import name_key
 from ecocapture.histories.limits import check_size
@@ -99,7 +99,8 @@ def parse_histories(X: Any, sample_weight: Any = None) -> Histories:
         used, surveys = _history_columns(table)
         check_size(len(table), len(used))
         codes, alphabet = _parse_columns(table[used])
-    covariates = table.drop(columns=[*used, "freq"], errors="ignore").reset_index(drop=True)
+    taken = {*used, "freq"}
+    covariates = select_columns(table, [name for name in table.columns if name not in taken])
     ones, not_lost = np.ones(len(table)), np.zeros(len(table), bool)
     unweighted = Histories(codes, alphabet, ones, not_lost, covariates, table.index)
     freq = _parse_freq(table, unweighted)
@@ -168,12 +169,16 @@ def _check_lengths(lengths: np.ndarray, ch: pd.Series) -> None:
 def _parse_text(ch: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the ``(row, occasion)`` codes and the alphabet of a column of strings."""
     try:
-        which, distinct = pd.factorize(ch.astype(object), use_na_sentinel=False)
+        text = ch.array if isinstance(ch.dtype, pd.StringDtype) else ch.to_numpy(object)
+        which, values = pd.factorize(text, use_na_sentinel=False)
     except TypeError:
         raise ValueError(f'The column "ch" holds lists, and not text. {_FORMS}') from None
 
+    distinct = np.asarray(values, object).tolist()
+
     def refuse(bad: list[bool], problem: str, cure: str) -> None:
-        if len(rows := np.flatnonzero(np.array(bad)[which])):
+        if any(bad):
+            rows = np.flatnonzero(np.array(bad)[which])
             refuse_rows(ch.index[rows], ch.iloc[rows[0]], problem, cure)
 
     refuse(
@@ -187,19 +192,23 @@ def _parse_text(ch: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
         "Numbers lose their leading zeros: read the file with read_histories, or with "
         'pd.read_csv(..., dtype={"ch": str}).',
     )
-    _check_lengths(np.array([len(h) for h in distinct])[which], ch)
+    if len({*map(len, distinct)}) > 1:
+        _check_lengths(np.array([len(h) for h in distinct])[which], ch)
     check_size(len(ch), len(distinct[0]))
-    points = np.array(list(distinct), dtype=str).view(np.uint32).reshape(len(distinct), -1)
+    points = np.array(distinct, dtype=str).view(np.uint32).reshape(len(distinct), -1)
     present = np.flatnonzero(np.bincount(points.ravel()))
     numbers, alphabet = _number_codes([chr(point) for point in present])
     table = np.zeros(present[-1] + 1, numbers.dtype)
     table[present] = numbers
-    return table[points][which], alphabet
+    return table[points].take(which, axis=0), alphabet
 
 
 def _parse_columns(columns: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the ``(row, occasion)`` codes and the alphabet of one column per occasion."""
     values = columns.to_numpy()
+    if values.dtype.kind in "biu" and values.min() >= 0 and values.max() <= 1:
+        # Zeros and ones are their own codes.
+        return values.astype(np.int8, order="C"), _number_codes([str(int(values.max()))])[1]
     which, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
     which = which.reshape(values.shape)
     texts = [_code_text(value) for value in distinct]

@@ -164,6 +164,14 @@ def tabulate(
 
     ``lower`` and ``upper`` are the ends of a confidence interval at this ``level``.
     """
+    by_name = result_columns(quantities, uncertainty, level)
+    return {name: pd.DataFrame(columns) for name, columns in by_name.items()}
+
+
+def result_columns(
+    quantities: Quantities, uncertainty: Uncertainty, level: float = 0.95
+) -> dict[str, dict[str, np.ndarray]]:
+    """Return each table of `tabulate` as a dict of arrays, which is far quicker to make."""
     z, generic = normal_quantile(level), uncertainty.generic_point
     around = half_stencil(generic) if uncertainty.redundant.size else [generic]
     points = np.concatenate([half_stencil(uncertainty.point), around, uncertainty.alternatives.T])
@@ -171,7 +179,7 @@ def tabulate(
         return {name: _table(each, uncertainty, z) for name, each in quantities(points).items()}
 
 
-def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFrame:
+def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> dict[str, np.ndarray]:
     """Return one result table, from the quantity's values at the points that `tabulate` lists.
 
     Those are a half stencil at the estimate, then the generic point with any half stencil of its
@@ -210,11 +218,8 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
     same_within = np.where(boundary, 5 * quantity.near + 1e-4 * np.abs(estimate), 0.05 * se)
     confounded |= (np.abs(quantity.values[end:] - estimate) > same_within).any(axis=0)
 
-    status = np.select(
-        [fixed, confounded, boundary, drifts],
-        ["fixed", "confounded", "boundary", "confounded"],
-        "estimated",
-    )
+    status = np.where(boundary, "boundary", np.where(drifts, "confounded", "estimated"))
+    status = np.where(fixed, "fixed", np.where(confounded, "confounded", status))
     if quantity.status is not None:
         status = np.where(
             (quantity.status == "") | (status == "confounded"), status, quantity.status
@@ -229,7 +234,7 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> pd.DataFra
         *(np.where(estimated, end, np.where(fixed, estimate, np.nan)) for end in (lower, upper)),
         status,
     ]
-    return pd.DataFrame(dict(zip(RESULT_COLUMNS, columns, strict=True)))
+    return dict(zip(RESULT_COLUMNS, columns, strict=True))
 
 
 def _is_redundant(quantity: Quantity, around: np.ndarray, directions: np.ndarray) -> np.ndarray:

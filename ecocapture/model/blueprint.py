@@ -17,6 +17,7 @@ from ecocapture.model.model_design import Function
 from ecocapture.model.options import Options
 from ecocapture.model.schemes import SamplingScheme
 from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.runtime.sharing import shared
 
 
 class Blueprint(Options):
@@ -122,9 +123,14 @@ def parse_x(model: Blueprint, X: Any, sample_weight: Any = None) -> Histories:
 
     Bare histories have no place for the columns that the cells take, so they get the usual values.
     """
-    X = converted(X)
-    histories = model._notation.read(parse_histories(X, sample_weight))
-    absent = {n: value for n, value in model._columns.items() if n not in histories.covariates}
+    return shared(_parse, shared(converted, X), sample_weight, model._notation, model._columns)
+
+
+def _parse(
+    X: Any, sample_weight: Any, notation: Notation, columns: Mapping[str, float]
+) -> Histories:
+    histories = notation.read(parse_histories(X, sample_weight))
+    absent = {n: value for n, value in columns.items() if n not in histories.covariates}
     if not absent or has_named_columns(X):
         return histories
     return replace(histories, covariates=histories.covariates.assign(**absent))

@@ -20,6 +20,7 @@ from ecocapture.model.inputs import RELEASED, ReleaseRates
 from ecocapture.model.model_design import Function, ModelDesign
 from ecocapture.model.schemes import SamplingScheme
 from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.runtime.sharing import shared
 
 
 class HistoryDesign(ModelDesign):
@@ -144,7 +145,8 @@ class HistoryDesign(ModelDesign):
     def grid(self, name: str, histories: Histories, start: np.ndarray) -> HistoryGrid:
         """Return the grid of a parameter, or of one of the `functions`, over some histories."""
         kind = self.kinds[name] if name in self.kinds else self.functions[name].kind
-        return HistoryGrid(name, kind, self.occasions, histories, start, self.model._first_values)
+        first_values = self.model._first_values
+        return shared(HistoryGrid, name, kind, self.occasions, histories, start, first_values)
 
     def given_first_event(self, histories: Histories) -> np.ndarray:
         """Return, for each row, whether the likelihood takes its first event as given."""
@@ -181,7 +183,7 @@ class HistoryDesign(ModelDesign):
         if pooled:
             read_as = (f"{code} as {synonyms[code]}" for code in pooled)
             notes.append(f"Codes were read as follows: {', '.join(read_as)}.")
-        histories = histories.recode(self.declaration.alphabet, synonyms, self.rules)
+        histories = shared(histories.recode, self.declaration.alphabet, synonyms, self.rules)
         self.scheme.check_histories(histories)
         histories = self.model._prepare(histories, notes)
         if self.model.on_missing == "unsurveyed":
@@ -191,11 +193,11 @@ class HistoryDesign(ModelDesign):
             refuse_missing_groups(histories, self.groups)
         if not (keep_empty or histories.weight.any()):
             raise ValueError("Every freq or sample_weight is zero. Give at least one animal.")
-        rows = self.scheme.rows(histories.collapse(self.columns, keep_empty), self.groups)
+        distinct = shared(histories.collapse, self.columns, keep_empty)
+        rows = shared(self.scheme.rows, distinct, self.groups)
         if fitting:
-            self.notes += (
-                notes + self.scheme.notes(histories) + _empty_groups(histories, self.groups)
-            )
+            empty_groups = shared(_empty_groups, histories, self.groups)
+            self.notes += notes + self.scheme.notes(histories) + empty_groups
         return rows
 
     def _without_lacking_surveys(self, histories: Histories, notes: list[str]) -> Histories:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.design.grid import EVERYWHERE
-from ecocapture.design.variables import Source, Variable, combine
+from ecocapture.design.variables import Variable, combine
 from ecocapture.histories.core import Histories
 from ecocapture.model.losses import LossPattern
 
@@ -68,8 +68,7 @@ class UniqueHistories:
 
     @cached_property
     def _grouping(self) -> tuple[pd.DataFrame, np.ndarray]:
-        columns = self.histories.covariates
-        variables = {g: Variable.of(columns[g], (1, 1, -1), Source.INDIVIDUAL) for g in self.groups}
+        variables = {name: Variable.of_column(self.histories, name) for name in self.groups}
         labels, position = combine(variables, EVERYWHERE)
         return labels, np.broadcast_to(position[0, 0], len(self))
 

@@ -16,6 +16,7 @@ from ecocapture.hmm.autodiff import Traced
 from ecocapture.inference.intervals import Quantity
 from ecocapture.likelihood.total import Likelihood
 from ecocapture.quantities.functions import CurveReport, FunctionAt, fitted_profiles
+from ecocapture.runtime.sharing import shared
 
 COEFFICIENTS = "coef"
 
@@ -43,7 +44,8 @@ class ParameterAt:
     """A parameter at the rows of a table, as a function of its extended coordinates."""
 
     def __init__(self, design: ParameterDesign, occasions: Occasions, table: pd.DataFrame) -> None:
-        self.design, self.grid = design, PointGrid(design.name, design.kind, occasions, table)
+        self.design = design
+        self.grid = shared(PointGrid, design.name, design.kind, occasions, table)
         (self.bound,) = design.bind(self.grid, [Window(np.arange(len(table)))], extended=True)
         self.free = np.isnan(self.grid.pick(design.fixed(self.grid)))
         compounds = design.kind.compounds and len(occasions) > 1
@@ -97,7 +99,7 @@ class Estimands:
             unseen = end + np.arange(len(design.basis.aliased))
             end += len(unseen)
             self.positions[name] = np.append(np.arange(len(point))[structure.slices[name]], unseen)
-            table = design.labels(grids[name])
+            table = shared(design.labels, grids[name])
             self.labels[name] = table
             self.parameters[name] = ParameterAt(design, structure.occasions, table)
         self.labels = {
@@ -166,21 +168,20 @@ class Estimands:
         for name, design in self.structure.designs.items():
             if name in self.structure.latent:
                 continue
-            formula, basis = design.form, design.basis
+            formula, basis, columns = design.form, design.basis, design.form.columns
             # Built-in variables repeat each other by construction, as age and time do in the
             # first cohort. That is no fault of the data, so such columns are simply left out.
             built_in = {*design.kind.axes, "time", "Time", "season", "survey", *HISTORY_NAMES}
             idle = np.array([formula.column_variables[k] <= built_in for k in basis.aliased], bool)
-            shown = np.setdiff1d(np.arange(len(formula.columns)), basis.aliased[idle])
+            shown = np.delete(np.arange(len(columns)), basis.aliased[idle])
             block = np.zeros((len(shown), self.noise.stop))
             directions = np.hstack([basis.matrix, basis.unseen * ~idle])
             block[:, self.positions[name]] = formula.stated(directions)[shown]
-            names += [(name, formula.columns[k]) for k in shown]
+            names += [(name, columns[k]) for k in shown]
             blocks.append(block)
         of_terms = np.eye(self.noise.stop)[: self.n_fitted][self.structure.own]
         names += likelihood.own_names()
-        labels = pd.MultiIndex.from_tuples(names, names=["parameter", "term"])
-        return labels, np.concatenate([*blocks, of_terms])
+        return _coefficient_index(names), np.concatenate([*blocks, of_terms])
 
     def quantity(self, name: str, points: np.ndarray) -> Quantity:
         """Return one table's ``(point, row)`` values at extended points."""
@@ -209,3 +210,10 @@ class Estimands:
     def __call__(self, points: np.ndarray) -> dict[str, Quantity]:
         """Return the coefficients and every table."""
         return self.quantities([COEFFICIENTS, *self.labels], points)
+
+
+def _coefficient_index(names: list[tuple[str, str]]) -> pd.MultiIndex:
+    """Return what ``MultiIndex.from_tuples`` would, in a fraction of its time."""
+    parts = np.array(names, object).reshape(-1, 2).T
+    levels, codes = zip(*(np.unique(part, return_inverse=True) for part in parts), strict=True)
+    return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)

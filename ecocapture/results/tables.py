@@ -1,6 +1,7 @@
 """Build a fit's tables of estimates and coefficients."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,19 +12,27 @@ from ecocapture.design.kinds import Probability
 from ecocapture.fitting.fit import Fit
 from ecocapture.histories.messages import suggest
 from ecocapture.inference.diagnostics import summarise_draws
-from ecocapture.inference.intervals import RESULT_COLUMNS, label_columns, normal_quantile, tabulate
+from ecocapture.inference.intervals import (
+    RESULT_COLUMNS,
+    label_columns,
+    normal_quantile,
+    result_columns,
+)
 from ecocapture.likelihood.histories.term import HistoryTerm
 from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.quantities.estimands import COEFFICIENTS
 from ecocapture.quantities.functions import cross
 
 
-def labelled(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+def labelled(labels: pd.DataFrame, results: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
     """Join labels to their results, and refuse a label with the name of a result column."""
-    clash = [name for name in labels.columns if name not in label_columns(labels)]
+    names = label_columns(labels)
+    clash = [name for name in labels.columns if name not in names]
     if clash:
         raise ValueError(f'The result tables have their own column "{clash[0]}". Rename yours.')
-    return pd.concat([labels, results.set_axis(labels.index)], axis=1)
+    if isinstance(results, pd.DataFrame):
+        return pd.concat([labels, results.set_axis(labels.index)], axis=1)
+    return pd.DataFrame({**{name: labels[name] for name in names}, **results}, labels.index)
 
 
 class Fitted(Protocol):
@@ -39,15 +48,14 @@ class Fitted(Protocol):
 
 def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.DataFrame]:
     """Return the estimates by name, the table of coefficients, and their covariance."""
-    estimands, results = fit.estimands, tabulate(fit.estimands, fit.uncertainty)
+    estimands = fit.estimands
+    results: dict[str, Any] = result_columns(estimands, fit.uncertainty)
     table_labels = dict(estimands.labels)
     if fit.posterior is not None:
         table_labels |= fit.posterior.extra_labels
         for name, draws in fit.posterior.tables.items():
-            status = (
-                results[name]["status"] if name in results else pd.Series([""] * draws.shape[2])
-            )
-            results[name] = summarise_draws(draws, status)
+            status = results[name]["status"] if name in results else [""] * draws.shape[2]
+            results[name] = summarise_draws(draws, pd.Series(status))
     estimates = {name: labelled(labels, results[name]) for name, labels in table_labels.items()}
     for term in fit.likelihood.terms:
         if (
@@ -57,12 +65,13 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
         ):
             estimates["loss_rate"] = _loss_rates(fit, term.rows)
     labels = estimands.coefficient_labels
-    coefficients = results[COEFFICIENTS].set_axis(labels)
-
-    drifting = (coefficients["status"] == "confounded").to_numpy()
-    coefficients.loc[drifting & _runs_to_a_boundary(fit), "status"] = "boundary"
+    columns = {name: np.asarray(column) for name, column in results[COEFFICIENTS].items()}
+    if (drifting := columns["status"] == "confounded").any():
+        at_limit = drifting & _runs_to_a_boundary(fit)
+        columns["status"] = np.where(at_limit, "boundary", columns["status"])
     root = estimands.coefficient_map @ fit.uncertainty.root
-    root[(coefficients["status"] != "estimated").to_numpy()] = np.nan
+    root[columns["status"] != "estimated"] = np.nan
+    coefficients = pd.DataFrame(columns, labels)
     return estimates, coefficients, pd.DataFrame(root @ root.T, labels, labels)
 
 

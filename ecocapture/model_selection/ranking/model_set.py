@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base import MultieventModel
 from ecocapture.base.results import judge
-from ecocapture.histories.core import Histories
 from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.inference.criteria import check_c_hat
@@ -30,6 +29,7 @@ from ecocapture.model_selection.ranking.weights import choose_criterion, describ
 from ecocapture.model_selection.running import run
 from ecocapture.quantities.estimands import COEFFICIENTS
 from ecocapture.results.tables import check_name
+from ecocapture.runtime.sharing import SharedWork
 from ecocapture.runtime.threads import ignored_warnings, recorded_warnings
 
 # A fit, or None; what went wrong, if anything; and the warnings that fitting gave.
@@ -162,12 +162,13 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         sampled = any(model.method == "nuts" for model in models.values())
         choose_criterion(self.criterion, check_c_hat(self.c_hat), sampled)
         of_histories = [model for model in models.values() if isinstance(model, MultieventModel)]
+        work = SharedWork(X, sample_weight)
         if of_histories:
             # Each model gives these warnings again when it is fitted, under its own name.
-            with ignored_warnings():
+            with work.in_use(), ignored_warnings():
                 _share_groups(of_histories, X, sample_weight)
         given = _arguments(sample_weight, tables)
-        tasks = [(1, partial(_fit_one, model, X, y, given)) for model in models.values()]
+        tasks = [(1, partial(_fit_one, model, X, y, given, work)) for model in models.values()]
         outcomes = run(tasks, "model", self.n_jobs, self.progress)
         return self._keep(dict(zip(models, outcomes, strict=True)))
 
@@ -320,25 +321,25 @@ def _arguments(sample_weight: Any, tables: dict[str, Any]) -> dict[str, Any]:
     return tables if sample_weight is None else {"sample_weight": sample_weight, **tables}
 
 
-def _fit_one(model: Model, X: Any, y: Any, given: Mapping[str, Any]) -> _Outcome:
+def _fit_one(model: Model, X: Any, y: Any, given: Mapping[str, Any], work: SharedWork) -> _Outcome:
     """Fit one model, and return its error and warnings instead of raising them."""
-    with recorded_warnings() as caught:
+    with work.in_use(), recorded_warnings() as caught:
         try:
             model.fit(X, y, **given)
         except (ValueError, ArithmeticError) as error:
             return None, str(error), []
-    return model, "", [w.message for w in caught if isinstance(w.message, Warning)]
+    distinct = {(each.category, str(each.message)): each.message for each in caught}
+    return model, "", [message for message in distinct.values() if isinstance(message, Warning)]
 
 
 def _share_groups(models: Sequence[MultieventModel], X: Any, sample_weight: Any) -> None:
     """Set each model's ``groups`` to the union of them all, so that their likelihoods compare."""
-    parsed: dict[type, Histories] = {}
     groups: dict[str, None] = {}
     for model in models:
         try:
-            if type(model) not in parsed:
-                parsed[type(model)] = parse_x(model, X, sample_weight)
-            groups |= dict.fromkeys(HistoryDesign(clone(model), parsed[type(model)]).groups)
+            histories = parse_x(model, X, sample_weight)
+            if not all(column in groups for column in histories.covariates):
+                groups |= dict.fromkeys(HistoryDesign(clone(model), histories).groups)
         except ValueError:
             # An error in X is raised. One in the model recurs in its fit, and shows in the table.
             parse_histories(X, sample_weight)

@@ -25,7 +25,16 @@ def named(estimators: Any, grid: Any) -> dict[str, Model]:
             raise ValueError(f"Give models, such as JollySeber(), not a {type(base).__name__}.")
     points = list(ParameterGrid(grid or {}))
     models = [clone(b).set_params(**point) if point else b for b in bases for point in points]
-    settings = [{k: _short(v) for k, v in m.get_params().items()} for m in models]
+    # A table of covariates is slow to print, so what the grid leaves alone is printed once.
+    varied = {key.partition("__")[0] for point in points for key in point}
+    common = [
+        {key: _short(v) for key, v in base.get_params(deep=False).items() if key not in varied}
+        for base in bases
+    ]
+    settings = [
+        {key: common[k // len(points)].get(key) or _short(v) for key, v in m.get_params().items()}
+        for k, m in enumerate(models)
+    ]
     order = [*(grid if isinstance(grid, Mapping) else ()), *(k for s in settings for k in s)]
     keys = [k for k in dict.fromkeys(order) if len({s[k] for s in settings if k in s}) > 1]
     # A nested setting, such as a Param, is named by its parts if every model has those parts.
