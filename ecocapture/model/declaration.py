@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, dataclass_transform
 
@@ -205,12 +205,17 @@ _TIMING = (
 )
 
 
-def by_cell(kind: Probability, values: list[Traced]) -> Any:
+def by_cell(kind: Probability, values: Sequence[Traced]) -> Any:
     """Return a parameter's values as hooks receive them: one array, or a dict over its axes."""
     if not kind.axes:
         return values[0]
     keys = [cell[0] for cell in kind.cells] if len(kind.axes) == 1 else kind.cells
     return dict(zip(keys, values, strict=True))
+
+
+def tied(values: Values, ties: Mapping[str, str]) -> dict[str, Any]:
+    """Return the parameters' values under every name that ``ties`` gives them."""
+    return {name: values[tie] for name, tie in ties.items() if tie in values}
 
 
 def _sums_to_one(cells: list[Operand]) -> bool:

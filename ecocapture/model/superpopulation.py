@@ -14,6 +14,7 @@ from ecocapture.histories.core import UNSEEN, UNSURVEYED, Histories, distinct_ro
 from ecocapture.hmm.autodiff import Traced, where
 from ecocapture.hmm.backend import Array
 from ecocapture.hmm.operations import at_interval_end, on_first_occasion, sum_from_here
+from ecocapture.hmm.recording import along_time
 from ecocapture.model.declaration import Declared, Hooks, Values
 from ecocapture.model.schemes import SamplingScheme, unsurveyed
 from ecocapture.model.unique_histories import UniqueHistories
@@ -25,6 +26,14 @@ _MOST_UNSEEN = 1e15
 def chance_seen(logliks: np.ndarray) -> np.ndarray:
     """Return the chance of being seen at least once, from the log-probability of never."""
     return -np.expm1(logliks)
+
+
+def _still_outside(entering: Traced) -> Traced:
+    """Return the share that has not entered before each occasion, to divide the entrants by."""
+    outside = sum_from_here(entering)
+    # Once nobody is left outside, the chance of entering can be anything. A search that
+    # steps past a limit can make it negative, and needs the likelihood to stay smooth there.
+    return where(outside.value != 0, outside, 1.0)
 
 
 def blank_kinds(
@@ -72,14 +81,11 @@ class SeenAtLeastOnce(SamplingScheme):
             present: Declared = {(state, None): share for state, share in entry.items()}
             return present, hooks("_transition", values), hooks("_events", values)
         first, *others = entry.values()
-        outside = sum_from_here(sum(others, first))
-        # Once nobody is left outside, the chance of entering can be anything. A search that
-        # steps past a limit can make it negative, and needs the likelihood to stay smooth there.
-        outside = where(outside.value != 0, outside, 1.0)
-        enters = {state: share / outside for state, share in entry.items()}
-        enters[NOT_ENTERED] = 1 - sum(enters.values(), Traced(first.xp, 0 * first.value))
-        initial: Declared = {(s, None): on_first_occasion(chance) for s, chance in enters.items()}
-        moves = {(NOT_ENTERED, s): at_interval_end(chance) for s, chance in enters.items()}
+        outside = along_time(_still_outside, sum(others, first))
+        enters: dict[Any, Any] = {state: share / outside for state, share in entry.items()}
+        enters[NOT_ENTERED] = 1 - sum(enters.values())
+        initial: Declared = {(s, None): along_time(on_first_occasion, x) for s, x in enters.items()}
+        moves = {(NOT_ENTERED, s): along_time(at_interval_end, x) for s, x in enters.items()}
         events = {(NOT_ENTERED, UNSEEN): 1} | hooks("_events", values)
         return initial, moves | hooks("_transition", values), events
 

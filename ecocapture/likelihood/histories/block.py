@@ -12,7 +12,8 @@ from ecocapture.hmm.autodiff import Node, Traced
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.hmm.operations import TracedChain
 from ecocapture.likelihood.histories.masks import ObservationMasks
-from ecocapture.model.declaration import Cells, Values, by_cell
+from ecocapture.likelihood.histories.wide import WidePass
+from ecocapture.model.declaration import Cells, Values, by_cell, tied
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.inputs import block_inputs
 from ecocapture.model.unique_histories import UniqueHistories
@@ -52,6 +53,10 @@ class Block:
                 structure.release_rates,
             ).items()
         }
+        self.wide = None
+        if self.evidence.one_hot is not None:
+            n_rows = len(window.rows)
+            self.wide = WidePass(structure, parameters, self.parameters, self.data, n_rows, backend)
         arrays = scheme.row_arrays(rows, window.rows)
         self.arrays = {name: backend.asarray(array) for name, array in arrays.items()}
         self.loglik_and_gradient = backend.compile(self._loglik_and_gradient)
@@ -78,9 +83,7 @@ class Block:
             name: by_cell(bound.kind, bound.per_interval(bound.values(inputs[name])))
             for name, bound in self.parameters.items()
         }
-        return self.data | {
-            n: values[tie] for n, tie in self.structure.ties.items() if tie in values
-        }
+        return self.data | tied(values, self.structure.ties)
 
     def _cells(self, inputs: Mapping[str, Traced]) -> Cells:
         return self.structure.declaration.cells(self._values(inputs))
@@ -93,15 +96,21 @@ class Block:
         """Return the hidden Markov chain of these rows' observations at the points."""
         return self.evidence.chain(self.cells(points))
 
+    def _loglik(self, inputs: Mapping[str, Traced]) -> Traced:
+        """Return the ``(1, point, row)`` log-probabilities, by the cheaper of the two passes."""
+        if self.wide is not None and self.wide.is_cheaper(inputs, self.evidence):
+            return self.wide.loglik(inputs, self.evidence)
+        return self.evidence.chain(self._cells(inputs)).loglik()
+
     def _row_logliks(self, points: Array) -> Array:
         """Return the ``(point, row)`` log-probabilities of the histories."""
-        loglik = self.chain(points).loglik().value[0, ...]
+        loglik = self._loglik(self._inputs(points)).value[0, ...]
         return self.xp.broadcast_to(loglik, (points.shape[0], len(self.window.rows)))
 
     def _loglik_and_gradient(self, points: Array) -> Array:
         """Return ``(point, 1 + coordinate)``: the log-likelihood, and then its gradient."""
         xp, inputs = self.xp, self._inputs(points, tape=[])
-        loglik = self.evidence.chain(self._cells(inputs)).loglik()
+        loglik = self._loglik(inputs)
         terms, slope, own_slope = self.structure.scheme.block_term(
             xp, loglik.value, self.arrays, points[:, self._own]
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +22,13 @@ from ecocapture.hmm.operations import (
 from ecocapture.model.declaration import Cells, Declaration
 from ecocapture.model.unique_histories import UniqueHistories
 
+# With fewer states than this, the wide pass does not repay its planning.
+FEWEST_WIDE_STATES = 6
 # Histories longer than this have their dead ends cut out; see `reachable`.
 _LONG = 60
 # Added to the evidence of never-seen rows, whose probability is exactly 0 if p is 1. It keeps
 # their logarithm finite, and is far too small to change 1 - P(never seen) in any digit.
-_NEVER_QUITE_ZERO = 1e-150
+NEVER_QUITE_ZERO = 1e-150
 
 
 def informative_codes(
@@ -67,6 +70,30 @@ def possible_states(
 Observed = tuple[list[int | None], Array]
 
 
+def first_events(declaration: Declaration) -> list[int | None]:
+    """Return the events with which a chain can start. None stands for any."""
+    return list(dict.fromkeys(event for _, event in declaration.trial.initial))
+
+
+class OneHot(NamedTuple):
+    """The masks of the wide pass, each as one ``(occasion, event or state, row)`` array.
+
+    Attributes
+    ----------
+    opening, later, released
+        As in `ObservationMasks`. The events of the first two are the model's codes, then a
+        missing survey, and last the mark of a never-seen row. Those of ``released`` are the
+        `first_events`.
+    allowed
+        The states that a long history allows, on every occasion. None if it is not long.
+    """
+
+    opening: Array | None
+    later: Array
+    released: Array
+    allowed: Array | None
+
+
 @dataclass(frozen=True)
 class ObservationMasks:
     """Where each event was observed in a block of rows, as arrays of 0 and 1.
@@ -81,6 +108,8 @@ class ObservationMasks:
     seasons
         Where several surveys share a state, the indices for `multiply_within_seasons`. All the
         surveys are then in ``later``.
+    one_hot
+        The same observations for the wide pass, if the model has states enough for it.
     """
 
     backend: Backend
@@ -90,6 +119,7 @@ class ObservationMasks:
     released: dict[int | None, Array]
     waiting: Array | None
     seasons: tuple[Array, Array] | None
+    one_hot: OneHot | None
 
     @classmethod
     def build(
@@ -105,7 +135,7 @@ class ObservationMasks:
         which, trial = window.rows, declaration.trial
         codes = informative_codes(rows, which, starts_at_capture)[window.start :]
         allowed = np.ones((len(declaration.states), 1, 1), bool)
-        if len(codes) > _LONG and occasions.surveys is None:
+        if is_long := len(codes) > _LONG and occasions.surveys is None:
             allowed = possible_states(declaration, rows, which, starts_at_capture)
             allowed = allowed[:, window.start :]
         masks = [
@@ -132,17 +162,35 @@ class ObservationMasks:
         begins = (t if late else t[:1]) == start
         first_event = rows.histories.codes[which, start]
         waiting = send(t < start) if late else None
-        events = {event for _, event in trial.initial}
-        released = {e: send(begins if e is None else begins & (first_event == e)) for e in events}
+        starts = {
+            e: begins if e is None else begins & (first_event == e)
+            for e in first_events(declaration)
+        }
+        seasons = None
         if occasions.surveys is not None:
             members = np.full((len(occasions), occasions.surveys.max()), len(codes))
             members[occasions.season, occasions.survey - 1] = np.arange(len(codes))
             seasons = backend.asarray(occasions.season), backend.asarray(members)
-            later = observed(slice(None))
-            return cls(backend, len(occasions) - 1, None, later, released, waiting, seasons)
-        opening = None if starts_at_capture else observed(slice(1))
+        has_opening = seasons is None and not starts_at_capture
+        later, one_hot = slice(1 if seasons is None else 0, None), None
+        if len(declaration.states) >= FEWEST_WIDE_STATES:
+            events = [codes == code for code in (*range(len(declaration.alphabet)), UNSURVEYED)]
+            seen = np.stack([*events, np.broadcast_to(rows.never_seen[which], codes.shape)], 1)
+            one_hot = OneHot(
+                backend.asarray(seen[:1]) if has_opening else None,
+                backend.asarray(seen[later]),
+                backend.asarray(np.stack(list(starts.values()), 1)),
+                backend.asarray(allowed.swapaxes(0, 1)) if is_long else None,
+            )
         return cls(
-            backend, len(codes) - 1, opening, observed(slice(1, None)), released, waiting, None
+            backend,
+            len(t) - 1,
+            observed(slice(1)) if has_opening else None,
+            observed(later),
+            {event: send(mask) for event, mask in starts.items()},
+            waiting,
+            seasons,
+            one_hot,
         )
 
     def map(
@@ -159,6 +207,8 @@ class ObservationMasks:
             later=each(self.later),
             released={event: plain(mask) for event, mask in self.released.items()},
             waiting=None if self.waiting is None else plain(self.waiting),
+            one_hot=self.one_hot
+            and OneHot(*(m if m is None else by_event(m) for m in self.one_hot)),
         )
 
     def chain(self, cells: Cells) -> TracedChain:
@@ -212,5 +262,5 @@ def _masks(
             masks[event] = (codes == event) & allowed
     settled = settled * allowed
     if masks and never_seen.any():
-        settled = settled + _NEVER_QUITE_ZERO * never_seen
+        settled = settled + NEVER_QUITE_ZERO * never_seen
     return {**masks, None: settled}
