@@ -117,15 +117,22 @@ def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any
 
 
 @cache
-def _compiler_options() -> dict[str, Any] | None:
-    """Return the options for quick compiling, or None if this version of XLA refuses them."""
+def _compiler_options() -> dict[str, Any]:
+    """Return those of the options for quick compiling that this version of XLA has."""
+    if _accepts(_QUICK_COMPILER):
+        return _QUICK_COMPILER
+    return {name: value for name, value in _QUICK_COMPILER.items() if _accepts({name: value})}
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    """Return whether XLA compiles a small function with these options."""
     import jax
 
     try:
-        jax.jit(lambda x: x + 1, compiler_options=_QUICK_COMPILER)(0.0)
+        jax.jit(lambda x: x + 1, compiler_options=options)(0.0)
     except jax.errors.JaxRuntimeError:
-        return None
-    return _QUICK_COMPILER
+        return False
+    return True
 
 
 def sample(
