@@ -13,8 +13,9 @@ from ecocapture.likelihood.term import Samples
 from ecocapture.likelihood.total import add_up, joint_margins
 from ecocapture.quantities.estimands import Estimands
 
-# Gradients that count as zero. Telling a boundary by its curvature needs the finer one.
-_FOR_ESTIMATES, _FOR_ERRORS = 1e-4, 1e-5
+# A gradient that counts as zero. Standard errors need the fit's own, finer precision, which tells
+# a boundary from an optimum just inside it.
+_FOR_ESTIMATES = 1e-4
 # How far a start is drawn in from a boundary, as a share of the way to the centre.
 _INWARDS = 1e-3
 
@@ -50,7 +51,7 @@ class Refits:
             fitted,
             function=function,
             margins=joint_margins(batch.margins for batch in self.batches),
-            precision=_FOR_ERRORS if with_errors else _FOR_ESTIMATES,
+            precision=fitted.precision if with_errors else _FOR_ESTIMATES,
             nearby=(optimum.root, optimum.flat) if optimum.is_regular else None,
         )
         starts = [fit.point + _INWARDS * (fitted.centre - fit.point)]
