@@ -17,8 +17,6 @@ from ecocapture import CormackJollySeber, JollySeber
 from ecocapture.hmm.backend import Backend
 from ecocapture.likelihood.histories.batched import BatchedLikelihood
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
-from ecocapture.likelihood.histories.samples import HistorySamples
-from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.model.blueprint import parse_x
 from ecocapture.model_selection import bootstrap_gof
 from tests.by_hand import seen_matrix
@@ -103,11 +101,7 @@ def transfers_in_an_iteration(n_animals, monkeypatch):
     animals = pd.DataFrame({"mass": np.random.default_rng(0).normal(size=n_animals)})
     X = JollySeber(0.8, 0.5, 0.2).simulate(animals, n_occasions=4, random_state=0)
     fit, backend = JollySeber("~ mass").fit(X).fit_, backend_named("strict")
-    samples = HistorySamples.draw(
-        HistorySimulator.like(fit.structure, fit.history.rows, fit.point),
-        2,
-        np.random.default_rng(0),
-    )
+    samples = fit.history.sampler(fit.point).draw(2, np.random.default_rng(0))
     likelihood, stack, seen = (
         HistoryLikelihood(fit.structure, fit.history.rows, backend),
         BatchedLikelihood(samples, backend),

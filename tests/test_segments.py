@@ -16,8 +16,8 @@ from ecocapture.histories.core import UNSURVEYED
 from ecocapture.hmm.backend import Backend
 from ecocapture.likelihood.histories.batched import BatchedLikelihood
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
-from ecocapture.likelihood.histories.samples import HistorySamples
 from ecocapture.likelihood.histories.simulation import HistorySimulator
+from ecocapture.likelihood.histories.term import HistorySampler
 from ecocapture.model.blueprint import parse_x
 from ecocapture.model.history_design import HistoryDesign
 from tests.catalogue import CASES, fitted
@@ -71,7 +71,7 @@ def test_samples_that_share_segments_keep_their_own_likelihoods(name):
     rows = fit.structure.rows(parse_x(fitted(name), with_gaps(name)), fitting=True)
     source = HistorySimulator.like(fit.structure, rows, fit.point)
     samples, points = (
-        HistorySamples.draw(source, 3, np.random.default_rng(0)),
+        HistorySampler(source).draw(3, np.random.default_rng(0)),
         random_points(name, 4),
     )
     with at_any_cost():

@@ -9,7 +9,7 @@ from .fits import dipper, walleye_by_sex
 JOBS = {
     "crossbill_100": lambda: (Occupancy().fit(crossbill()), 100),
     "dipper_1000": lambda: (CormackJollySeber("~ time").fit(dipper()), 1000),
-    "walleye_10": lambda: (walleye_by_sex().fit(datasets.load_walleye()), 10),
+    "walleye_100": lambda: (walleye_by_sex().fit(datasets.load_walleye()), 100),
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ecocapture.hmm.backend import Array
 from ecocapture.hmm.chain import Chain
+from ecocapture.hmm.count_sampling import multinomial
 
 
 def draw_moves(
@@ -55,18 +56,15 @@ def _draw_multinomial(
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Split ``(batch, row)`` counts among states in proportion to their ``weights``.
 
-    This yields ``(state, counts)``. Each is a binomial draw from the animals that remain.
+    This yields ``(state, counts)``.
     """
     rows = np.flatnonzero(counts.any(axis=0))
     if not len(rows):
         return
-    *others, last = weights
-    if others:
-        stacked = np.array([np.broadcast_to(w, counts.shape)[:, rows] for w in weights.values()])
-        chances = stacked / np.cumsum(stacked[::-1], axis=0)[::-1]
-    for k, state in enumerate(others):
-        drawn = np.zeros_like(counts)
-        drawn[:, rows] = rng.binomial(counts[:, rows], np.fmin(chances[k], 1))
-        counts = counts - drawn
-        yield state, drawn
-    yield last, counts
+    if len(weights) == 1:
+        yield next(iter(weights)), counts
+        return
+    stacked = np.array([np.broadcast_to(w, counts.shape)[:, rows] for w in weights.values()])
+    drawn = np.zeros((len(weights), *counts.shape), counts.dtype)
+    drawn[..., rows] = multinomial(counts[:, rows], stacked, rng)
+    yield from zip(weights, drawn, strict=True)

@@ -1,89 +1,85 @@
-"""Simulate states and events from a hidden Markov model."""
+"""Simulate a hidden Markov model animal by animal. NumPy only.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+The order in which the random numbers are used decides what a seed gives, so it must not change.
+"""
 
-from ecocapture.hmm.backend import Array
-from ecocapture.hmm.chain import first, later
-from ecocapture.hmm.scan import join, scan
+import numpy as np
 
-Cells = Mapping[tuple[int, int], Array]
+from ecocapture.hmm.dynamics import CellArrays, Dynamics
 
-
-@dataclass(frozen=True)
-class Dynamics:
-    """The ``(from, to)`` transition cells by interval, and ``(state, event)`` cells by occasion."""
-
-    transition: Cells
-    events: Cells
+_UNIFORMS_AT_ONCE = 1 << 22
 
 
-def draw(xp: Any, cells: Cells, given: Array, uniform: Array) -> Array:
-    """Draw a column number from row ``given`` of the matrix ``cells``, by inverse transform.
+def sample_animals(dynamics: Dynamics, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw the hidden states and events of some animals, and return the events.
 
-    ``given`` and ``uniform`` hold a row number and a uniform random number for each draw.
+    ``row`` gives each animal's row, in order of their starts. The result is ``(animal, occasion)``,
+    and is 0 before an animal starts. The dynamics must have a batch of one.
     """
-    weights: dict[int, Array] = {}
-    for (row, column), cell in cells.items():
-        weights[column] = weights.get(column, 0.0) + xp.astype(given == row, xp.float64) * cell
+    n_occasions = len(dynamics.recorded)
+    sizes = np.bincount(dynamics.start[row], minlength=n_occasions)
+    needed = 2 * sizes * np.arange(n_occasions, 0, -1)
+    # Whole cohorts go together, as many as the memory for their random numbers allows.
+    part = ((np.cumsum(needed) - needed) // _UNIFORMS_AT_ONCE)[dynamics.start[row]]
+    parts = np.split(row, np.flatnonzero(np.diff(part)) + 1)
+    return np.hstack([_sample_cohorts(dynamics, some, rng) for some in parts]).T
+
+
+def _sample_cohorts(dynamics: Dynamics, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the ``(occasion, animal)`` events of whole cohorts, all stepped together."""
+    n_occasions, start = len(dynamics.recorded), dynamics.start[row]
+    sizes = np.bincount(start, minlength=n_occasions)
+    started = np.cumsum(sizes)
+    # Each cohort in turn has (occasion, animal) uniform numbers for its states, then its events.
+    each = sizes * np.arange(n_occasions, 0, -1)
+    uniforms = rng.random(2 * each.sum())
+    for_state = (2 * (np.cumsum(each) - each) - (started - sizes))[start] + np.arange(len(row))
+    for_event, stride = for_state + each[start], sizes[start]
+
+    def draw(
+        cells: CellArrays, t: int, given: np.ndarray, setting: np.ndarray, position: np.ndarray
+    ) -> np.ndarray:
+        now = dynamics.at(cells, t)
+        return _inverse_transform(now, dynamics.n_states, given, setting, uniforms.take(position))
+
+    options = {(0, k): cell for k, cell in enumerate(dynamics.initial.values())}
+    chosen = draw(options, 0, np.zeros_like(row), row, for_state)
+    state, event = np.array(list(dynamics.initial)).T.take(chosen, axis=1)
+    if dynamics.opening is not None:
+        event = draw(dynamics.opening, 0, state, row, for_event)
+    events, setting = np.zeros((n_occasions, len(row)), np.int16), row.copy()
+    events[start, np.arange(len(row))] = np.where(dynamics.recorded[start, row], event, -1)
+    for t in range(start.min(initial=n_occasions) + 1, n_occasions):
+        live = slice(started[t - 1])
+        for_state[live] += stride[live]
+        for_event[live] += stride[live]
+        setting[live] = dynamics.next_setting(setting[live], events[t - 1, live], t - 1)
+        state[live] = draw(dynamics.transition, t - 1, state[live], setting[live], for_state[live])
+        events[t, live] = draw(dynamics.events, t, state[live], setting[live], for_event[live])
+        if not dynamics.recorded[t].all():
+            events[t, live][~dynamics.recorded[t, row[live]]] = -1
+    return events
+
+
+def _inverse_transform(
+    cells: CellArrays, n_states: int, given: np.ndarray, setting: np.ndarray, uniform: np.ndarray
+) -> np.ndarray:
+    """Draw a column from row ``given`` of a sparse matrix, whose cells may vary by ``setting``."""
+    options: list[list[int]] = [[] for _ in range(n_states)]
+    place = {column: k for k, column in enumerate(dict.fromkeys(column for _, column in cells))}
+    for state, column in sorted(cells, key=lambda key: place[key[1]]):
+        options[state].append(column)
+    n_options, n_settings = max(map(len, options)), max(map(len, cells.values()))
+    columns = np.zeros((n_states, n_options), int)
+    cumulative = np.zeros((n_options, n_states, n_settings))
+    for state, its_columns in enumerate(options):
+        for k, column in enumerate(its_columns):
+            columns[state, k], cumulative[k, state] = column, cells[state, column]
+    for k in range(1, n_options):
+        cumulative[k] += cumulative[k - 1]
+    entry = given if n_settings == 1 else given * n_settings + setting
     # Scaled by the total as summed here, so that rounding can never pick an empty cell.
-    target = uniform * sum(weights.values())
-    drawn, below = xp.zeros_like(target), xp.zeros_like(target)
-    for column, weight in weights.items():
-        drawn = xp.where((target >= below) & (weight > 0), float(column), drawn)
-        below = below + weight
-    return drawn
-
-
-def sample(
-    xp: Any,
-    state: Array,
-    event: Array,
-    regimes: Sequence[Dynamics],
-    recorded: Array,
-    uniforms: tuple[Array, Array],
-    remembers: Array = 1.0,
-) -> tuple[Array, Array]:
-    """Simulate chains onward, and return their states and events as ``(occasion, batch, row)``.
-
-    Parameters
-    ----------
-    state, event
-        Their values on the first occasion, as ``(1, batch, row)``.
-    regimes
-        One set of cells, or three where the past affects them: for animals that were never
-        seen, were seen but not on the last occasion, and were seen on the last occasion.
-    recorded
-        An ``(occasion, batch, row)`` mask. The event is 0, for unseen, where it is false.
-    uniforms
-        Two ``(interval, batch, row)`` arrays of uniform numbers, for the states and the events.
-    remembers
-        0 in the intervals after which earlier sightings are forgotten, else 1.
-    """
-    moves, events = list(regimes[0].transition), list(regimes[0].events)
-    n_cells = len(moves) + len(events)
-    inputs = [*uniforms, later(recorded), remembers]
-    for regime in regimes:
-        inputs += [regime.transition[key] for key in moves]
-        inputs += [later(regime.events[key]) for key in events]
-
-    def step(carry: list[Array], values: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        """Draw one interval. The carry is the state, the event and whether it was ever seen."""
-        for_state, for_event, is_recorded, remembered, *cells = values
-        seen_last = xp.astype(carry[1] != 0, xp.float64) * remembered
-        seen_ever = xp.maximum(carry[2] * remembered, seen_last)
-        if len(regimes) > 1:
-            shares = list(enumerate((1 - seen_ever, seen_ever - seen_last, seen_last)))
-            cells = [sum(s * cells[r * n_cells + k] for r, s in shares) for k in range(n_cells)]
-        state = draw(xp, dict(zip(moves, cells, strict=False)), carry[0], for_state)
-        event = draw(xp, dict(zip(events, cells[len(moves) :], strict=True)), state, for_event)
-        drawn = [state, xp.where(is_recorded, event, 0.0)]
-        return [*drawn, seen_ever], drawn
-
-    carry = [state, xp.where(first(recorded), event, 0.0)]
-    n_steps = uniforms[0].shape[0]
-    zeros = 0 * state
-    rest = scan(xp, step, [*carry, zeros], inputs, n_steps, zeros)[1] if n_steps else [[], []]
-    states, codes = (xp.astype(join(xp, a, b), xp.int64) for a, b in zip(carry, rest, strict=True))
-    return states, codes
+    target, chosen = uniform * cumulative[-1].take(entry), given * n_options
+    for below in cumulative[:-1]:
+        chosen += below.take(entry) <= target
+    return columns.take(chosen)

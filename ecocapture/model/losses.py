@@ -68,9 +68,35 @@ class LossPattern:
     def draw(self, histories: Histories, group: np.ndarray, rng: np.random.Generator) -> Histories:
         """Return histories that had no losses, each cut short at a randomly drawn loss, if any."""
         removed = rng.random(histories.codes.shape) < self.risks(histories, group)
-        afterwards = np.cumsum(removed, axis=1) > removed
-        codes = np.where(afterwards, np.minimum(histories.codes, 0), histories.codes)
-        return replace(histories, codes=codes, lost=np.any(removed, axis=1))
+        return _cut_short(histories, np.where(removed.any(axis=1), removed.argmax(axis=1), -1))
+
+    def draw_counts(
+        self, histories: Histories, group: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Histories, np.ndarray]:
+        """Do as `draw` does, where each row's weight is a whole number of animals.
+
+        Each row is split by the occasion of loss. Returns the parts in order, and the row of each.
+        """
+        risks, left = self.risks(histories, group), histories.weight.astype(np.int64)
+        parts = []
+        for t in np.flatnonzero(risks.any(axis=0)):
+            at_risk = np.flatnonzero(risks[:, t])
+            lost = rng.binomial(left[at_risk], np.minimum(risks[at_risk, t], 1))
+            left[at_risk] -= lost
+            parts.append((at_risk, np.full(len(lost), t), lost))
+        parts.append((np.arange(len(left)), np.full(len(left), -1), left))
+        row, occasion, count = map(np.concatenate, zip(*parts, strict=True))
+        order = np.flatnonzero(count)[np.argsort(row[count > 0], kind="stable")]
+        split = replace(histories.take(row[order]), weight=count[order].astype(float))
+        return _cut_short(split, occasion[order]), row[order]
+
+
+def _cut_short(histories: Histories, occasion: np.ndarray) -> Histories:
+    """Return the histories with each row lost on its ``occasion``; or not lost, if that is -1."""
+    lost = occasion >= 0
+    afterwards = lost[:, None] & (np.arange(histories.n_occasions) > occasion[:, None])
+    codes = np.where(afterwards, np.minimum(histories.codes, 0), histories.codes)
+    return replace(histories, codes=codes, lost=lost)
 
 
 def loss_groups(group: np.ndarray, given_first_event: np.ndarray) -> np.ndarray:

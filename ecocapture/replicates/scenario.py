@@ -43,7 +43,7 @@ def simulate(
     # Drawing refuses too many animals itself, and says why a fit can imply them.
     if (n_animals := population.weight.sum()) <= MOST_ROWS:
         check_rows(n_animals, "animals", population.n_occasions)
-    return as_x(source.draw(rng)[0], source.structure)
+    return as_x(source.draw(rng), source.structure)
 
 
 def source_of(

@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from ecocapture import JollySeber
 from ecocapture.hmm.backend import Backend, to_host
@@ -13,7 +12,6 @@ from ecocapture.hmm.blocks import block_length, plan_blocks
 from ecocapture.hmm.chain import Chain
 from ecocapture.hmm.decoding import decode
 from ecocapture.hmm.forward_backward import Wanted, backward, forward, smooth
-from ecocapture.hmm.sampling import Dynamics, sample
 from tests.catalogue import simulated
 from tests.test_devices import backend_named
 
@@ -104,22 +102,6 @@ def test_backward_pass_equals_complex_step_derivatives(backend, late):
         expected = (weight * np.log(total)).sum().imag / 1e-20
         assert slope.shape == cell.shape
         assert (to_host(slope) * direction).sum() == pytest.approx(expected, rel=1e-10)
-
-
-def test_sampled_paths_have_the_right_frequencies(backend):
-    moves, emits = np.array([[0.7, 0.3], [0.0, 1.0]]), np.array([[0.4, 0.6], [0.9, 0.1]])
-    dynamics = Dynamics(*({k: float(v) for k, v in np.ndenumerate(m) if v} for m in (moves, emits)))
-    uniforms = tuple(map(backend.asarray, np.random.default_rng(0).random((2, 2, 1, 20_000))))
-    start, recorded = (
-        backend.asarray(a) for a in (np.zeros((1, 1, 20_000)), np.ones((1, 1, 1), bool))
-    )
-    drawn = sample(backend.xp, start, start, [dynamics], recorded, uniforms)
-    states, events = (to_host(part)[1:, 0] for part in drawn)
-    counts = np.zeros((2,) * 4)
-    np.add.at(counts, (*states, *events), 1)
-    expected = 20_000 * np.einsum("a,ab,ac,bd->abcd", moves[0], moves, emits, emits)
-    assert not counts[expected == 0].any()
-    assert stats.chisquare(counts[expected > 0], expected[expected > 0]).pvalue > 0.001
 
 
 def test_scaling_survives_thousands_of_occasions_and_floors_nothing():

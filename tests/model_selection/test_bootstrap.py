@@ -12,8 +12,6 @@ from sklearn.preprocessing import FunctionTransformer
 
 from ecocapture import CormackJollySeber, JollySeber, Occupancy, Param
 from ecocapture.inference.intervals import tabulate
-from ecocapture.likelihood.histories.samples import HistorySamples
-from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.likelihood.histories.term import as_x
 from ecocapture.model_selection import (
     bootstrap_gof,
@@ -79,11 +77,7 @@ def test_replicates_keep_releases_and_missing_surveys():
     X = birds()
     X.loc[::3, "ch"] = X["ch"][::3].str.replace(r"^(1.).", r"\1.", regex=True)
     fit = CormackJollySeber().fit(X).fit_
-    samples = HistorySamples.draw(
-        HistorySimulator.like(fit.structure, fit.history.rows, fit.point),
-        4,
-        np.random.default_rng(0),
-    )
+    samples = fit.history.sampler(fit.point).draw(4, np.random.default_rng(0))
 
     def design(h):
         return pd.Series(h.weight).groupby([h.first, h.codes[:, 2] < 0]).sum().to_dict()
@@ -209,10 +203,10 @@ def test_a_pipeline_is_checked_on_its_transformed_data():
 
 def test_clusters_multiply_the_variance():
     fit = CormackJollySeber().fit(birds()).fit_
-    source = HistorySimulator.like(fit.structure, fit.history.rows, fit.point)
+    sampler = fit.history.sampler(fit.point)
 
     def variance(c):
-        samples = HistorySamples.draw(source, 2000, np.random.default_rng(0), c)
+        samples = sampler.draw(2000, np.random.default_rng(0), c)
         recaptures = samples.histories.seen.sum(axis=1) - 1
         return np.bincount(samples.owner, samples.histories.weight * recaptures).var()
 

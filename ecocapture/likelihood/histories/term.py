@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from ecocapture.inference.objective import Margins
 from ecocapture.likelihood.histories.batched import BatchedLikelihood
 from ecocapture.likelihood.histories.bound import BoundHistories, without_recaptures
 from ecocapture.likelihood.histories.cell_counts import CellCounts
+from ecocapture.likelihood.histories.count_simulation import CountSimulator
 from ecocapture.likelihood.histories.samples import HistorySamples
 from ecocapture.likelihood.histories.simulation import HistorySimulator
 from ecocapture.likelihood.term import Term
@@ -134,23 +135,19 @@ class HistoryTerm(Term):
     def require_whole_counts(self, cure: str) -> None:
         whole_counts(self.rows.observed, cure)
 
-    def _draw(self, point: np.ndarray, rng: np.random.Generator) -> Histories:
-        return HistorySimulator.like(self.structure, self.rows, point).draw(rng)[0]
-
     def simulate(self, point: np.ndarray, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
-        return {SOURCE: as_x(self._draw(point, rng), self.structure)}
+        drawn = HistorySimulator.like(self.structure, self.rows, point).draw(rng)
+        return {SOURCE: as_x(drawn, self.structure)}
 
     def sampler(self, point: np.ndarray) -> "HistorySampler":
         return HistorySampler(HistorySimulator.like(self.structure, self.rows, point))
 
     def draw_each(self, points: np.ndarray, rng: np.random.Generator) -> HistorySamples:
-        return self._samples([self._draw(x, rng).collapse(self.structure.columns) for x in points])
+        return CountSimulator.like(self.structure, self.rows, points).draw(1, rng)
 
     def repeated(self, n: int) -> HistorySamples:
-        return self._samples([self.rows.observed] * n)
-
-    def _samples(self, each: Sequence[Histories]) -> HistorySamples:
-        return reduce(HistorySamples.then, each[1:], HistorySamples.of(self.structure, each[0]))
+        owner, row = np.divmod(np.arange(n * self.rows.n_observed), self.rows.n_observed)
+        return HistorySamples(self.structure, self.rows.observed.take(row), owner, n)
 
     def batch(self, samples: HistorySamples, backend: Backend) -> "HistoryBatch":
         return HistoryBatch(self, samples, backend)
@@ -184,10 +181,11 @@ class HistorySampler:
 
     def __init__(self, simulator: HistorySimulator) -> None:
         self.simulator, self.size = simulator, float(simulator.population.weight.sum())
-        self.n_events = self.size * simulator.population.n_occasions
+        self._counts = CountSimulator.of(simulator)
+        self.n_events = float(self._counts.most_histories.sum() * simulator.population.n_occasions)
 
     def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> HistorySamples:
-        return HistorySamples.draw(self.simulator, n, rng, dispersion)
+        return self._counts.draw(n, rng, dispersion)
 
     def typical(self, rng: np.random.Generator) -> HistoryTerm:
         """Return many samples pooled, and weighted to the size of one."""

@@ -10,7 +10,7 @@ import pandas as pd
 from ecocapture.histories.messages import check_count
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.likelihood.histories.samples import HistorySamples
-from ecocapture.likelihood.histories.simulation import HistorySimulator
+from ecocapture.likelihood.term import Sampler
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.running import pieces, run
 from ecocapture.quantities.functions import cross
@@ -90,10 +90,12 @@ def seasonal_maxima(
             f"This check needs an occupancy model with more than {lag} season(s). Use "
             "expected_counts or m_array."
         )
-    source = HistorySimulator.like(fit.history.structure, fit.history.rows, fit.point)
+    sampler = fit.history.sampler(fit.point)
     tasks = [
-        (n, partial(_simulated_changes, source, lag, n, rng))
-        for n, rng in pieces(Simulator.like(fit.likelihood, fit.point), n_replicates, random_state)
+        (n, partial(_simulated_changes, sampler, lag, n, rng))
+        for n, rng in pieces(
+            Simulator(fit.likelihood, fit.point, [sampler]), n_replicates, random_state
+        )
     ]
     replicates = np.concatenate(run(tasks, "replicate", n_jobs, progress))
     observed = _count_changes(HistorySamples.of(fit.history.structure, histories), lag)[0]
@@ -106,10 +108,8 @@ def seasonal_maxima(
     return SeasonalMaxima(table, replicates)
 
 
-def _simulated_changes(
-    source: HistorySimulator, lag: int, n: int, rng: np.random.Generator
-) -> np.ndarray:
-    return _count_changes(HistorySamples.draw(source, n, rng), lag)
+def _simulated_changes(sampler: Sampler, lag: int, n: int, rng: np.random.Generator) -> np.ndarray:
+    return _count_changes(sampler.draw(n, rng), lag)
 
 
 def _count_changes(samples: HistorySamples, lag: int) -> np.ndarray:
