@@ -46,7 +46,7 @@ CHECKED_AGAINST_CUPY = {
     "zeros": {"device", "dtype"},
     "zeros_like": set(),
 }
-CONSTANTS = {"bool", "float64", "inf", "int64"}
+CONSTANTS = {"bool", "float64", "inf", "int64", "nan"}
 
 
 def unchecked(xp):

@@ -26,6 +26,8 @@ class OneGradient:
         structure = HistoryDesign(CormackJollySeber("~ time + mass", "~ time"), histories)
         rows, backend = structure.rows(histories, fitting=True), Backend(self.xp, DEVICE)
         self.likelihood = HistoryLikelihood(structure, rows, backend, learn=True)
+        # The first call also sends the data.
+        self.likelihood(structure.start()[None])
         self.xp.reset()
         self.likelihood(structure.start()[None])
 

@@ -1,25 +1,21 @@
 """The array library and device that hold the arrays, and copying to and from NumPy."""
 
 import importlib
-import os
 import pickle
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import array_api_compat
 import numpy as np
-from joblib import cpu_count
 
+from ecocapture.hmm.cores import WORTH_A_THREAD, map_on_cores
 from ecocapture.hmm.cuda import NoGPUError, require_cuda
 
 Array: TypeAlias = Any
 
 _MODULES = {"numpy": "numpy", "cupy": "array_api_compat.cupy", "jax": "jax.numpy"}
-# On shorter vectors, threads spend more time waiting for the interpreter's lock than they save.
-_WORTH_A_THREAD, _MOST_THREADS = 20_000, 4
 
 
 @dataclass(frozen=True)
@@ -92,17 +88,9 @@ class Backend:
 
         ``size`` is the length of the vectors in a typical task.
         """
-        limit = os.environ.get("OMP_NUM_THREADS", "")
-        if self.xp is not np or size < _WORTH_A_THREAD or len(tasks) < 2 or limit == "1":
-            return [function(task) for task in tasks]
-
-        def in_scope(task: Any) -> Array:
-            with self.scope():
-                return function(task)
-
-        n_threads = min(cpu_count(), int(limit) if limit.isdecimal() else _MOST_THREADS)
-        with ThreadPoolExecutor(max(n_threads, 1)) as pool:
-            return list(pool.map(in_scope, tasks))
+        if self.xp is np and size >= WORTH_A_THREAD:
+            return map_on_cores(function, tasks)
+        return [function(task) for task in tasks]
 
     def warm_allocator(self) -> None:
         """Have the C library keep freed blocks for reuse.

@@ -8,11 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 from array_api_compat import is_jax_namespace
 
 from ecocapture.hmm.autodiff import Operand, Traced, sum_like, value_of
 from ecocapture.hmm.backend import Array, zeros
 from ecocapture.hmm.chain import Chain
+from ecocapture.hmm.cores import WORTH_A_THREAD
 from ecocapture.hmm.forward_backward import Wanted, backward, forward
 from ecocapture.hmm.scan import join, scan
 
@@ -158,7 +160,7 @@ def linear(coef: Traced, loading: Array, features: Array | None) -> Traced:
 
     def pullback(g: Array) -> Array:
         if features is not None:
-            g = sum_like(xp, _matmul(xp, g, xp.matrix_transpose(features)), slopes.shape)
+            g = sum_like(xp, _matmul_over_rows(xp, g, features), slopes.shape)
         return xp.reshape(xp.permute_dims(g, (1, 0, 2)), (n_batch, flat.shape[1])) @ flat.T
 
     value = slopes if features is None else _matmul(xp, slopes, features)
@@ -173,6 +175,19 @@ def _matmul(xp: Any, a: Array, b: Array) -> Array:
         return a @ b
     flat = xp.reshape(a, (a.shape[0] * a.shape[1], a.shape[2])) @ b[0, ...]
     return xp.reshape(flat, (a.shape[0], a.shape[1], b.shape[2]))
+
+
+def _matmul_over_rows(xp: Any, a: Array, b: Array) -> Array:
+    """Return ``a`` times the transpose of ``b``, for stacks whose last axes are the rows.
+
+    Where the result is small, NumPy's ``matmul`` holds the interpreter's lock however many rows it
+    sums, and every other thread waits. Its ``dot`` lets go of the lock.
+    """
+    if xp is not np or a.shape[1] * a.shape[2] < WORTH_A_THREAD:
+        return _matmul(xp, a, xp.matrix_transpose(b))
+    if b.shape[0] == 1:
+        return np.dot(a.reshape(-1, a.shape[2]), b[0].T).reshape(*a.shape[:2], b.shape[1])
+    return np.stack([np.dot(left, right.T) for left, right in zip(a, b, strict=True)])
 
 
 def select(cells: Sequence[Operand], indicators: Array, xp: Any) -> Traced:
@@ -199,7 +214,7 @@ def select(cells: Sequence[Operand], indicators: Array, xp: Any) -> Traced:
     pullbacks = (partial(_column_gradient, xp, k, shape) for k, shape in enumerate(shapes))
     traced = Traced(xp, table).derive(table, *zip(cells, pullbacks, strict=True))
     return traced.derive(
-        table @ indicators, (traced, lambda g: g @ xp.matrix_transpose(indicators))
+        table @ indicators, (traced, lambda g: _matmul_over_rows(xp, g, indicators))
     )
 
 

@@ -133,5 +133,5 @@ def test_threads_change_no_digit(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     alone = JollySeber("~ mass").fit(X)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    monkeypatch.setattr("ecocapture.hmm.backend._WORTH_A_THREAD", 1)
+    monkeypatch.setattr("ecocapture.hmm.backend.WORTH_A_THREAD", 1)
     pd.testing.assert_frame_equal(JollySeber("~ mass").fit(X).cov_, alone.cov_, check_exact=True)
