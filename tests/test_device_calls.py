@@ -11,8 +11,13 @@ import ecocapture as ec
 from asv_bench.benchmarks.counting import DEVICE, CountingNamespace
 from asv_bench.benchmarks.device import OneGradient
 from ecocapture.hmm.backend import Backend, to_host
+from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.likelihood.histories.wide import WidePass
+from ecocapture.model.blueprint import parse_x
 from ecocapture.model_selection import bootstrap_gof
 from tests.catalogue import CASES, EVERY_CASE, fitted, tables_of
+from tests.test_common import random_points, with_gaps
+from tests.test_segments import at_any_cost
 
 ELEMENTWISE = "abs cos exp expm1 isinf isnan log log1p maximum sin sqrt tanh where"
 OPERATORS = "add radd sub rsub mul rmul truediv rtruediv pow neg matmul getitem"
@@ -90,6 +95,25 @@ def test_every_likelihood_calls_only_checked_functions(name):
     )
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-9, atol=1e-8)
     assert xp.operations
+    assert not unchecked(xp)
+
+
+@pytest.mark.parametrize("name", list(CASES))
+@pytest.mark.parametrize("way", ["plain", "wide", "segments"])
+@pytest.mark.mostly_slow
+def test_each_pass_calls_only_checked_functions(way, name, monkeypatch):
+    xp, structure, points = CountingNamespace(), fitted(name).fit_.structure, random_points(name, 2)
+    rows = structure.rows(parse_x(fitted(name), with_gaps(name)), fitting=True)
+    monkeypatch.setattr("ecocapture.likelihood.histories.masks.FEWEST_WIDE_STATES", 0)
+    monkeypatch.setattr(WidePass, "is_cheaper", lambda *_: way == "wide")
+    likelihood = HistoryLikelihood(structure, rows, Backend(xp, DEVICE))
+    if way != "segments":
+        likelihood.segmented = None
+    with at_any_cost():
+        likelihood.row_logliks(points)
+    xp.reset()
+    likelihood(points)
+    assert xp.transfers == {"to device": 1, "to host": 1}
     assert not unchecked(xp)
 
 
