@@ -93,15 +93,18 @@ class Sampler(Protocol):
 
     Attributes
     ----------
-    size, n_events
-        The number of units in a sample, and of the random events that drawing it takes.
+    size
+        The number of units in a sample.
     has_clusters
         Whether it can simulate overdispersion.
     """
 
     size: float
-    n_events: float
     has_clusters: bool
+
+    @property
+    def n_events(self) -> float:
+        """The number of events in a sample's distinct rows, which sets its memory."""
 
     def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> Samples:
         """Return ``n`` samples, with their variance multiplied by ``dispersion``."""

@@ -12,6 +12,7 @@ from ecocapture.inference.optimum import describe
 from ecocapture.likelihood.term import Samples
 from ecocapture.likelihood.total import add_up, joint_margins
 from ecocapture.quantities.estimands import Estimands
+from ecocapture.runtime.sharing import SharedWork
 
 # A gradient that counts as zero. Standard errors need the fit's own, finer precision, which tells
 # a boundary from an optimum just inside it.
@@ -36,7 +37,7 @@ class Refits:
     def __init__(
         self, fit: Fit, samples: Sequence[Samples], n: int, with_errors: bool = False
     ) -> None:
-        self.fit, optimum = fit, fit.optimum
+        self.fit, optimum, self._shared = fit, fit.optimum, SharedWork()
         # JAX would compile again each time that a sample finishes and the batch shrinks.
         backend = Backend() if fit.backend is None or fit.backend.is_jax else fit.backend
         terms = zip(fit.likelihood.terms, samples, strict=True)
@@ -82,7 +83,9 @@ class Refits:
         if any(map(estimands.needs_rows, names)):
             likelihood = replace(self.fit.likelihood, terms=[b.term(sample) for b in self.batches])
         normals = self.solution.normals(self._best[sample])
-        return estimands.refitted(likelihood, self.points[sample], normals)
+        # The samples often have the same never-seen rows, whose designs are slow to build.
+        with self._shared.in_use():
+            return estimands.refitted(likelihood, self.points[sample], normals)
 
     def complete(self, sample: int, names: Sequence[str]) -> Fit:
         """Return one sample's optimum and uncertainty, for these tables. Its data are the fit's."""

@@ -39,7 +39,7 @@ class Simulator:
 
     @property
     def n_events(self) -> float:
-        """The number of random events in one data set, which sets the memory that it needs."""
+        """The number of events in one data set's distinct rows, which sets its memory."""
         return sum(sampler.n_events for sampler in self.samplers)
 
     @property

@@ -163,6 +163,22 @@ def test_the_work_does_not_grow_with_the_number_of_animals():
         sampler(10**9).draw(1, np.random.default_rng(0))
 
 
+def test_pieces_are_sized_by_the_histories_that_occur():
+    X = pd.DataFrame({"ch": ["1" + "0" * 19], "freq": 100_000})
+    values = {"phi": 0.3, "p": 0.5}
+    sampler = HistorySampler(source_of(ec.CormackJollySeber(), None, X, None, None, values))
+    n_rows = len(sampler.draw(20, np.random.default_rng(1)).histories) / 20
+    assert sampler.n_events == pytest.approx(20 * n_rows, rel=0.2)
+
+
+def test_a_first_event_that_cannot_be_is_refused():
+    X = pd.DataFrame({"ch": ["1000", "3000"], "paired": [0, 1]})
+    source = source_of(ec.RhoCJS(), None, X, None, None, RATES | {"rho": 0.2})
+    singles = replace(source.population, covariates=pd.DataFrame({"paired": [0, 0]}))
+    with pytest.raises(ValueError, match=r"3000.*does not allow at a first capture"):
+        replace(source, population=singles).draw(np.random.default_rng(0))
+
+
 def test_samples_may_be_empty():
     source = source_of(ec.ClosedPopulation(), None, None, 3, 3, {"p": 1e-9})
     rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecocapture.histories.core import Histories, distinct_rows, pack
 from ecocapture.hmm.count_sampling import sample_counts
-from ecocapture.likelihood.histories.dynamics import dynamics_by_block
+from ecocapture.likelihood.histories.dynamics import depends_on_past, dynamics_by_block
 from ecocapture.likelihood.histories.samples import HistorySamples
 from ecocapture.likelihood.histories.simulation import (
     HistorySimulator,
@@ -25,6 +25,8 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 # This bounds the working memory, which holds a probability for each state of each history.
 _HISTORIES_AT_ONCE = 30_000
+# Samples that cannot have more rows than this are too small to be worth measuring.
+_FEW_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class CountSimulator:
         return cls(structure, points, kinds, numbers, observed_losses(structure, rows), True)
 
     @cached_property
-    def most_histories(self) -> np.ndarray:
+    def _most_histories(self) -> np.ndarray:
         """For each kind, a limit on the number of distinct histories that one sample can have."""
         scheme, kinds = self.structure.scheme, self.kinds
         drawn = np.arange(kinds.n_occasions) >= scheme.start(kinds)[:, None]
@@ -75,6 +77,18 @@ class CountSimulator:
         with np.errstate(over="ignore"):
             possible = float(len(self.structure.declaration.alphabet)) ** n_drawn
         return np.minimum(self.numbers.max(axis=0), possible)
+
+    @cached_property
+    def n_rows(self) -> float:
+        """About how many rows each sample adds to a batch of refits.
+
+        A trial sample shows it. Its seed is fixed, so that the user's random stream is untouched.
+        """
+        most = float(self._most_histories.sum())
+        # Where the past matters, a batch holds every sample's histories for each of its samples.
+        if most <= max(_FEW_ROWS, len(self.kinds)) or depends_on_past(self.structure):
+            return most
+        return max(len(self.draw(1, np.random.default_rng(0))[0]), len(self.kinds))
 
     @cached_property
     def _profile(self) -> np.ndarray:
@@ -124,7 +138,7 @@ class CountSimulator:
         for window, part, dynamics in dynamics_by_block(self.structure, self.kinds, self.points):
             point, _, _, row = filled = np.nonzero(counts[part][..., window.rows])
             position = positions[part][..., window.rows][filled]
-            piece = np.cumsum(np.ceil(self.most_histories[window.rows[row]])) // _HISTORIES_AT_ONCE
+            piece = np.cumsum(np.ceil(self._most_histories[window.rows[row]])) // _HISTORIES_AT_ONCE
             for some in np.split(np.arange(len(row)), np.flatnonzero(np.diff(piece)) + 1):
                 kind = point[some] * dynamics.n_rows + row[some]
                 events, count, group = sample_counts(

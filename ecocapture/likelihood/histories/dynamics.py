@@ -52,14 +52,19 @@ def dynamics_by_block(
             yield window, part, dynamics
 
 
+def depends_on_past(structure: HistoryDesign) -> bool:
+    """Return whether an animal's cells depend on its earlier captures, as in a trap response."""
+    responds = any("seen_last" in design.variables for design in structure.designs.values())
+    return responds or MARKED in structure.declaration.inputs
+
+
 def _regimes(structure: HistoryDesign, population: Histories, start: np.ndarray) -> list[Histories]:
     """Return the population and, if the cells depend on past captures, two variants of it.
 
     In those, animals were caught at their first survey, and at every survey. A simulation switches
     between their cells as each history unfolds.
     """
-    responds = any("seen_last" in design.variables for design in structure.designs.values())
-    if not (responds or MARKED in structure.declaration.inputs):
+    if not depends_on_past(structure):
         return [population]
     if not structure.scheme.starts_at_capture:
         population = replace(population, codes=np.minimum(population.codes, 0))

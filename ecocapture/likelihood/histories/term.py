@@ -182,7 +182,10 @@ class HistorySampler:
     def __init__(self, simulator: HistorySimulator) -> None:
         self.simulator, self.size = simulator, float(simulator.population.weight.sum())
         self._counts = CountSimulator.of(simulator)
-        self.n_events = float(self._counts.most_histories.sum() * simulator.population.n_occasions)
+
+    @cached_property
+    def n_events(self) -> float:
+        return self._counts.n_rows * self.simulator.population.n_occasions
 
     def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> HistorySamples:
         return self._counts.draw(n, rng, dispersion)
