@@ -227,7 +227,7 @@ def test_bootstrap_errors_match_the_delta_method_in_large_samples(quantity, c_ha
     X = JollySeber(0.8, 0.5, [0.4, 0.2, 0.2, 0.2]).simulate(n=3000, n_occasions=4, random_state=0)
     model = JollySeber().fit(X).with_c_hat(c_hat)
     wald = model.coef_table_ if quantity == "coef" else model.estimates_[quantity]
-    found = bootstrap_intervals(model, quantity=quantity, n_replicates=300, random_state=0)
+    found = bootstrap_intervals(model, quantity=quantity, n_replicates=1500, random_state=0)
     np.testing.assert_allclose(found["se"], wald["se"], rtol=0.15)
     assert (abs(found["upper"] - wald["upper"]) < 0.5 * wald["se"]).all()
 
