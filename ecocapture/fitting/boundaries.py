@@ -173,6 +173,8 @@ def _pull_inwards(
         force = stiffness[problems] * stretch
         return objectives + np.vecdot(force, stretch) / 2, gradients + force @ slopes
 
+    # The pull has curvature where the axes expect none, and on them values would slide far.
+    objective = replace(objective, axes=None)
     starts = np.tile(fit.point, (len(members), 1))
     inward = replace(objective, function=pulled, precision=10 * objective.precision)
     points = solve(inward, starts, _PULL_STEPS, pull=False).minima.points

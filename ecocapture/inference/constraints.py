@@ -39,16 +39,23 @@ class Solution:
         return difference(self.lagrangian.margins(stencil(point))[0][:, active])
 
 
-def solve(objective: Objective, starts: np.ndarray, max_iter: int, pull: bool = True) -> Solution:
+def solve(
+    objective: Objective,
+    starts: np.ndarray,
+    max_iter: int,
+    pull: bool = True,
+    to_beat: float | None = None,
+) -> Solution:
     """Minimise from each of the ``(problem, coordinate)`` starts, keeping all margins non-negative.
 
     Each round of the augmented Lagrangian method minimises the penalised objective by BFGS, and
     then updates the multipliers. The penalty weight rises tenfold where the violation has not
-    fallen to a quarter. ``pull`` is as in `minimize`.
+    fallen to a quarter. ``pull`` and ``to_beat`` are as in `minimize`, but constraints leave no
+    use for ``to_beat``.
     """
     margins = objective.margins
     if margins is None:
-        minima = minimize(objective, starts, max_iter, pull)
+        minima = minimize(objective, starts, max_iter, pull, to_beat)
         return Solution(minima, objective, np.zeros((len(starts), 0)))
 
     tolerance = objective.precision / 100

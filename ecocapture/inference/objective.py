@@ -19,6 +19,26 @@ _ONE_SIDED_STEP = 1e-7
 
 
 @dataclass(frozen=True)
+class Axes:
+    """Directions in which the Hessian is nearly diagonal, and how its diagonal varies.
+
+    Attributes
+    ----------
+    matrix
+        The ``(coordinate, axis)`` directions. One unit of each is about one logit.
+    groups
+        For each axis, a number that it shares with those whose curvature may be like its own.
+    weights
+        Maps points to ``(point, axis)`` factors, to which the curvatures are about proportional.
+        They are 1 in the middle of a range, and fall towards 0 at its limits.
+    """
+
+    matrix: np.ndarray
+    groups: np.ndarray
+    weights: Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
 class Objective:
     """A negative log-likelihood, in coordinates of which one unit is about one logit.
 
@@ -40,6 +60,8 @@ class Objective:
         The gradient that counts as zero.
     nearby
         The ``root`` and ``flat`` of an optimum whose curvature is like that at the starts.
+    axes
+        Returns the `Axes`. Finding them takes time, so small problems do not ask.
     """
 
     function: Function
@@ -50,6 +72,7 @@ class Objective:
     margins: Margins | None = None
     precision: float = 1e-7
     nearby: tuple[np.ndarray, np.ndarray] | None = None
+    axes: Callable[[], Axes] | None = None
 
     def hessians(self, points: np.ndarray, problems: np.ndarray, exact: bool = True) -> np.ndarray:
         """Return ``(point, n, n)`` Hessians, by finite differences of the exact gradient.
@@ -58,11 +81,19 @@ class Objective:
         1e-10 of the largest entry. Without it they are one-sided, good to 1e-7, and take half
         the time.
         """
-        n_points, n = points.shape
-        around = stencil(points) if exact else half_stencil(points)
-        gradients = self.function(around.reshape(-1, n), np.repeat(problems, around.shape[1]))[1]
+        return self.with_hessians(points, problems, exact)[2]
+
+    def with_hessians(
+        self, points: np.ndarray, problems: np.ndarray, exact: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the values, the gradients and the `hessians`, from one call of the function."""
+        around = np.hstack([points[:, None], stencil(points)]) if exact else half_stencil(points)
+        each, n = around.shape[1:]
+        values, gradients = self.function(around.reshape(-1, n), np.repeat(problems, each))
+        gradients = gradients.reshape(around.shape)
         with np.errstate(invalid="ignore"):
-            return (difference if exact else half_difference)(gradients.reshape(n_points, -1, n))
+            hessians = difference(gradients[:, 1:]) if exact else half_difference(gradients)
+        return values[::each], gradients[:, 0], hessians
 
 
 def half_stencil(points: np.ndarray) -> np.ndarray:

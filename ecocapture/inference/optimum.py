@@ -8,10 +8,11 @@ from scipy import linalg
 from ecocapture.inference.constraints import Solution, solve
 from ecocapture.inference.linear_algebra import triangle_of
 from ecocapture.inference.objective import Objective
-from ecocapture.inference.optimizer import Minima
+from ecocapture.inference.optimizer import SAME_OPTIMUM, Minima
 
-SAME_OPTIMUM = 1e-4
 _MOST_ESCAPES = 3
+# A coordinate this many logits from the centre has probably run to a boundary.
+_FAR_OUT = 10.0
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def find_optimum(
     solution = solve(objective, starts, max_iter, pull)
     from_starts, n_iter = solution.minima, 0
     for attempt in range(_MOST_ESCAPES + 1):
-        best = _best(solution.minima)
+        best = best_of(solution.minima)
         optimum, downhill = describe(solution, best)
         n_iter += optimum.n_iter
         if downhill is None or not solution.minima.converged[best] or attempt == _MOST_ESCAPES:
@@ -120,7 +121,7 @@ def describe(solution: Solution, problem: int) -> tuple[Optimum, np.ndarray | No
     return optimum, axes[:, 0] if saddle else None
 
 
-def _best(minima: Minima) -> int:
+def best_of(minima: Minima) -> int:
     """Return the number of the lowest minimum. Among equals, take the first that converged."""
     values = np.where(np.isfinite(minima.values), minima.values, np.inf)
     candidates = (values <= values.min() + SAME_OPTIMUM / 100) & minima.converged
@@ -142,7 +143,9 @@ def _curvature(
     if len(normals):
         allowed = linalg.null_space(triangle_of(normals), rcond=1e-6)
     objective = solution.lagrangian
-    for exact in (False, True) if objective.batch_cost * len(point) > 2 else (True,):
+    # One-sided differences take half the time, but are too coarse near a boundary.
+    is_inside = np.abs(point - objective.centre).max() < _FAR_OUT
+    for exact in (False, True) if is_inside and objective.batch_cost * len(point) > 2 else (True,):
         hessian = objective.hessians(point[None], np.array([problem]), exact)[0]
         if not np.isfinite(hessian).all():
             hessian = np.zeros_like(hessian)

@@ -71,7 +71,7 @@ def profile_limits(
                 return values + penalty_slope * gap / 2, gradients + penalty_slope[:, None] * slope
 
         # The penalty's gradient is a finite difference, so it is known to fewer digits.
-        penalised = replace(objective, function=function, batch_cost=0.5, precision=1e-4)
+        penalised = replace(objective, function=function, batch_cost=0.5, precision=1e-4, axes=None)
         minima = solve(penalised, points[ends], _MAX_ITER).minima
         points[ends], unconverged[ends] = minima.points, ~minima.converged
         rise = objective.function(minima.points, np.zeros(len(ends), int))[0] - best

@@ -7,8 +7,8 @@ import numpy as np
 
 from ecocapture.inference.constraints import solve
 from ecocapture.inference.objective import Objective
-from ecocapture.inference.optimizer import Minima
-from ecocapture.inference.optimum import SAME_OPTIMUM, Optimum, find_optimum
+from ecocapture.inference.optimizer import CONTENDING, ROUGH_GRADIENT, SAME_OPTIMUM, Minima
+from ecocapture.inference.optimum import Optimum, best_of, find_optimum
 
 _SPREAD = 2.5
 _FEW, _MANY = 8, 32
@@ -16,8 +16,6 @@ _SMALL_MODEL = 15
 # Minus the log-likelihood grows with both the animals and their occasions. Under this much for
 # each coefficient the data are sparse, and local optima lie in the interior as well.
 _SPARSE = 40
-# Starts run until the gradient is this small, and are finished if they are this near the best.
-_ROUGH_GRADIENT, _CONTENDING = 1e-3, 0.05
 # A point that has run this far along the flat directions is on its way to a boundary.
 _RUN_AWAY = 4.0
 
@@ -59,27 +57,38 @@ def search(
     centre = objective.centre[None]
     if n_starts == 1 or not centre.size:
         return find_optimum(objective, centre, max_iter)
-    rough = replace(objective, precision=_ROUGH_GRADIENT)
+    # Under constraints the starts cannot be compared on the way, so all stop early.
+    rough = replace(objective, precision=ROUGH_GRADIENT) if objective.margins else objective
 
-    def explore(n_random: int, *others: np.ndarray) -> Minima:
-        """Minimise to low precision, from random starts and from any ``others``."""
+    def explore(n_random: int, *others: np.ndarray, to_beat: float = np.inf) -> Minima:
+        """Minimise from random starts and any ``others``, for as long as each may be the best."""
         starts = np.vstack([*others, scatter(objective, n_random, _SPREAD, rng)])
-        return solve(rough, starts, max_iter).minima
+        return solve(rough, starts, max_iter, to_beat=to_beat).minima
 
     if n_starts != "auto":
         return _finish(objective, explore(int(n_starts) - 1, centre), max_iter)
     cheap = objective.batch_cost * _MANY < 1 and centre.size <= _SMALL_MODEL
     if cheap and local_optima is not LocalOptima.RARE:
         return _finish(objective, explore(_MANY - 1, centre), max_iter)
-    optimum = find_optimum(objective, centre, max_iter)
-    if not _needs_more_starts(optimum, objective.centre, local_optima):
-        return optimum
-    minima = _concatenate(optimum.starts, explore(_FEW - 1))
-    n_worse = np.count_nonzero(~(minima.values < np.nanmin(minima.values) + _CONTENDING))
+    first = find_optimum(objective, centre, max_iter)
+    if not _needs_more_starts(first, objective.centre, local_optima):
+        return first
+    minima = Minima(
+        *map(np.array, ([first.point], [first.value], [first.converged], [first.n_iter]))
+    )
+    minima = _concatenate(minima, explore(_FEW - 1, to_beat=_lowest(minima)))
+    n_worse = np.count_nonzero(~(minima.values < np.nanmin(minima.values) + CONTENDING))
     # Where local optima are rare, one stray start is no sign of a better one.
     if n_worse > (1 if local_optima is LocalOptima.RARE else 0):
-        minima = _concatenate(minima, explore(_MANY - _FEW))
+        minima = _concatenate(minima, explore(_MANY - _FEW, to_beat=_lowest(minima)))
+    if first.converged and not objective.margins and best_of(minima) == 0:
+        return replace(first, starts=minima)
     return _finish(objective, minima, max_iter)
+
+
+def _lowest(minima: Minima) -> float:
+    """Return the lowest value among the starts that converged."""
+    return float(minima.values[minima.converged].min(initial=np.inf))
 
 
 def _needs_more_starts(optimum: Optimum, centre: np.ndarray, local_optima: LocalOptima) -> bool:
@@ -103,7 +112,11 @@ def _concatenate(first: Minima, second: Minima) -> Minima:
 def _finish(objective: Objective, rough: Minima, max_iter: int) -> Optimum:
     """Refine the rough minima that may be the best to full precision, and return the best."""
     values = np.where(np.isfinite(rough.values), rough.values, np.inf)
-    close = np.flatnonzero(values <= values.min() + _CONTENDING)
+    unfinished = values <= values.min() + CONTENDING
+    if not objective.margins:
+        unfinished &= ~rough.converged
+        unfinished[best_of(rough)] = True
+    close = np.flatnonzero(unfinished)
     optimum = find_optimum(objective, rough.points[close], max_iter, pull=False)
     finished = optimum.starts
     winner = close[np.argmax(finished.values <= optimum.value + SAME_OPTIMUM)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ecocapture.design.row_grid import RowGrid
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.objective import Margins, Objective
+from ecocapture.likelihood.local_axes import local_axes
 from ecocapture.likelihood.term import Term
 from ecocapture.model.model_design import ModelDesign
 
@@ -90,6 +91,7 @@ class BoundLikelihood:
             curvature=0.25 * size * spread**2,
             batch_cost=n_rows / (n_rows + _CALL_OVERHEAD * n_calls),
             margins=joint_margins(term.margins for term in self.terms),
+            axes=cache(lambda: local_axes(self.structure, self.likelihood.grids(), len(centre))),
         )
 
 
