@@ -25,7 +25,7 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
 
 @pytest.fixture(
     scope="module",
-    params=["sequential", "threading", slow("multiprocessing"), slow("loky"), slow("dask")],
+    params=["threading", *map(slow, ["sequential", "multiprocessing", "loky", "dask"])],
 )
 def backend(request):
     with ExitStack() as stack:
@@ -105,8 +105,15 @@ def posterior_predictive_check(n_jobs):
     ).replicates
 
 
-QUICK_JOBS = [model_set, bootstrap_gof, bootstrap_intervals]
-SLOW_JOBS = [median_c_hat, power_analysis, seasonal_maxima, posterior_predictive_check]
+QUICK_JOBS = [model_set]
+SLOW_JOBS = [
+    bootstrap_gof,
+    bootstrap_intervals,
+    median_c_hat,
+    power_analysis,
+    seasonal_maxima,
+    posterior_predictive_check,
+]
 
 
 def outcome(job, n_jobs):

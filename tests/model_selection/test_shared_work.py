@@ -17,7 +17,7 @@ from ecocapture.histories import parsing
 from ecocapture.model_selection import ModelSet
 from ecocapture.runtime.sharing import SharedWork, shared
 from ecocapture.runtime.threads import ignored_warnings, recorded_warnings
-from tests.catalogue import CASES, simulated
+from tests.catalogue import CASES, simulated, slow_unless
 
 
 def birds(n=200):
@@ -58,6 +58,7 @@ def test_models_that_differ_in_any_one_setting_are_as_alone():
     assert_as_alone(ranked, X)
 
 
+@pytest.mark.slow
 def test_a_design_that_one_fit_rescales_is_unchanged_for_the_next():
     X = birds()
     X.loc[X["ch"].str.count("1").idxmax(), "mass"] = 1e9
@@ -66,8 +67,7 @@ def test_a_design_that_one_fit_rescales_is_unchanged_for_the_next():
         assert_as_alone(ModelSet(CormackJollySeber(), grid, progress=False).fit(X), X)
 
 
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [slow_unless(name == "js", name) for name in CASES])
 def test_every_model_is_as_alone_when_it_reuses_the_work_of_a_twin(name):
     X, model = simulated(name), CASES[name].estimator
     with ignored_warnings():
