@@ -12,6 +12,7 @@ from scipy import special
 from ecocapture.design.kinds import Positive, Probability
 from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.backend import Array
 from ecocapture.likelihood.tables.data import by_time
 from ecocapture.model.declaration import Values
 from ecocapture.population.field_table import FieldTable
@@ -179,7 +180,7 @@ class Counts:
             density = (n / size).apply("log") * y - (n / size).apply("log1p") * (size + y)
             density = density + log_gamma(size + y) - log_gamma(size) - log_factorial
         elif whole and "count_p" in errors:
-            density = _binomial(n.value, y, errors["count_p"], errors.get("count_dispersion"))
+            density = _binomial(n.value, values, errors["count_p"], errors.get("count_dispersion"))
         else:
             factor, variance = self.moments(n, errors)
             density = normal_density(n * factor - y, variance)
@@ -221,11 +222,14 @@ class Counts:
         return replace(self, total=self.total[[k]], young=self.young[[k]], numbers=numbers)
 
 
-def _binomial(n: np.ndarray, y: Traced, p: Traced, dispersion: Traced | None) -> Traced:
-    """Return the binomial or beta-binomial log-probability of ``y`` among ``n``, on the host."""
-    missed = Traced(np, np.maximum(n - y.value, 0))
-    log_ways = -np.log1p(n) - special.betaln(y.value + 1, missed.value + 1)
-    ways = Traced(np, np.where(n + 1e-6 >= y.value, log_ways, -1e4))
+def _binomial(n: Array, values: Values, p: Traced, dispersion: Traced | None) -> Traced:
+    """Return the binomial or beta-binomial log-probability of each count among 0, 1, 2, ..."""
+    xp, y, log_factorials = p.xp, values["count"], values["log totals!"].value
+    missed = Traced(xp, xp.where(n > y.value, n - y.value, 0.0))
+    index = xp.reshape(xp.astype(missed.value, xp.int64), (-1,))
+    of_missed = xp.reshape(xp.take(log_factorials[0, 0, :], index, axis=0), missed.value.shape)
+    log_ways = log_factorials - values["log count!"].value - of_missed
+    ways = Traced(xp, xp.where(n + 1e-6 >= y.value, log_ways, -1e4))
     if dispersion is None:
         return p.apply("log") * y + (-p).apply("log1p") * missed + ways
     size = 1 / dispersion - 1

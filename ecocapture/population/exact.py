@@ -1,8 +1,7 @@
 """The forward algorithm over every total up to a limit (Besbeas and Morgan 2019)."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,16 +9,15 @@ import pandas as pd
 from scipy import fft, special
 
 from ecocapture.histories.limits import MOST_BY_ARGUMENT, check_limit
-from ecocapture.hmm.autodiff import Node, Traced, sum_like, value_of
-from ecocapture.hmm.operations import sum_over_rows
+from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.backend import Array
+from ecocapture.hmm.operations import at_interval_end, on_first_occasion
+from ecocapture.hmm.stacks import reshaped
+from ecocapture.hmm.wide import WideChain
 from ecocapture.model.declaration import Values
 from ecocapture.population.flows import Flows
 from ecocapture.population.kalman import Kalman
-from ecocapture.population.process import in_year
-
-# The transform leaves rounding errors of about this size, of either sign, in every probability.
-_ROUNDING = 1e-15
-_constant = partial(Traced, np)
+from ecocapture.population.yearly_change import ROUNDING, YearlyChange
 
 
 @dataclass(frozen=True)
@@ -32,12 +30,28 @@ class Exact(Kalman):
 
     most: int = 0
 
-    needs_host = True
-
     @property
     def width(self) -> int:
-        # A step keeps a matrix over the totals. Allowing for a tenth of it holds a batch to 200 MB.
-        return max(self.most**2 // 10, 1)
+        # The filter and the counts' density keep about this many arrays over the totals.
+        return 10 * (self.most + 1)
+
+    @property
+    def _n_roots(self) -> int:
+        """The length of the transform.
+
+        It is twice the totals, so that what would pass the limit is lost and does not wrap around.
+        """
+        added = sum(np.abs(series).max() for series in self.growth.arrays().values())
+        return fft.next_fast_len(2 * (self.most + 1) + round(added), real=True)
+
+    def arrays(self) -> Mapping[str, np.ndarray]:
+        totals, n_roots = np.arange(self.most + 1.0), self._n_roots
+        constants = {
+            "totals": totals,
+            "log totals!": special.gammaln(totals + 1),
+            "angles": -2 * np.pi * np.arange(n_roots // 2 + 1) / n_roots,
+        }
+        return {**super().arrays(), **{name: x[None, None] for name, x in constants.items()}}
 
     def draw(self, values: Values, n: int, rng: np.random.Generator) -> Self:
         """Return new samples, with a higher limit if their populations need it."""
@@ -61,43 +75,36 @@ class Exact(Kalman):
             for cells in (flows.moves, flows.births)
         ]
 
-    def _forward(self, values: Values, marks: list[Traced] | None = None) -> Iterator[Traced]:
-        """Yield each year's log-likelihood, given the years before.
-
-        ``marks`` multiply each year's evidence, so that their gradients are the posteriors.
-        """
-        flows, totals = self.growth.flows(values), np.arange(self.most + 1.0)[None, None]
-        survival, births = (rates[0] for rates in self.by_stage(flows))
-        logs = self.counts.density(_constant(totals + 1e-9), self.errors(values), values, True)
-        offset = _constant(logs.value.max(axis=2, keepdims=True))
-        evidence = (logs - offset).apply("exp")
+    def _chain(self, values: Values) -> tuple[WideChain, Array]:
+        """Return the chain over the totals, and the log of what was divided out of each count."""
+        flows, totals = self.growth.flows(values), values["totals"]
+        xp, n_years = totals.xp, self.counts.n_years
+        logs = self.counts.density(totals + 1e-9, self.errors(values), values, True)
+        offset = xp.max(logs.value, axis=2, keepdims=True)
+        evidence = _as_states((logs - Traced(xp, offset)).apply("exp"))
         mean = sum(self.start(values, flows)[0])
-        log_factorials = _constant(special.gammaln(totals + 1))
-        chances = np.exp(np.log(mean) * _constant(totals) - mean - log_factorials)
-        for t in range(self.counts.n_years):
-            if t:
-                rates = (survival, births, sum(flows.arrivals.values()))
-                added = np.ravel(value_of(in_year(sum(flows.known.values()), t - 1)))[0]
-                chances = _step(chances, [in_year(rate, t - 1) for rate in rates], round(added))
-            joint = (chances + _ROUNDING) * in_year(evidence, t) * (marks[t] if marks else 1)
-            total = sum_over_rows(joint)
-            chances = joint / total
-            yield total.apply("log") + in_year(offset, t)
+        first = np.exp(np.log(mean) * totals - mean - values["log totals!"]) + ROUNDING
+        survival, births = (rates[0] for rates in self.by_stage(flows))
+        rates = survival, births, sum(flows.arrivals.values()), sum(flows.known.values())
+        zero = Traced(xp, totals.value[:, :, :1])
+        step = YearlyChange(xp, values["angles"].value, self.most + 1, self._n_roots)
+        initial = _as_states(first) * on_first_occasion(evidence)
+        inputs = [_as_states(zero + rate) for rate in rates]
+        return WideChain(n_years - 1, initial, step, inputs, at_interval_end(evidence)), offset
 
-    def loglik(self, values: Values, marks: list[Traced] | None = None) -> Traced:
-        first, *others = self._forward(values, marks)
-        return sum(others, first)
+    def loglik(self, values: Values) -> Traced:
+        chain, offset = self._chain(values)
+        xp = chain.initial.xp
+        return chain.loglik() + Traced(xp, xp.sum(offset, axis=0, keepdims=True))
 
     def unit_logliks(self, values: Values) -> dict[str, np.ndarray]:
-        years = np.broadcast_arrays(*(year.value.ravel() for year in self._forward(values)))
-        return self.counts.by_source(np.column_stack(years), None)
+        chain, offset = self._chain(values)
+        return self.counts.by_source((chain.logliks_by_occasion() + offset)[..., 0].T, None)
 
     def posteriors(self, values: Values, n_points: int) -> np.ndarray:
         """Return the ``(point, year, total)`` probabilities, given all the counts."""
-        tape, shape = list[Node](), (1, n_points, self.most + 1)
-        marks = [Traced(np, np.ones(shape), Node(tape)) for _ in range(self.counts.n_years)]
-        self.loglik(values, marks).backward(np.ones((1, n_points, 1)))
-        return np.concatenate([mark.gradient for mark in marks]).swapaxes(0, 1)
+        chances = self._chain(values)[0].smooth()[..., 0].swapaxes(0, 1)
+        return np.broadcast_to(chances, (n_points, *chances.shape[1:]))
 
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the means and variances of the total alone, as one stage."""
@@ -112,40 +119,6 @@ def check_most(most: int) -> None:
     check_limit(most, MOST_BY_ARGUMENT["max_total"], "totals to sum over", cure)
 
 
-def _step(chances: Traced, rates: list[Any], added: int) -> Traced:
-    """Return next year's ``(1, point, total)`` probabilities, from this year's.
-
-    The total is binomial survivors plus Poisson young and immigrants. Its generating function is
-    taken at the roots of unity. There are twice as many as totals, so that what would pass the
-    limit is lost and does not wrap around.
-    """
-    n = chances.value.shape[2]
-    length, totals = fft.next_fast_len(2 * n + abs(added), real=True), np.arange(n)
-    z = np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length)
-    survival, births, arrivals = (np.atleast_3d(value_of(rate))[0] for rate in rates)
-    young = np.exp(births * (z - 1))
-    each, outside = (1 + survival * (z - 1)) * young, np.exp(arrivals * (z - 1)) * z**added
-    powers = np.ones((len(each), n, len(z)), complex)
-    np.cumprod(np.broadcast_to(each[:, None], powers[:, 1:].shape), axis=1, out=powers[:, 1:])
-    before = chances.value[0][:, None]
-
-    def back(spectrum: np.ndarray) -> np.ndarray:
-        return fft.irfft(spectrum * outside, length)[None, :, :n]
-
-    whole = (before @ powers)[:, 0]
-    slope = ((before * totals)[..., 1:] @ powers[:, :-1])[:, 0] * (z - 1)
-
-    def to_rate(spectrum: np.ndarray, rate: Any) -> Any:
-        change = back(spectrum)
-        return lambda g: sum_like(np, g * change, np.shape(value_of(rate)))
-
-    def to_chances(g: np.ndarray) -> np.ndarray:
-        twice = np.where((np.arange(len(z)) == 0) | (2 * np.arange(len(z)) == length), 1, 2)
-        weights = fft.rfft(g[0], length).conj() * outside * twice / length
-        return sum_like(
-            np, (powers @ weights[..., None]).real.transpose(2, 0, 1), chances.value.shape
-        )
-
-    spectra = slope * young, slope * each, whole * (z - 1)
-    rules = [(rate, to_rate(spectrum, rate)) for rate, spectrum in zip(rates, spectra, strict=True)]
-    return chances.derive(np.maximum(back(whole), 0), (chances, to_chances), *rules)
+def _as_states(x: Traced) -> Traced:
+    """Turn a ``(time, point, total)`` value into the kernel's shape, with a single row."""
+    return reshaped(x, (*x.value.shape, 1))
