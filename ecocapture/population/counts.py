@@ -16,7 +16,7 @@ from ecocapture.hmm.backend import Array
 from ecocapture.likelihood.tables.data import by_time
 from ecocapture.model.declaration import Values
 from ecocapture.population.field_table import FieldTable
-from ecocapture.population.special import log_gamma, normal_density
+from ecocapture.population.special import log_rising, normal_density
 
 # The parameters of each kind of error.
 ERRORS = {
@@ -178,7 +178,7 @@ class Counts:
         elif self.error == "negative_binomial":
             size = 1 / errors["count_dispersion"]
             density = (n / size).apply("log") * y - (n / size).apply("log1p") * (size + y)
-            density = density + log_gamma(size + y) - log_gamma(size) - log_factorial
+            density = density + log_rising(size, y) - log_factorial
         elif whole and "count_p" in errors:
             density = _binomial(n.value, values, errors["count_p"], errors.get("count_dispersion"))
         else:
@@ -234,5 +234,4 @@ def _binomial(n: Array, values: Values, p: Traced, dispersion: Traced | None) ->
         return p.apply("log") * y + (-p).apply("log1p") * missed + ways
     size = 1 / dispersion - 1
     a, b = p * size, (1 - p) * size
-    density = log_gamma(a + y) + log_gamma(b + missed) - log_gamma(size + y + missed)
-    return density - log_gamma(a) - log_gamma(b) + log_gamma(size) + ways
+    return log_rising(a, y) + log_rising(b, missed) - log_rising(size, y + missed) + ways

@@ -10,16 +10,21 @@ from ecocapture.hmm.autodiff import Traced
 _SHIFT = 8
 
 
-def log_gamma(x: Traced) -> Traced:
-    """Return the log of the gamma function, to 1e-9, which the array API lacks.
+def log_rising(x: Traced, n: Traced) -> Traced:
+    """Return log Γ(x + n) - log Γ(x), to 1e-9. The array API has no gamma function.
 
-    It uses Stirling's series, after 8 steps of the recurrence.
+    It uses Stirling's series, after 8 steps of the recurrence. The two are subtracted term by
+    term, since x is huge where a dispersion is near 0, and their difference would lose its digits.
     """
-    rising, z = x, x + float(_SHIFT)
+    ratio, z = 1 + n / x, x + float(_SHIFT)
     for k in range(1, _SHIFT):
-        rising = rising * (x + float(k))
-    series = (1 / 12 - (1 / 360 - 1 / 1260 / (z * z)) / (z * z)) / z
-    return (z - 0.5) * z.apply("log") - z + series - rising.apply("log") + math.log(math.tau) / 2
+        ratio = ratio * (1 + n / (x + float(k)))
+    leading = (z - 0.5) * (n / z).apply("log1p") + n * ((z + n).apply("log") - 1)
+    return leading + (_stirling_tail(z + n) - _stirling_tail(z)) - ratio.apply("log")
+
+
+def _stirling_tail(z: Traced) -> Traced:
+    return (1 / 12 - (1 / 360 - 1 / 1260 / (z * z)) / (z * z)) / z
 
 
 def normal_density(residual: Traced, variance: Any) -> Traced:

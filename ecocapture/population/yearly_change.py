@@ -57,7 +57,9 @@ class YearlyChange:
         to_spectrum = xp.conj(xp.fft.rfft(g[..., 0], n=self.n_roots, axis=2)) * self._weights
         to_polynomial = to_spectrum * self._from_outside(*inputs[2:])
         # As x sums to 1, adding ROUNDING is linear in it too.
-        gradients = [powers.sums(to_polynomial)[..., None] + ROUNDING * xp.sum(g, axis=2)[..., None]]
+        gradients = [
+            powers.sums(to_polynomial)[..., None] + ROUNDING * xp.sum(g, axis=2)[..., None]
+        ]
         to_rates, slope = to_polynomial * self._z_less_1, None
         for k in wanted:
             if k == 2:

@@ -73,6 +73,7 @@ def test_a_fit_runs_on_a_device(library, monkeypatch):
     np.testing.assert_allclose(function(point[None])[1][0], numeric, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_counts_without_overdispersion_give_the_poisson_fit():
     model, tables = IntegratedPopulation(female_share=0.5, process="exact"), small_population()
     poisson = clone(model).set_params(count_error="poisson").fit(**tables)

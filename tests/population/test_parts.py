@@ -3,12 +3,12 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import stats
 from sklearn.base import clone
 
 from ecocapture import BroodSize, NestSurvival, StateSpaceCounts
 from ecocapture.hmm.autodiff import Traced
-from ecocapture.population.special import log_gamma
+from ecocapture.population.special import log_rising
 from tests.population.references import case, table, wrynecks
 from tests.shared import reference_cases
 
@@ -105,11 +105,12 @@ def test_process_and_observation_error_are_told_apart():
     assert X["N"].between(tables["N"]["lower"], tables["N"]["upper"]).mean() > 0.85
 
 
-def test_log_gamma():
-    x = np.geomspace(1e-3, 1e6, 50)
-    np.testing.assert_allclose(
-        log_gamma(Traced(np, x)).value, special.gammaln(x), rtol=1e-12, atol=1e-9
-    )
+@pytest.mark.parametrize("n", [0, 1, 7, 300])
+def test_log_rising_is_a_sum_of_logs(n):
+    x = np.geomspace(1e-3, 1e14, 50)
+    found = log_rising(Traced(np, x), Traced(np, np.full(1, float(n)))).value
+    expected = np.log(x + np.arange(n)[:, None]).sum(axis=0)
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-9)
 
 
 def test_simulated_nests_give_back_their_survival():
