@@ -99,7 +99,9 @@ class BoundParameter:
             parts = []
             for part in cell.parts if matrix.shape[1] else ():
                 if part.loading is not None:
-                    part = replace(part, loading=np.tensordot(matrix.T, part.loading, 1))
+                    n_columns, *shape = part.loading.shape
+                    loading = matrix.T @ part.loading.reshape(n_columns, -1)
+                    part = Part(loading.reshape(-1, *shape), part.features, part.slot)
                 if part.largest_term > _HUGE_TERM:
                     part, may_overflow = part.orthogonalised(), True
                 parts.append(part)

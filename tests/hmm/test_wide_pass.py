@@ -119,7 +119,7 @@ def random_traits(rng):
 
 
 @pytest.mark.parametrize("draw", [random_multistate, random_traits])
-@pytest.mark.parametrize("seed", [slow_unless(seed < 5, seed) for seed in range(100)])
+@pytest.mark.parametrize("seed", [slow_unless(seed < 3, seed) for seed in range(100)])
 def test_random_models_agree(draw, seed, use_wide):
     rng = np.random.default_rng(seed)
     assert_passes_agree(use_wide, *prepared(*draw(rng), rng))

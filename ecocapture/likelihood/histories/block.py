@@ -1,7 +1,8 @@
 """A block of rows on a device, with its cells, log-likelihood and gradient at any points."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from ecocapture.model.declaration import Cells, Values, by_cell, tied
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.inputs import block_inputs
 from ecocapture.model.unique_histories import UniqueHistories
+
+# The numbers in one of the wide pass's arrays beyond which a CPU takes fewer points at once.
+_MOST_WIDE_NUMBERS = 1 << 19
 
 
 class Block:
@@ -61,6 +65,12 @@ class Block:
         self.arrays = {name: backend.asarray(array) for name, array in arrays.items()}
         self.loglik_and_gradient = backend.compile(self._loglik_and_gradient)
         self.row_logliks = backend.compile(self._row_logliks)
+        if self.wide is not None and self.xp is np:
+            n_times = structure.occasions.n_columns - window.start
+            per_point = n_times * len(structure.declaration.states) * len(window.rows)
+            size = max(1, _MOST_WIDE_NUMBERS // per_point)
+            self.loglik_and_gradient = partial(_in_batches, self._loglik_and_gradient, size)
+            self.row_logliks = partial(_in_batches, self._row_logliks, size)
 
     def holding(self, evidence: ObservationMasks, arrays: dict[str, Array]) -> "Block":
         """Return a block with the same design, but other observations and weights."""
@@ -143,3 +153,10 @@ class Block:
                 margins += [(margin, needed) for margin in limits if margin.node]
         masked = [(m, Traced(np, 1.0 * any_like(used, m.value.shape))) for m, used in margins]
         return [margin * used + (1 - used) for margin, used in masked], inputs
+
+
+def _in_batches(
+    method: Callable[[np.ndarray], np.ndarray], size: int, points: np.ndarray
+) -> np.ndarray:
+    """Return a method's results for all the points, which it takes ``size`` at a time."""
+    return np.concatenate([method(points[k : k + size]) for k in range(0, len(points), size)])

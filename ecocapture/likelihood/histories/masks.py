@@ -23,7 +23,7 @@ from ecocapture.model.declaration import Cells, Declaration
 from ecocapture.model.unique_histories import UniqueHistories
 
 # With fewer states than this, the wide pass does not repay its planning.
-FEWEST_WIDE_STATES = 6
+FEWEST_WIDE_STATES = 5
 # Histories longer than this have their dead ends cut out; see `reachable`.
 _LONG = 60
 # Added to the evidence of never-seen rows, whose probability is exactly 0 if p is 1. It keeps
