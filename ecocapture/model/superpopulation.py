@@ -81,9 +81,11 @@ class SeenAtLeastOnce(SamplingScheme):
             present: Declared = {(state, None): share for state, share in entry.items()}
             return present, hooks("_transition", values), hooks("_events", values)
         first, *others = entry.values()
-        outside = along_time(_still_outside, sum(others, first))
+        entering = sum(others, first)
+        outside = along_time(_still_outside, entering)
         enters: dict[Any, Any] = {state: share / outside for state, share in entry.items()}
-        enters[NOT_ENTERED] = 1 - sum(enters.values())
+        # A sum of the ratios could round to more than 1. This one ratio cannot.
+        enters[NOT_ENTERED] = 1 - entering / outside
         initial: Declared = {(s, None): along_time(on_first_occasion, x) for s, x in enters.items()}
         moves = {(NOT_ENTERED, s): along_time(at_interval_end, x) for s, x in enters.items()}
         events = {(NOT_ENTERED, UNSEEN): 1} | hooks("_events", values)
