@@ -21,6 +21,10 @@ def decode(chain: Chain, ended: Array) -> Array:
     into = chain.links(1)
     impossible, no_state = zeros - xp.inf, zeros + NOT_STARTED
 
+    def log(chance: Array) -> Array:
+        # A remainder such as 1 - a - b can round to just below 0, whose NaN would hide every path.
+        return xp.log(xp.maximum(zeros + chance, zeros))
+
     def best_of(options: list[tuple[Array, int]]) -> tuple[Array, Array]:
         """Return the highest score among ``(score, state)`` options, and the state that has it."""
         best, origin = impossible, no_state
@@ -35,13 +39,13 @@ def decode(chain: Chain, ended: Array) -> Array:
         after, origins = [], []
         for state, links in enumerate(into):
             options = [
-                (scores[s] if cell is None else scores[s] + xp.log(zeros + inputs[cell]), s)
+                (scores[s] if cell is None else scores[s] + log(inputs[cell]), s)
                 for cell, s in links
             ]
-            evidence = xp.log(inputs[n_cells + state])
+            evidence = log(inputs[n_cells + state])
             options = [(score + evidence, source) for score, source in options]
             if state in late:
-                options.append((xp.log(late[state]), NOT_STARTED))
+                options.append((log(late[state]), NOT_STARTED))
             best, origin = best_of(options)
             after.append(xp.where(inputs[-1], scores[state], best))
             origins.append(xp.where(inputs[-1], float(state), origin))
@@ -55,8 +59,7 @@ def decode(chain: Chain, ended: Array) -> Array:
         return [previous], [previous]
 
     scores = [
-        xp.log(zeros + first(chain.initial[s])) if s in chain.initial else impossible
-        for s in range(n_states)
+        log(first(chain.initial[s])) if s in chain.initial else impossible for s in range(n_states)
     ]
     n_steps = chain.n_intervals
     if n_steps:

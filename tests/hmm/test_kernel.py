@@ -135,3 +135,12 @@ def test_threads_change_no_digit(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     monkeypatch.setattr("ecocapture.hmm.backend.WORTH_A_THREAD", 1)
     pd.testing.assert_frame_equal(JollySeber("~ mass").fit(X).cov_, alone.cov_, check_exact=True)
+
+
+def test_decoding_takes_a_cell_rounded_below_zero_as_zero():
+    one = np.ones((1, 1, 1))
+    moves = {(0, 0): (1 - 0.9 - 0.1) * one, (0, 1): one, (1, 1): 1}
+    assert moves[0, 0] < 0
+    with np.errstate(divide="ignore"):
+        path = decode(Chain(np, 2, {0: one}, moves, [one, one]), np.zeros((1, 1, 1), bool))
+    assert path.ravel().tolist() == [0, 1, 1]
