@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 
 import ecocapture as ec
+from tests.shared import load
 
 
 def plain(seen):
@@ -116,4 +117,35 @@ SITUATIONS = {
     "constant": lambda kind: kind.given(sightings(), "~ x", x=3.0),
     "collinear": lambda kind: kind.given(sightings(), "~ x + z", x=X, z=2 * X + 1),
     "near_a_million": lambda kind: kind.given(sightings(), "~ x", x=X + 1e6),
+}
+
+
+def recruits():
+    """The one history that returns to state 1 is impossible under the model."""
+    X = load("multistate_recruitment.csv")
+    return X[~X["ch"].str.contains("2.*1")]
+
+
+# Real data with local optima and many boundaries: a model, its data, and the best -2 log L known.
+HARD_OPTIMA = {
+    "live_dead": (
+        ec.LiveDead(phi="~ age + time", p="~ age + sex", r="~ age + sex"),
+        lambda: load("livedead_local_optimum.csv"),
+        1772.508,
+    ),
+    "cjs_131": (
+        ec.CormackJollySeber("~ origin * year * time + time:diff", "~ origin * year * time + diff"),
+        lambda: load("cjs_131_parameters.csv"),
+        12584.199,
+    ),
+    "recruitment": (
+        ec.MultistateCJS(
+            phi="~ C(np.where(state == 2, 2, np.minimum(Age, 1))) * time",
+            p="~ state + time",
+            psi="~ C(np.minimum(Age, 3))",
+            impossible=[(2, 1)],
+        ),
+        recruits,
+        3172.729,
+    ),
 }

@@ -23,15 +23,17 @@ _RELEASE_BELOW = 1e-2
 # The steps that L-BFGS keeps.
 _MEMORY = 50
 # With more coordinates than this, the objective's axes repay the time that it takes to find them.
-_FEW_COORDINATES = 15
+_FEW_COORDINATES = 20
 # On those axes no Hessian is needed until the gradient takes this many steps to fall tenfold.
 _PATIENCE = 10
 # The axes are then left: at once if Hessians are cheap enough to be taken this often, and otherwise
 # after this many steps. In a long curved valley they do more harm than good.
 _CHEAP_INTERVAL, _MOST_STEPS_ON_AXES = 10, 120
+# Without axes, a Hessian is taken at the start if it is cheap enough to be taken this often.
+_INTERVAL_FOR_START = 21
 # Newton's method runs to a boundary one logit at a time. Such steps are made this much longer.
 _STRIDE = 3.0
-# A small gradient after a long move means little curvature. The tolerance is then finer, since it
+# A small gradient after a long move means little curvature. Full precision is then finer, since it
 # takes a very small gradient to tell a boundary or a ridge from a weakly curved minimum.
 _FINER = 0.05
 
@@ -102,7 +104,8 @@ class _Search:
         self.objective, self.points = objective, starts.copy()
         self.data_scale = min(1.0, objective.size)
         self.tolerance = objective.precision * self.data_scale + 1e-12 * objective.size
-        self.zero = 4 * _FINER * self.tolerance
+        self.finer = _FINER if objective.precision <= Objective.precision else 1.0
+        self.zero = min(1.0, 4 * self.finer) * self.tolerance
         self.pull = np.full(n_problems, _PULL * self.data_scale if pull else 0.0)
         self.move, self.proposal = np.zeros((2, n_problems, n))
         self.length, self.radius = np.ones(n_problems), np.full(n_problems, _USUAL_RADIUS)
@@ -119,8 +122,7 @@ class _Search:
             root, flat = objective.nearby
             self.directions.use_inverse(root @ root.T + flat @ flat.T / _PULL)
         hessians = None
-        # A cheap Hessian is worth having from the start.
-        if n and is_new and not axes and interval < 22:
+        if n and is_new and not axes and interval <= _INTERVAL_FOR_START:
             self.values, self.gradients, hessians = objective.with_hessians(starts, everyone, False)
         else:
             self.values, self.gradients = objective.function(starts, everyone)
@@ -192,7 +194,7 @@ class _Search:
         self.steepness[which] = steepness = np.abs(gradients).max(axis=1)
         length, radius = self.length[which], 1.5 * self.radius[which]
         taken = length * np.abs(self.move[which]).max(axis=1)
-        tolerance = np.where(taken**2 > self.tolerance, _FINER, 1) * self.tolerance
+        tolerance = np.where(taken**2 > self.tolerance, self.finer, 1) * self.tolerance
         self.converged[which] = (steepness <= tolerance) & (self.pull[which] == 0)
         if self.on_axes:
             reached = which[steepness < self.goal[which]]

@@ -20,6 +20,7 @@ from ecocapture.design.row_grid import RowGrid
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.inference.objective import Axes
 from ecocapture.model.model_design import ModelDesign
+from ecocapture.runtime.sharing import shared
 
 # A parameter keeps its own coordinates if its values times its coordinates number more than this.
 _LARGEST_TABLE = 2_000_000
@@ -36,9 +37,9 @@ def local_axes(structure: ModelDesign, grids: Mapping[str, RowGrid], n_coordinat
         saturates = design.link.monotone and design.link.span == design.kind.bounds == (0, 1)
         if not (saturates and design.n_coordinates and design.form.curve is None):
             continue
-        table = design.spanning_rows(grids[name])
+        table = shared(design.labels, grids[name])
         if 0 < len(table) * design.n_coordinates <= _LARGEST_TABLE:
-            axes = _ParameterAxes(design, grids[name], table)
+            axes = _ParameterAxes(design, structure.occasions, table)
             matrix[part, part] = axes.matrix
             parameters.append((part, axes))
 
@@ -52,46 +53,33 @@ def local_axes(structure: ModelDesign, grids: Mapping[str, RowGrid], n_coordinat
 
 
 class _ParameterAxes:
-    """The axes of one parameter, given a table of values that span its design.
+    """The axes of one parameter, from the rows of its result table.
 
-    A pivoted QR decomposition picks independent rows of the parameter's result table. Each axis
-    moves one of those by a logit, and none of the others. Any further axes, such as the slope of a
-    covariate that the result table holds at its mean, move none of them.
+    A pivoted QR decomposition picks independent rows. Each axis moves one of those by a logit, and
+    none of the others. Any further axes, such as the slope of a covariate that the table holds at
+    its mean, move no row at all.
     """
-
-    def __init__(self, design: ParameterDesign, grid: RowGrid, spanning: pd.DataFrame) -> None:
-        self._spanning = reported = _Rows(design, grid.occasions, spanning)
-        if design.x_columns and not (labels := design.labels(grid)).equals(spanning):
-            reported = _Rows(design, grid.occasions, labels)
-        directions, triangle, order = linalg.qr(reported.slopes, pivoting=True)
-        rank = np.count_nonzero(np.abs(np.diag(triangle)) > 1e-6)
-        chosen = np.hstack([reported.slopes[:, order[:rank]], directions[:, rank:]])
-        self.matrix = np.linalg.inv(chosen).T
-        # An axis that moves no row of the table may bear on any of them.
-        squares = (self._spanning.slopes.T @ self.matrix) ** 2 + _LEAST_WEIGHT
-        self._shares = squares / squares.sum(axis=0)
-
-    def weights(self, coordinates: np.ndarray) -> np.ndarray:
-        """Return, as ``(point, axis)``, the mean of 4 p (1 - p) over the values that each moves."""
-        with np.errstate(all="ignore"):
-            p = self._spanning.values(coordinates)
-            return 4 * p * (1 - p) @ self._shares
-
-
-class _Rows:
-    """A parameter at the rows of a table. ``slopes`` is their ``(coordinate, row)`` logits."""
 
     def __init__(self, design: ParameterDesign, occasions: Occasions, table: pd.DataFrame) -> None:
         n = design.n_coordinates
-        self._grid = grid = PointGrid(design.name, design.kind, occasions, table)
-        (self._bound,) = design.bind(grid, [Window(np.arange(len(table)))])
+        self._grid = shared(PointGrid, design.name, design.kind, occasions, table)
+        (self._bound,) = design.bind(self._grid, [Window(np.arange(len(table)))])
+        free = np.isnan(self._grid.pick(design.fixed(self._grid)))
         slopes = self._pick(self._bound.predictors(Traced(np, np.eye(n))), n)
-        free = np.isnan(grid.pick(design.fixed(grid)))
-        self.slopes = np.where(free & np.isfinite(slopes), slopes, 0) / design.unit
+        slopes = np.where(free & np.isfinite(slopes), slopes, 0) / design.unit
+        directions, triangle, order = linalg.qr(slopes, pivoting=True)
+        rank = np.count_nonzero(np.abs(np.diag(triangle)) > 1e-6)
+        self.matrix = np.linalg.inv(np.hstack([slopes[:, order[:rank]], directions[:, rank:]])).T
+        squares = (slopes.T @ self.matrix) ** 2
+        # An axis that moves no row of the table may bear on any of them.
+        squares[:, rank:] = 1
+        self._shares = squares / squares.sum(axis=0)
 
     def _pick(self, cells: list[Traced], n_points: int) -> np.ndarray:
         return self._grid.pick_batch([cell.value for cell in cells], n_points)
 
-    def values(self, coordinates: np.ndarray) -> np.ndarray:
-        """Return the ``(point, row)`` probabilities."""
-        return self._pick(self._bound.values(Traced(np, coordinates)), len(coordinates))
+    def weights(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return, as ``(point, axis)``, the mean of 4 p (1 - p) over the values that each moves."""
+        with np.errstate(all="ignore"):
+            p = self._pick(self._bound.values(Traced(np, coordinates)), len(coordinates))
+            return 4 * p * (1 - p) @ self._shares

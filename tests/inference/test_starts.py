@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import ecocapture as ec
 from ecocapture import CormackJollySeber, JollySeber, Mixture
 from tests.by_hand import statuses
-from tests.shared import load
+from tests.catalogue import slow_unless
+from tests.hard_data import HARD_OPTIMA
 
 
 def two_classes(seed, n=400, n_occasions=7):
@@ -49,9 +51,19 @@ def test_a_collapsed_mixture_says_so_and_keeps_what_the_simple_model_knows(Model
 
 
 @pytest.mark.filterwarnings("ignore:Only 1 of")
-def test_live_and_dead_encounters_get_past_a_local_optimum():
-    model = ec.LiveDead(phi="~ age + time", p="~ age + sex", r="~ age + sex")
-    assert -2 * model.fit(load("livedead_local_optimum.csv")).loglik_ < 1772.51
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        slow_unless(seed == 0 and name != "cjs_131", name, seed)
+        for name in HARD_OPTIMA
+        for seed in range(3)
+    ],
+)
+def test_the_best_known_optimum_of_hard_data_is_found(name, seed):
+    estimator, data, best = HARD_OPTIMA[name]
+    model = clone(estimator).set_params(random_state=seed).fit(data())
+    assert model.converged_
+    assert -2 * model.loglik_ < best + 1e-3
 
 
 def test_a_simple_model_takes_one_start_unless_it_ends_on_a_boundary():
