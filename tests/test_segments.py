@@ -28,7 +28,7 @@ DEVICE = Backend(array_api_strict, array_api_strict.Device("device1"))
 
 def at_any_cost():
     module = "ecocapture.likelihood.histories.segmented"
-    return patch.multiple(module, _LEAST_WORK=0, _COST_OF_PRODUCT=1e-6)
+    return patch.multiple(module, _LEAST_WORK=0, _COST_OF_CELL=0, _COST_OF_PRODUCT=1e-6)
 
 
 def likelihood_of(model, X):

@@ -7,23 +7,22 @@ from functools import partial
 import numpy as np
 
 from ecocapture.design.bound import BoundParameter
-from ecocapture.design.predictor import Window, squeeze
+from ecocapture.design.predictor import Window
 from ecocapture.design.variables import any_like
-from ecocapture.hmm.autodiff import Node, Traced
+from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend
 from ecocapture.hmm.operations import TracedChain
 from ecocapture.likelihood.histories.masks import ObservationMasks
+from ecocapture.likelihood.histories.values import WindowValues
 from ecocapture.likelihood.histories.wide import WidePass
-from ecocapture.model.declaration import Cells, Values, by_cell, tied
 from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.inputs import block_inputs
 from ecocapture.model.unique_histories import UniqueHistories
 
 # The numbers in one of the wide pass's arrays beyond which a CPU takes fewer points at once.
 _MOST_WIDE_NUMBERS = 1 << 19
 
 
-class Block:
+class Block(WindowValues):
     """Some rows, with everything on the device that their likelihood needs."""
 
     def __init__(
@@ -34,10 +33,8 @@ class Block:
         parameters: Mapping[str, BoundParameter],
         backend: Backend,
     ) -> None:
-        self.structure, self.window, self.xp = structure, window, backend.xp
-        self._slices, self._own = structure.slices, structure.own
+        super().__init__(structure, rows, window, parameters, backend)
         self._on_host = parameters
-        self.parameters = {name: bound.on(backend) for name, bound in parameters.items()}
         scheme = structure.scheme
         self.evidence = ObservationMasks.build(
             structure.declaration,
@@ -47,16 +44,6 @@ class Block:
             structure.occasions,
             backend,
         )
-        self.data = {
-            name: Traced(self.xp, backend.asarray(squeeze(values)[:, None]))
-            for name, values in block_inputs(
-                structure.declaration.inputs,
-                structure.occasions,
-                rows,
-                window,
-                structure.release_rates,
-            ).items()
-        }
         self.wide = None
         if self.evidence.one_hot is not None:
             n_rows = len(window.rows)
@@ -80,28 +67,6 @@ class Block:
         block.row_logliks = block._row_logliks
         return block
 
-    def _inputs(self, points: Array, tape: list[Node] | None = None) -> dict[str, Traced]:
-        """Return each parameter's coordinates. With a ``tape``, their gradients are recorded."""
-        return {
-            name: Traced(self.xp, points[:, part], None if tape is None else Node(tape))
-            for name, part in self._slices.items()
-        }
-
-    def _values(self, inputs: Mapping[str, Traced]) -> Values:
-        """Return what the cell methods can take: the parameters' values, columns and inputs."""
-        values = {
-            name: by_cell(bound.kind, bound.per_interval(bound.values(inputs[name])))
-            for name, bound in self.parameters.items()
-        }
-        return self.data | tied(values, self.structure.ties)
-
-    def _cells(self, inputs: Mapping[str, Traced]) -> Cells:
-        return self.structure.declaration.cells(self._values(inputs))
-
-    def cells(self, points: Array) -> Cells:
-        """Return the model's cells at ``(point, coordinate)`` points."""
-        return self._cells(self._inputs(points))
-
     def chain(self, points: Array) -> TracedChain:
         """Return the hidden Markov chain of these rows' observations at the points."""
         return self.evidence.chain(self.cells(points))
@@ -110,19 +75,19 @@ class Block:
         """Return the ``(1, point, row)`` log-probabilities, by the cheaper of the two passes."""
         if self.wide is not None and self.wide.is_cheaper(inputs, self.evidence):
             return self.wide.loglik(inputs, self.evidence)
-        return self.evidence.chain(self._cells(inputs)).loglik()
+        return self.evidence.chain(self.cells_of(inputs)).loglik()
 
     def _row_logliks(self, points: Array) -> Array:
         """Return the ``(point, row)`` log-probabilities of the histories."""
-        loglik = self._loglik(self._inputs(points)).value[0, ...]
+        loglik = self._loglik(self.inputs(points)).value[0, ...]
         return self.xp.broadcast_to(loglik, (points.shape[0], len(self.window.rows)))
 
     def _loglik_and_gradient(self, points: Array) -> Array:
         """Return ``(point, 1 + coordinate)``: the log-likelihood, and then its gradient."""
-        xp, inputs = self.xp, self._inputs(points, tape=[])
+        xp, inputs = self.xp, self.inputs(points, tape=[])
         loglik = self._loglik(inputs)
         terms, slope, own_slope = self.structure.scheme.block_term(
-            xp, loglik.value, self.arrays, points[:, self._own]
+            xp, loglik.value, self.arrays, points[:, self.own]
         )
         if loglik.value.shape[2] == 1:
             slope = xp.sum(slope, axis=2, keepdims=True)
@@ -135,7 +100,7 @@ class Block:
 
         A margin is 1 wherever its value is not used. The traced coordinates are returned too.
         """
-        inputs = self._inputs(points, tape=[])
+        inputs = self.inputs(points, tape=[])
         margins: list[tuple[Traced, np.ndarray]] = []
         for name, bound in self.parameters.items():
             if self.structure.designs[name].can_leave_bounds:
@@ -148,7 +113,7 @@ class Block:
                         margins.append((highest - value, cell.estimated))
         declaration = self.structure.declaration
         if declaration.limited:
-            for name, limits in declaration.limits(self._values(inputs)).items():
+            for name, limits in declaration.limits(self.values(inputs)).items():
                 needed = self._on_host[self.structure.ties[name]].cells[0].needed
                 margins += [(margin, needed) for margin in limits if margin.node]
         masked = [(m, Traced(np, 1.0 * any_like(used, m.value.shape))) for m, used in margins]

@@ -7,19 +7,21 @@ import numpy as np
 from scipy import sparse
 
 from ecocapture.design.limits import TooLargeError
-from ecocapture.design.predictor import MergedWindow, squeeze
-from ecocapture.hmm.autodiff import Node, Traced
+from ecocapture.design.predictor import MergedWindow
+from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend, to_host, zeros
 from ecocapture.hmm.circuit import Circuit, tabulate
 from ecocapture.likelihood.histories.cutting import Plan, cell_lengths, find_profiles, plan_segments
-from ecocapture.model.declaration import by_cell
+from ecocapture.likelihood.histories.masks import FEWEST_WIDE_STATES
+from ecocapture.likelihood.histories.values import WindowValues
 from ecocapture.model.history_design import HistoryDesign
-from ecocapture.model.inputs import block_inputs
 from ecocapture.model.unique_histories import UniqueHistories
 
 # Costs are counted in the plain pass's work on one cell, row and occasion. Its calls are worth
 # this many further rows, and a segment's product or an entry of its table this many cells.
 _ROWS_PER_CALL, _COST_OF_PRODUCT = 100, 2.0
+# The calls that compute one cell and its gradient.
+_COST_OF_CELL = 4000
 # Less work than this does not repay the planning.
 _LEAST_WORK = 15_000
 # The products are not rescaled, so a smaller probability may have lost digits to underflow.
@@ -48,7 +50,7 @@ def mended(results: np.ndarray, plain: Callable[[np.ndarray], np.ndarray]) -> np
     return results
 
 
-class SegmentedLikelihood:
+class SegmentedLikelihood(WindowValues):
     """The log-likelihood of some rows, from the counts of their distinct segments.
 
     A result is NaN where a segment's probability is too small to trust, or is 0. The caller then
@@ -70,18 +72,12 @@ class SegmentedLikelihood:
         plan: Plan,
         backend: Backend,
     ) -> None:
-        self.structure, self.backend, self.xp = structure, backend, backend.xp
-        self._parameters = {}
-        for name, design in structure.in_histories.items():
-            (bound,) = design.bind(structure.grid(name, rows.histories, rows.start), [window])
-            self._parameters[name] = bound.on(backend)
-        names, rates = structure.declaration.inputs, structure.release_rates
-        self._data = {
-            name: Traced(self.xp, backend.asarray(squeeze(values)[:, None]))
-            for name, values in block_inputs(
-                names, structure.occasions, rows, window, rates
-            ).items()
+        parameters = {
+            name: design.bind(structure.grid(name, rows.histories, rows.start), [window])[0]
+            for name, design in structure.in_histories.items()
         }
+        super().__init__(structure, rows, window, parameters, backend)
+        self.backend = backend
         self._lengths = [1, *cell_lengths(structure.declaration.trial, len(structure.occasions))]
         self._n_profiles = len(window.rows)
         n_inputs = sum(self._lengths) * self._n_profiles
@@ -104,7 +100,11 @@ class SegmentedLikelihood:
         trial, n_occasions = structure.declaration.trial, len(structure.occasions)
         n_samples = math.prod(rows.weight.shape[:-1])
         n_steps += _ROWS_PER_CALL * n_occasions / n_samples
-        plain = n_steps * (len(trial.transition) + len(structure.declaration.states))
+        n_states, n_moves = len(structure.declaration.states), len(trial.transition)
+        plain = n_steps * (n_moves + n_states)
+        if n_states >= FEWEST_WIDE_STATES and n_moves > 2 * n_states:
+            # The wide pass costs less for each step, and does not compute its cells one by one.
+            plain = 3 * n_steps * n_states - _COST_OF_CELL * n_moves / n_samples
         if plain * n_samples < _LEAST_WORK or not can_be_segmented(structure, backend):
             return None
         profile = find_profiles(structure, rows)
@@ -131,13 +131,7 @@ class SegmentedLikelihood:
 
     def _chances(self, inputs: Mapping[str, Traced], points: Array) -> Traced:
         """Return the ``(segment, point)`` probabilities, from each parameter's coordinates."""
-        values = {
-            name: by_cell(bound.kind, bound.per_interval(bound.values(inputs[name])))
-            for name, bound in self._parameters.items()
-        }
-        ties = self.structure.ties.items()
-        tied = {name: values[tie] for name, tie in ties if tie in values}
-        cells = self.structure.declaration.cells(self._data | tied)
+        cells = self.cells_of(inputs)
         each = [1, *cells.initial.values(), *cells.transition.values(), *cells.events.values()]
         blank = zeros(self.xp, (1, points.shape[0], self._n_profiles), points)
         return self._circuit(tabulate(self.xp, each, self._lengths, blank))
@@ -147,28 +141,24 @@ class SegmentedLikelihood:
         return self.xp.log(self.xp.where(chances < _SMALLEST, self.xp.nan, chances)).T
 
     def _loglik_and_gradient(self, points: Array, samples: Array | None) -> Array:
-        xp, structure, tape = self.xp, self.structure, list[Node]()
-        inputs = {
-            n: Traced(xp, points[:, part], Node(tape)) for n, part in structure.slices.items()
-        }
+        xp, inputs = self.xp, self.inputs(points, tape=[])
         chances = self._chances(inputs, points)
         arrays = self._arrays
         if samples is not None:
             arrays = {
                 n: xp.take(a, samples, axis=1) if a.ndim == 3 else a for n, a in arrays.items()
             }
-        logliks, own = self._logs(chances.value)[None, ...], points[:, structure.own]
-        terms, slope, own_slope = structure.scheme.block_term(xp, logliks, arrays, own)
+        logliks, own = self._logs(chances.value)[None, ...], points[:, self.own]
+        terms, slope, own_slope = self.structure.scheme.block_term(xp, logliks, arrays, own)
         chances.backward(slope[0, ...].T / chances.value)
         value = xp.sum(terms, axis=2)[0, :, None]
         return xp.concat([value, *(x.gradient for x in inputs.values()), own_slope], axis=1)
 
     def row_logliks(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(point, row)`` log-probabilities, on the host."""
-        xp, sent, parts = self.xp, self.backend.asarray(points), []
+        sent, parts = self.backend.asarray(points), []
         for batch in self._batches(len(points)):
-            inputs = {n: Traced(xp, sent[batch, part]) for n, part in self.structure.slices.items()}
-            logliks = self._logs(self._chances(inputs, sent[batch, :]).value)
+            logliks = self._logs(self._chances(self.inputs(sent[batch, :]), sent[batch, :]).value)
             parts.append(to_host(logliks) @ self.membership.T)
         return np.concatenate(parts)
 

@@ -79,8 +79,6 @@ class TableData(ABC):
 
     rows: TableRows
     uses: Sequence[str]
-    # Whether its arithmetic needs what the array API lacks.
-    needs_host = False
 
     @property
     def has_limits(self) -> bool:

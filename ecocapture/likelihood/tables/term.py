@@ -37,7 +37,7 @@ class TableTerm(Term):
 
     def backend_for(self, backend: Backend) -> Backend:
         # Uncompiled JAX is slower than NumPy for these small arrays.
-        return Backend() if backend.is_jax or self.data.needs_host else backend
+        return Backend() if backend.is_jax else backend
 
     def bind(self, backend: Backend, learn: bool = False) -> BoundTable:
         return BoundTable(self.structure, self.data, backend)
