@@ -24,6 +24,8 @@ _MOVES = 0.01
 _PULL, _PULL_STEPS = 0.01, 50
 # A value is freed once it is this many times further from its limit than what counts as on it.
 _FREED = 10
+# The gradient at which values that were let go have settled.
+_SETTLED = 1e-5
 # The distance from its limit at which the likelihood's slope in a value is taken.
 _TEST_DISTANCE = 1e-6
 # A value needs no test if the log-likelihood falls at least this steeply from its limit.
@@ -166,20 +168,35 @@ def _pull_inwards(
     gentle = _PULL * min(1.0, objective.size)
     stiffness = members * np.where(np.isnan(values.test_value[rows]), 0.1 * objective.size, gentle)
     slopes = values.slopes[rows]
+    # A pull has curvature where the axes expect none, and on them free values would slide far.
+    objective, max_iter = replace(objective, axes=None), fit.structure.options.max_iter
+    starts = np.tile(fit.point, (len(members), 1))
+    inward = _with_springs(objective, slopes, stiffness, starts @ slopes.T - gaps[rows])
+    inward = replace(inward, precision=10 * objective.precision)
+    points = solve(inward, starts, _PULL_STEPS, pull=False).minima.points
+    settled = solve(replace(objective, precision=_SETTLED), points, max_iter, pull=False).minima
+    # Values on their way back to a limit drag free ones along, so those still inside are held.
+    inside = np.array([_values_at(fit, point).margin[rows] > _FREED for point in settled.points])
+    held = _with_springs(objective, slopes, gentle * inside, settled.points @ slopes.T)
+    ends = solve(held, settled.points, max_iter, pull=False).minima
+    return ends.points, np.nan_to_num(ends.values, nan=np.inf)
 
-    def pulled(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+def _with_springs(
+    objective: Objective, slopes: np.ndarray, stiffness: np.ndarray, anchors: np.ndarray
+) -> Objective:
+    """Return the objective plus a quadratic penalty on some linear functions of the point.
+
+    ``slopes`` is ``(row, coordinate)``. ``stiffness`` and ``anchors`` are ``(problem, row)``.
+    """
+
+    def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         objectives, gradients = objective.function(points, problems)
-        stretch = (points - fit.point) @ slopes.T + gaps[rows]
+        stretch = points @ slopes.T - anchors[problems]
         force = stiffness[problems] * stretch
         return objectives + np.vecdot(force, stretch) / 2, gradients + force @ slopes
 
-    # The pull has curvature where the axes expect none, and on them values would slide far.
-    objective = replace(objective, axes=None)
-    starts = np.tile(fit.point, (len(members), 1))
-    inward = replace(objective, function=pulled, precision=10 * objective.precision)
-    points = solve(inward, starts, _PULL_STEPS, pull=False).minima.points
-    settled = solve(objective, points, fit.structure.options.max_iter, pull=False).minima
-    return settled.points, np.nan_to_num(settled.values, nan=np.inf)
+    return replace(objective, function=function)
 
 
 def _ridges(at_limit: np.ndarray, flat: np.ndarray) -> np.ndarray:

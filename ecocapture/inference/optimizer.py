@@ -274,7 +274,9 @@ class _Search:
         If that fails too, it has stalled.
         """
         self.length[which] *= np.clip(-predicted / (2 * (rise - predicted)), 0.1, 0.5)
-        stuck = which[~(self.length[which] >= _SHORTEST_STEP)]
+        # Rounding error can put the finer tolerance out of reach.
+        self.converged[which] = (self.steepness[which] <= self.tolerance) & (self.pull[which] == 0)
+        stuck = which[~(self.length[which] >= _SHORTEST_STEP) & ~self.converged[which]]
         self.stalled[stuck] = (self.hessian_age[stuck] == 0) & (self.pull[stuck] == 0)
         self.pull[stuck] = 0
         if len(stuck := stuck[~self.stalled[stuck]]):

@@ -170,3 +170,18 @@ def test_other_confounding_gets_no_such_advice():
     model = Occupancy("~ h", "~ h + time").fit(EMPTY_HABITAT)
     assert "confounded" in model.summary()
     assert "Param(" not in model.summary()
+
+
+def test_a_free_value_is_not_dragged_to_its_limit_by_others():
+    """With additive effects, the last values of the oldest animals are known only as products."""
+    x = np.random.default_rng(0).normal(size=200)
+    animals = pd.DataFrame({"x": x, "g": np.resize(list("ab"), 200)})
+    X = CormackJollySeber(0.7, 0.4).simulate(animals, n_occasions=10, random_state=0)
+    model = CormackJollySeber("~ age + time", "~ age + time + g", n_starts=1).fit(X)
+    fit = model.fit_
+    optima = np.vstack([fit.point, fit.optimum.alternatives])
+    values = fit.objective().function(optima, np.zeros(len(optima), int))[0]
+    np.testing.assert_allclose(values, -model.loglik_, atol=1e-6, rtol=0)
+    phi = fit.estimands.quantity("phi", fit.extended(optima)).values
+    freed = (np.minimum(phi[0], 1 - phi[0]) < 1e-3) & (np.ptp(phi, axis=0) > 0.01)
+    assert set(model.estimates_["phi"]["status"][freed]) == {"confounded"}
