@@ -221,8 +221,8 @@ def test_the_integrated_model(situation):
 
 LONG_WORK = {
     "fit": "ec.CormackJollySeber('~ time * x', '~ time * x', n_starts=500).fit(X)",
-    "bootstrap": "bootstrap_gof(ec.CormackJollySeber(), X, progress=False)",
-    "workers": "bootstrap_gof(ec.CormackJollySeber(), X, n_jobs=2, progress=False)",
+    "bootstrap": "bootstrap_gof(ec.CormackJollySeber(), X, n_replicates=10**5, progress=False)",
+    "workers": "bootstrap_gof(ec.CormackJollySeber(), X, n_replicates=10**5, n_jobs=2)",
     "nuts": "ec.CormackJollySeber('~ x', method='nuts', n_draws=10**5).fit(X[:2000])",
 }
 

@@ -52,7 +52,7 @@ def test_the_intervals_cover_the_total_and_the_growth_rate():
     covered = []
     for seed in range(200, 225):
         tables = field_data.population(seed)
-        options = {"n_replicates": 60, "level": 0.8, "random_state": seed, "progress": False}
+        options = {"n_replicates": 300, "level": 0.8, "random_state": seed, "progress": False}
         table = bootstrap_intervals(MODEL, **tables, quantity=quantity, **options)
         true = np.append(tables["counts"]["N"], 0.55 + 0.3 * 3.1 / 2)
         covered.append((table["lower"] <= true) & (true <= table["upper"]))
