@@ -1,5 +1,6 @@
 """How time and memory grow with the work, and what a second core or a GPU adds."""
 
+import multiprocessing
 import os
 import time
 from collections.abc import Callable
@@ -89,6 +90,18 @@ class Million:
         return float(np.median([self._seconds(1) / self._seconds(2) for _ in range(5)]))
 
     track_speedup_on_two_cores.unit = "ratio"
+
+    def track_speedup_of_two_processes(self) -> float:
+        """The hardware's ceiling: two independent fits at once, against one after the other."""
+        alone = self._seconds(1)
+        other = multiprocessing.get_context("fork").Process(target=self._seconds, args=(1,))
+        start = time.perf_counter()
+        other.start()
+        self._seconds(1)
+        other.join()
+        return 2 * alone / (time.perf_counter() - start)
+
+    track_speedup_of_two_processes.unit = "ratio"
 
     def peakmem_fit_on_two_cores(self) -> None:
         self._seconds(2)
