@@ -16,10 +16,11 @@ from ecocapture.likelihood.histories.wide import WidePass
 from ecocapture.model.blueprint import parse_x
 from ecocapture.model_selection import bootstrap_gof
 from tests.catalogue import CASES, EVERY_CASE, fitted, tables_of
+from tests.population.test_exact import COUNTS, RELEASES
 from tests.test_common import random_points, with_gaps
 from tests.test_segments import at_any_cost
 
-ELEMENTWISE = "abs cos exp expm1 isinf isnan log log1p maximum sin sqrt tanh where"
+ELEMENTWISE = "abs conj cos exp expm1 isinf isnan log log1p maximum real round sin sqrt tanh where"
 OPERATORS = "add radd sub rsub mul rmul truediv rtruediv pow neg matmul getitem"
 LOGIC = "and or invert eq ne lt le gt ge"
 # Each function, with its keyword arguments, was read against CuPy's source (August 2026) and
@@ -37,6 +38,8 @@ CHECKED_AGAINST_CUPY = {
     "broadcast_to": set(),
     "concat": {"axis"},
     "cumulative_sum": {"axis"},
+    "fft.irfft": {"axis", "n"},
+    "fft.rfft": {"axis", "n"},
     "flip": {"axis"},
     "matrix_transpose": set(),
     "max": {"axis", "keepdims"},
@@ -51,7 +54,7 @@ CHECKED_AGAINST_CUPY = {
     "zeros": {"device", "dtype"},
     "zeros_like": set(),
 }
-CONSTANTS = {"bool", "float64", "inf", "int64", "nan"}
+CONSTANTS = {"bool", "complex128", "float64", "inf", "int64", "nan"}
 
 
 def unchecked(xp):
@@ -124,13 +127,25 @@ def test_fits_predictions_and_refits_call_only_checked_functions(name):
     model = clone(CASES[name].estimator).set_params(backend=xp.asarray([0.0]), n_starts=1).fit(X)
     for method in (model.score, model.predict, model.predict_proba):
         method(X)
+    xp.reset()
     bootstrap_gof(model, n_replicates=2, random_state=0)
+    assert xp.operations
+    assert not unchecked(xp)
+
+
+def test_the_exact_population_process_calls_only_checked_functions():
+    xp = CountingNamespace()
+    model = ec.IntegratedPopulation(
+        phi=0.5, immigration=0.7, count_error="poisson", process="exact", max_total=150
+    )
+    model.set_params(backend=xp.asarray([0.0])).fit(counts=COUNTS, releases=RELEASES)
+    assert xp.operations["fft.irfft"]
     assert not unchecked(xp)
 
 
 def test_branches_that_no_test_takes_name_only_checked_functions():
     source = "".join(path.read_text() for path in Path(ec.__file__).parent.rglob("*.py"))
-    named = set(re.findall(r"\bxp\.([a-z]\w*)", source))
+    named = set(re.findall(r"\bxp\.((?:fft\.|linalg\.)?[a-z]\w*)", source))
     # product_like keeps vecdot for NumPy and JAX.
     assert named - CONSTANTS - set(CHECKED_AGAINST_CUPY) == {"vecdot"}
     assert source.count("xp.vecdot") == 1

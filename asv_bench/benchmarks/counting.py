@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,17 @@ class CountingNamespace:
         for counter in (self.operations, self.views, self.transfers):
             counter.clear()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CountingNamespace":
+        """Stay one object, as a module does, when a model that holds an array is cloned."""
+        return self
+
     def __getattr__(self, name: str) -> Any:
         member = getattr(np, name)
+        if isinstance(member, ModuleType):
+            functions = ((f, getattr(member, f)) for f in member.__all__)
+            return SimpleNamespace(
+                **{f: partial(self.call, f"{name}.{f}", g) for f, g in functions}
+            )
         if callable(member) and not isinstance(member, type):
             return partial(self.call, name, member)
         return member
