@@ -15,6 +15,8 @@ ROUGH_GRADIENT, CONTENDING = 1e-3, 0.05
 _SHORTEST_RADIUS, _USUAL_RADIUS = 0.1, 2.0
 _ARMIJO = 1e-4
 _SHORTEST_STEP = 1e-9
+# Where rounding error swamps the objective, steps this short succeed by chance and lead nowhere.
+_CRAWL, _MOST_CRAWLS = 1e-5, 10
 # Early steps have a weak ridge penalty that pulls them to the centre. Without it they could
 # overshoot to where a link is so flat that no gradient leads back. The penalty is removed before
 # convergence, so it does not bias the estimates.
@@ -65,7 +67,9 @@ def minimize(
     """
     search = _Search(objective, starts, pull)
     while True:
-        done = search.converged if to_beat is None else search.converged | search.beaten(to_beat)
+        done = search.converged
+        if to_beat is not None:
+            done = done | search.set_aside(to_beat, max_iter)
         active = np.flatnonzero(~(done | search.stalled) & (search.n_iter < max_iter))
         if not len(active):
             return Minima(search.points, search.values, done, search.n_iter)
@@ -110,7 +114,8 @@ class _Search:
         self.move, self.proposal = np.zeros((2, n_problems, n))
         self.length, self.radius = np.ones(n_problems), np.full(n_problems, _USUAL_RADIUS)
         self.at_radius = np.zeros(n_problems, bool)
-        self.n_iter, self.hessian_age = np.zeros(n_problems, int), np.ones(n_problems, int)
+        self.n_iter, self.n_crawls = np.zeros((2, n_problems), int)
+        self.hessian_age = np.ones(n_problems, int)
 
         interval, is_new = self._hessian_interval(n_problems), objective.nearby is None
         axes = objective.axes() if objective.axes and is_new and n > _FEW_COORDINATES else None
@@ -135,15 +140,21 @@ class _Search:
             self._use_hessians(everyone[going], hessians[going])
         self._choose_moves(everyone[going])
 
-    def beaten(self, to_beat: float) -> np.ndarray:
-        """Return which starts have levelled off at the best known minimum, or well above it."""
+    def set_aside(self, to_beat: float, max_iter: int) -> np.ndarray:
+        """Return which starts need no more steps, as things stand.
+
+        Those have levelled off at the best known minimum, or well above the lowest start.
+        """
         free = (self.pull == 0) & ~self.stalled
+        is_rough = free & (self.steepness < ROUGH_GRADIENT * self.data_scale)
         known = self.values[self.converged].min(initial=to_beat)
-        level = np.abs(self.values[free] - known) < SAME_OPTIMUM / 2
-        level &= self.directions.decrement[free] < SAME_OPTIMUM / 2
-        behind = self.values[free] > self.values[free].min(initial=known) + CONTENDING
-        free[free] = level | (behind & (self.steepness[free] < ROUGH_GRADIENT * self.data_scale))
-        return free
+        # With no minimum to go by, each waits to see how low the others get.
+        if np.isinf(known) and (~is_rough & ~self.stalled & (self.n_iter < max_iter)).any():
+            return is_rough
+        values = np.where(free, self.values, np.nan)
+        level = np.maximum(np.abs(values - known), self.directions.decrement) < SAME_OPTIMUM / 2
+        lowest = self.values[np.isfinite(self.values)].min(initial=known)
+        return level | (is_rough & (values > lowest + CONTENDING))
 
     def advance(self, active: np.ndarray) -> None:
         """Try one step for each active problem, and either accept it or shorten it."""
@@ -203,6 +214,8 @@ class _Search:
             self.is_slow |= self.n_iter > self.deadline
         if (backtracked := length < 1).any():
             radius = np.where(backtracked, np.maximum(2 * taken, _SHORTEST_RADIUS), radius)
+            self.n_crawls[which] += length < _CRAWL
+            self.stalled[which] = self.n_crawls[which] >= _MOST_CRAWLS
         may_grow = self.at_radius[which] & ~backtracked
         self.radius[which] = np.where(may_grow, radius, np.minimum(radius, _USUAL_RADIUS))
 

@@ -112,11 +112,10 @@ def _concatenate(first: Minima, second: Minima) -> Minima:
 def _finish(objective: Objective, rough: Minima, max_iter: int) -> Optimum:
     """Refine the rough minima that may be the best to full precision, and return the best."""
     values = np.where(np.isfinite(rough.values), rough.values, np.inf)
-    unfinished = values <= values.min() + CONTENDING
+    close = np.flatnonzero(values <= values.min() + CONTENDING)
     if not objective.margins:
-        unfinished &= ~rough.converged
-        unfinished[best_of(rough)] = True
-    close = np.flatnonzero(unfinished)
+        # These starts have already gone as far as it takes to tell them apart.
+        close = np.array([best_of(rough)])
     optimum = find_optimum(objective, rough.points[close], max_iter, pull=False)
     finished = optimum.starts
     winner = close[np.argmax(finished.values <= optimum.value + SAME_OPTIMUM)]
