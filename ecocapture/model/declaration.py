@@ -33,6 +33,10 @@ class Cells:
     transition: dict[tuple[int, int], Operand]
     events: dict[tuple[int, int], Operand]
 
+    @property
+    def n_states(self) -> int:
+        return 1 + max(state for state, _ in self.transition)
+
     def map(self, function: Callable[[Operand], Any]) -> "Cells":
         """Return the cells with a function applied to each."""
         return Cells(

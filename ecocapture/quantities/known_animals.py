@@ -34,7 +34,7 @@ def find_removals(declaration: Declaration, rows: UniqueHistories) -> Iterator[R
     if not len(lost):
         return
     when = histories.last[lost]
-    possible = possible_states(declaration, rows, lost, False)[:, when, np.arange(len(lost))]
+    possible = possible_states(declaration.trial, rows, lost, False)[:, when, np.arange(len(lost))]
     event = histories.codes[lost, when]
     examples, kind = distinct_rows([event, *possible])
     for k, example in enumerate(examples):
@@ -82,7 +82,7 @@ def known_present(
     known = np.zeros((len(rows.group_labels), len(other_states), histories.n_occasions))
     for start in range(0, rows.n_observed, _ROWS_AT_ONCE):
         which = np.arange(start, min(start + _ROWS_AT_ONCE, rows.n_observed))
-        possible = possible_states(declaration, rows, which, False)
+        possible = possible_states(declaration.trial, rows, which, False)
         in_study = np.arange(histories.n_occasions)[:, None] <= histories.end[which]
         certain = np.array([~possible[other].any(axis=0) & in_study for other in other_states])
         counts = np.moveaxis(certain * histories.weight[which], 2, 0)

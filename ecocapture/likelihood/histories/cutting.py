@@ -59,13 +59,16 @@ def find_profiles(structure: HistoryDesign, rows: UniqueHistories) -> np.ndarray
 
 
 def plan_segments(
-    structure: HistoryDesign, rows: UniqueHistories, profile: np.ndarray, most_products: float
+    trial: Cells, at_capture: bool, rows: UniqueHistories, profile: np.ndarray, most_products: float
 ) -> Plan | None:
-    """Return the plan for some rows; None if it is too large, or a history is impossible."""
-    declaration, at_capture = structure.declaration, structure.scheme.starts_at_capture
-    t, n_codes = np.arange(rows.histories.n_occasions)[:, None], len(declaration.alphabet) + 1
+    """Return the plan for some rows; None if it is too large, or a history is impossible.
+
+    Only the keys of the ``trial`` cells matter. ``at_capture`` is whether rows start at a capture.
+    """
+    t = np.arange(rows.histories.n_occasions)[:, None]
+    n_codes = 2 + max(code or 0 for _, code in [*trial.initial, *trial.events])
     inside, starts = (t >= rows.start) & (t <= rows.histories.end), t == rows.start
-    allowed = possible_states(declaration, rows, np.arange(len(rows)), at_capture)
+    allowed = possible_states(trial, rows, np.arange(len(rows)), at_capture)
     state_set, sets = _number_sets(allowed)
     n_possible = sets.sum(axis=1, dtype=np.int16)[state_set]
     if (n_possible[rows.start, np.arange(len(rows))] == 0).any():
@@ -93,7 +96,7 @@ def plan_segments(
     n_profiles = int(profile.max()) + 1
     place = time * n_profiles + profile[segments.row[segment]]
     matrix, matrices = renumber(place * len(kinds) + kind)
-    moves = _moves(declaration.trial, n_codes, len(t), at_capture)
+    moves = _moves(trial, n_codes, len(t), at_capture)
     if len(kinds) * len(moves) > 10 * _MOST_STEPS:
         return None
     symbols, sources, targets = np.unravel_index(kinds, shape)

@@ -15,7 +15,7 @@ def refuse_out_of_order(
     if not len(which) or structure.occasions.surveys is not None:
         return
     histories, at_capture = rows.histories, structure.scheme.starts_at_capture
-    possible = possible_states(structure.declaration, rows, which, at_capture, so_far=True)
+    possible = possible_states(structure.declaration.trial, rows, which, at_capture, so_far=True)
     stuck = np.zeros(histories.codes.shape, bool)
     stuck[which] = ~possible.any(axis=0).T
     stuck &= np.arange(histories.n_occasions) >= rows.start[:, None]

@@ -42,7 +42,7 @@ def informative_codes(
 
 
 def possible_states(
-    declaration: Declaration,
+    trial: Cells,
     rows: UniqueHistories,
     which: np.ndarray,
     starts_at_capture: bool,
@@ -52,8 +52,8 @@ def possible_states(
 
     This holds whatever the parameters. With ``so_far``, later events are not considered.
     """
-    trial, codes = declaration.trial, informative_codes(rows, which, starts_at_capture)
-    emits = np.tile(codes == UNSURVEYED, (len(declaration.states), 1, 1))
+    codes = informative_codes(rows, which, starts_at_capture)
+    emits = np.tile(codes == UNSURVEYED, (trial.n_states, 1, 1))
     for state, event in trial.events:
         emits[state] |= codes == event
     begins = np.arange(len(codes))[:, None] == rows.start[which]
@@ -136,7 +136,7 @@ class ObservationMasks:
         codes = informative_codes(rows, which, starts_at_capture)[window.start :]
         allowed = np.ones((len(declaration.states), 1, 1), bool)
         if is_long := len(codes) > _LONG and occasions.surveys is None:
-            allowed = possible_states(declaration, rows, which, starts_at_capture)
+            allowed = possible_states(trial, rows, which, starts_at_capture)
             allowed = allowed[:, window.start :]
         masks = [
             _masks(trial, state, codes, allowed[state], rows.never_seen[which])

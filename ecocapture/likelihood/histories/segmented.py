@@ -16,6 +16,7 @@ from ecocapture.likelihood.histories.masks import FEWEST_WIDE_STATES
 from ecocapture.likelihood.histories.values import WindowValues
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.runtime.sharing import shared
 
 # Costs are counted in the plain pass's work on one cell, row and occasion. Its calls are worth
 # this many further rows, and a segment's product or an entry of its table this many cells.
@@ -105,7 +106,10 @@ class SegmentedLikelihood(WindowValues):
         if n_states >= FEWEST_WIDE_STATES and n_moves > 2 * n_states:
             # The wide pass costs less for each step, and does not compute its cells one by one.
             plain = 3 * n_steps * n_states - _COST_OF_CELL * n_moves / n_samples
-        if plain * n_samples < _LEAST_WORK or not can_be_segmented(structure, backend):
+        # A Hessian takes a point for each coordinate.
+        if plain * max(n_samples, structure.own.start / 2) < _LEAST_WORK or not can_be_segmented(
+            structure, backend
+        ):
             return None
         profile = find_profiles(structure, rows)
         n_inputs = (profile.max() + 1) * sum(cell_lengths(trial, n_occasions))
@@ -113,7 +117,8 @@ class SegmentedLikelihood(WindowValues):
         # With half as many profiles as rows, few segments are equal.
         if 2 * n_inputs > most_products:
             return None
-        plan = plan_segments(structure, rows, profile, most_products)
+        pattern, at_capture = trial.map(lambda cell: 1), structure.scheme.starts_at_capture
+        plan = shared(plan_segments, pattern, at_capture, rows, profile, most_products)
         if plan is None:
             return None
         try:
