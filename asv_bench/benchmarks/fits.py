@@ -24,6 +24,7 @@ from .common import (
     frog_calls,
     frog_model,
     shared_file,
+    warm_up,
     weighed_animals,
     weight_model,
 )
@@ -90,8 +91,7 @@ class Fit:
 
     def setup(self, job: str) -> None:
         self.model, self.X = JOBS[job]()
-        # Leaves out the libraries that the first fit imports.
-        CormackJollySeber().fit(["110", "101", "100", "111"])
+        warm_up()
 
     def time_fit(self, job: str) -> None:
         self.model.fit(self.X)

@@ -6,8 +6,8 @@ import pandas as pd
 import ecocapture as ec
 from ecocapture.model_selection import ModelSet
 
-from .common import shared_file
-from .peers import cpu_seconds, require, run_peer
+from .common import cpu_seconds, shared_file
+from .peers import require, run_peer
 
 FORMULAS = [
     "~ 1",

@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from asv_runner.benchmarks.mark import SkipNotImplemented
 from ecocapture.model_selection import bootstrap_gof
 
 from . import bootstrap, fits, population
-from .common import DATA, shared_file
+from .common import DATA, cpu_seconds, shared_file
 
 SCRIPTS = Path(__file__).parents[1] / "peers"
 # marked compiles its TMB models where it runs, and reuses them.
@@ -39,12 +38,6 @@ def run_peer(script: str, job: str, data: Path) -> float:
     command = ["Rscript", str(SCRIPTS / f"{script}.R"), job, str(data.resolve())]
     output = subprocess.run(command, cwd=WORKING, capture_output=True, text=True, check=True).stdout
     return float(output.rpartition("RESULT")[2].split()[0])
-
-
-def cpu_seconds(job: Callable[[], object]) -> float:
-    start = time.process_time()
-    job()
-    return time.process_time() - start
 
 
 class BesideThePeer:

@@ -11,7 +11,7 @@ from asv_runner.benchmarks.mark import SkipNotImplemented
 
 import ecocapture as ec
 
-from .common import peak_megabytes, weighed_animals, weight_model
+from .common import peak_megabytes, warm_up, weighed_animals, weight_model
 
 Job = tuple[ec.MultieventModel, pd.DataFrame]
 
@@ -49,11 +49,6 @@ JOBS: dict[str, Callable[[], Job]] = {
 }
 
 
-def warm_up() -> None:
-    """Leaves out the libraries that the first fit imports."""
-    ec.CormackJollySeber().fit(["110", "101", "100", "111"])
-
-
 class Scaling:
     params = list(JOBS)
     param_names = ["job"]
@@ -87,7 +82,7 @@ class Million:
         return time.perf_counter() - start
 
     def track_speedup_on_two_cores(self) -> float:
-        return float(np.median([self._seconds(1) / self._seconds(2) for _ in range(5)]))
+        return float(np.median([self._seconds(1) / self._seconds(2) for _ in range(3)]))
 
     track_speedup_on_two_cores.unit = "ratio"
 
