@@ -52,7 +52,7 @@ def cut(steps: np.ndarray, ends: np.ndarray, profile: np.ndarray) -> Segments:
     profile
         For each row, a number that it shares with the rows that have the same cells.
     """
-    n_steps, n_profiles = int(steps.max()) + 1, int(profile.max()) + 1
+    n_profiles = int(profile.max()) + 1
     # Numbers below n_profiles stand for an empty segment, and the others for one that is open.
     so_far, began = profile.astype(np.int64), np.zeros(len(profile), int)
     rows, segments, examples, firsts, n_segments = [], [], [], [], 0
@@ -60,7 +60,8 @@ def cut(steps: np.ndarray, ends: np.ndarray, profile: np.ndarray) -> Segments:
         active = np.flatnonzero(step != OUTSIDE)
         before = so_far[active]
         began[active[before < n_profiles]] = t
-        after, distinct = renumber(before * n_steps + step[active])
+        taken, kinds = renumber(step[active])
+        after, distinct = renumber(before * len(kinds) + taken)
         is_ending = ending[active]
         so_far[active] = np.where(is_ending, profile[active], after + n_profiles)
 
@@ -86,7 +87,7 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def renumber(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each non-negative key's position among the distinct keys, and those keys, sorted."""
-    if keys.max(initial=0) > 4 * len(keys) + 1000:
+    if int(keys.max(initial=0)) > 4 * len(keys) + 1000:
         distinct, positions = np.unique(keys, return_inverse=True)
         return positions, distinct
     present = np.bincount(keys) > 0
