@@ -20,7 +20,9 @@ def prepare(X: pd.DataFrame) -> tuple[HistoryLikelihood, np.ndarray]:
     likelihood = HistoryLikelihood(
         structure, structure.rows(histories, fitting=True), Backend(), learn=True
     )
-    return likelihood, likelihood.structure.start()[None]
+    point = structure.start()[None]
+    likelihood(point)  # The first call also builds the blocks.
+    return likelihood, point
 
 
 class Kernel:

@@ -46,8 +46,13 @@ class LongStudies:
     param_names = ["job"]
     timeout = 300
 
+    def setup_cache(self) -> None:
+        """Simulate in another process, so that its memory does not count."""
+        for job, simulate in JOBS.items():
+            pd.to_pickle(simulate(), f"{job}.pickle")
+
     def setup(self, job: str) -> None:
-        self.model, self.X = JOBS[job]()
+        self.model, self.X = pd.read_pickle(f"{job}.pickle")
         warm_up()
 
     def time_fit(self, job: str) -> None:
