@@ -27,6 +27,8 @@ from ecocapture.model.history_design import HistoryDesign
 # Costs are counted in elementwise operations on one number. This is the overhead of one array
 # operation: with NumPy, and with the libraries that launch or compile each.
 _CALL_ON_HOST, _CALL_ELSEWHERE = 2500, 100_000
+# JAX fuses the plain pass's operations, which then beat the wide pass unless there are many moves.
+_FEWEST_MOVES_IN_JAX = 25
 # A traced operation takes about this many array operations, forward and back.
 _CALLS_TRACED = 5
 # The wide pass's arrays outgrow a CPU's cache sooner, which makes each number cost more.
@@ -71,6 +73,8 @@ class WidePass:
         # JAX may be compiling when the plan is made, and arrays that it made then would not last.
         self._constants = Backend() if backend.is_jax else backend
         self._call = _CALL_ON_HOST if backend.xp is np else _CALL_ELSEWHERE
+        n_moves = len(structure.declaration.trial.transition)
+        self._too_few_moves = backend.is_jax and n_moves < _FEWEST_MOVES_IN_JAX
         self._stacked = {
             name: StackedParameter(bound, backend)
             for name, bound in on_host.items()
@@ -80,6 +84,8 @@ class WidePass:
 
     def is_cheaper(self, inputs: Mapping[str, Traced], masks: ObservationMasks) -> bool:
         """Return whether this pass should beat the plain one, for these coordinates."""
+        if self._too_few_moves:
+            return False
         plan, n_points = self._planned(inputs, masks), next(iter(inputs.values())).value.shape[0]
         return plan.saved_calls * self._call + plan.saved_work * self._n_rows * n_points > 0
 
