@@ -9,6 +9,7 @@ import pandas as pd
 
 from ecocapture.design.column_types import factorize, has_categories
 from ecocapture.histories.core import Histories
+from ecocapture.hmm.segments import renumber
 
 MOST_VALUES_LISTED = 10
 
@@ -83,7 +84,8 @@ def combine(variables: dict[str, Variable], mask: np.ndarray) -> tuple[pd.DataFr
     columns = [np.broadcast_to(index, shape)[valid] for index in indices]
     key, n_keys = np.zeros(valid.sum(), np.int64), int(valid.any())
     for column, variable in zip(columns, variables.values(), strict=True):
-        key, n_keys = _rank(key * len(variable.levels) + column, n_keys * len(variable.levels))
+        key, distinct = renumber(key * len(variable.levels) + column)
+        n_keys = len(distinct)
     example = np.zeros(n_keys, np.int64)
     example[key] = np.arange(len(key))
     position = np.full(shape, -1, np.int32)
@@ -93,12 +95,3 @@ def combine(variables: dict[str, Variable], mask: np.ndarray) -> tuple[pd.DataFr
         for (name, variable), column in zip(variables.items(), columns, strict=True)
     }
     return pd.DataFrame(table, index=pd.RangeIndex(n_keys), copy=False), position
-
-
-def _rank(keys: np.ndarray, n_possible: int) -> tuple[np.ndarray, int]:
-    """Return the keys renumbered from 0 without gaps, and how many distinct ones there are."""
-    if n_possible > 4 * len(keys) + 1000:
-        distinct, ranks = np.unique(keys, return_inverse=True)
-        return ranks, len(distinct)
-    present = np.bincount(keys, minlength=n_possible) > 0
-    return (np.cumsum(present) - 1)[keys], int(present.sum())

@@ -43,6 +43,13 @@ def plan_blocks(backend: Backend, stratum: np.ndarray, most_rows: int) -> list[n
     return [b for run in runs if len(run) for b in np.array_split(run, -(-len(run) // most_rows))]
 
 
+def even_batches(n_points: int, most_points: int) -> list[slice]:
+    """Split the points into as few slices of nearly equal size as ``most_points`` allows."""
+    n_batches = -(-n_points // max(1, most_points))
+    size = -(-n_points // n_batches)
+    return [slice(k, min(k + size, n_points)) for k in range(0, n_points, size)]
+
+
 def reachable(
     starts: Mapping[int, np.ndarray],
     moves: Collection[tuple[int, int]],

@@ -1,6 +1,6 @@
 """The log-likelihood of a set of rows and its gradient, block by block on one backend."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from ecocapture.design.bound import BoundParameter
 from ecocapture.design.predictor import Window
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend, to_host
-from ecocapture.hmm.blocks import block_length, plan_blocks
+from ecocapture.hmm.blocks import block_length, even_batches, plan_blocks
 from ecocapture.inference.objective import Margins
 from ecocapture.likelihood.histories.block import Block
 from ecocapture.likelihood.histories.segmented import SegmentedLikelihood, mended
@@ -74,16 +74,14 @@ class HistoryLikelihood:
             stratum = stratum * (len(levels) + 1) + ages
         return stratum
 
-    def batches(self, block: Block, n_points: int) -> Iterator[slice]:
+    def batches(self, block: Block, n_points: int) -> list[slice]:
         """Return slices of the points, each small enough to run on ``block`` at once."""
-        size = max(1, self._length // len(block.window.rows))
-        size = -(-n_points // -(-n_points // size))
-        return (slice(k, min(k + size, n_points)) for k in range(0, n_points, size))
+        return even_batches(n_points, self._length // len(block.window.rows))
 
     def _over_blocks(self, method: Callable[[Block], Any], points: np.ndarray) -> list[Array]:
         """Return, for each block, one of its methods at all the points."""
         backend, sent = self.backend, self.backend.asarray(points)
-        parts = [list(self.batches(block, len(points))) for block in self.blocks]
+        parts = [self.batches(block, len(points)) for block in self.blocks]
         tasks = [
             (method(b), part)
             for b, batches in zip(self.blocks, parts, strict=True)

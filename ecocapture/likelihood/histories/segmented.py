@@ -10,6 +10,7 @@ from ecocapture.design.limits import TooLargeError
 from ecocapture.design.predictor import MergedWindow
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array, Backend, to_host, zeros
+from ecocapture.hmm.blocks import even_batches
 from ecocapture.hmm.circuit import Circuit, tabulate
 from ecocapture.likelihood.histories.cutting import Plan, cell_lengths, find_profiles, plan_segments
 from ecocapture.likelihood.histories.masks import FEWEST_WIDE_STATES
@@ -130,9 +131,7 @@ class SegmentedLikelihood(WindowValues):
     def _batches(self, n_points: int) -> list[slice]:
         """Return slices of the points, each small enough to run at once."""
         room = _BATCH_PER_VECTOR * self.backend.vector_length
-        size = max(1, int(room * _COST_OF_PRODUCT / self.cost))
-        size = -(-n_points // -(-n_points // size))
-        return [slice(k, min(k + size, n_points)) for k in range(0, n_points, size)]
+        return even_batches(n_points, int(room * _COST_OF_PRODUCT / self.cost))
 
     def _chances(self, inputs: Mapping[str, Traced], points: Array) -> Traced:
         """Return the ``(segment, point)`` probabilities, from each parameter's coordinates."""
