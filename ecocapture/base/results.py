@@ -14,6 +14,7 @@ from ecocapture.base.searches import Search, check_in_sample_scorer, running_sea
 from ecocapture.fitting import convergence
 from ecocapture.fitting.bayes import sampling
 from ecocapture.fitting.fit import Facts, Fit
+from ecocapture.fitting.marginal_likelihood import fit_marginal
 from ecocapture.fitting.maximum_likelihood import fit_model
 from ecocapture.histories.containers import as_frame
 from ecocapture.hmm.backend import Backend
@@ -182,6 +183,8 @@ def fit_likelihood(model: Results, likelihood: Likelihood, facts: Facts, X: Any 
     backend, rng = Backend.chosen(options.backend, X), generator(options.random_state)
     if options.method == "nuts":
         fit = sampling.sample_model(likelihood, facts, rng)
+    elif any(design.form.random for design in likelihood.structure.designs.values()):
+        fit = fit_marginal(likelihood, facts, backend, rng)
     else:
         fit = fit_model(likelihood, facts, backend, rng)
     _store_tables(model, fit)

@@ -1,5 +1,7 @@
 """Abundance and recruitment where each season is a closed sample."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,7 @@ from ecocapture.model.superpopulation import SeenAtLeastOnce, blank_kinds, chanc
 from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.quantities.actual import Actual, actual_count
 from ecocapture.quantities.functions import cross
+from ecocapture.quantities.level_errors import LevelErrors
 from ecocapture.quantities.projection import (
     at_unique_points,
     block_batches,
@@ -50,6 +53,7 @@ class SeasonalAbundance:
         with np.errstate(all="ignore"):
             self.roots, self.sampled = self._sampling(point)
         self.n_noise = self.roots[..., 0].size
+        self.level_root = np.zeros((0, self.in_group.shape[1], 2, len(occasions)))
 
     def _missed(self, block: Block, cells: Cells, n_points: int) -> np.ndarray:
         """Return the log-probability of missing an animal present, as ``(season, point, row)``."""
@@ -89,20 +93,35 @@ class SeasonalAbundance:
                 covariance[g] += in_group @ in_group.T
         return covariance_root(covariance), sampled
 
+    def _by_kind(
+        self, block: Block, points: np.ndarray, rng: np.random.Generator | None = None
+    ) -> np.ndarray:
+        """Return ``(N or B, season, point, kind)``. With ``rng``, draw the numbers missed."""
+        which, cells = block.window.rows, block.cells(points)
+        caught, removed = self.caught[:, None, which], self.removed[:, None, which]
+        missed = np.where(caught > 0, self._missed(block, cells, len(points)), -1)
+        if rng is None:
+            present = caught / chance_seen(missed)
+        else:
+            present = caught + self.scheme.draw_unseen(caught, missed, rng)
+        return self._with_entrants(cells, present, present - removed)
+
     def _sums(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        """Return ``(point, group, N or B, season)``. With ``rng``, draw the numbers missed."""
+        """Return `_by_kind` summed, as ``(point, group, N or B, season)``."""
         sums = np.zeros((2, len(self.caught), len(points), self.in_group.shape[1]))
         for block, batch in block_batches(self.likelihood, len(points)):
-            which, cells = block.window.rows, block.cells(points[batch])
-            caught, removed = self.caught[:, None, which], self.removed[:, None, which]
-            missed = np.where(caught > 0, self._missed(block, cells, len(points[batch])), -1)
-            if rng is None:
-                present = caught / chance_seen(missed)
-            else:
-                present = caught + self.scheme.draw_unseen(caught, missed, rng)
-            by_kind = self._with_entrants(cells, present, present - removed)
-            sums[:, :, batch] += by_kind @ self.in_group[which]
+            by_kind = self._by_kind(block, points[batch], rng)
+            sums[:, :, batch] += by_kind @ self.in_group[block.window.rows]
         return sums.transpose(2, 3, 0, 1)
+
+    def add_level_noise(self, levels: LevelErrors) -> None:
+        """Add the errors of the kinds' random effects to the noise."""
+
+        def by_row(points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            return ((b.window.rows, self._by_kind(b, points)) for b in self.likelihood.blocks)
+
+        self.level_root = levels.root(by_row, self.structure, self.kinds)
+        self.n_noise += len(self.level_root)
 
     def labels(self) -> dict[str, pd.DataFrame]:
         """Return the label columns of each table."""
@@ -132,6 +151,8 @@ class SeasonalAbundance:
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
         """Return the tables at ``(point, coordinate)`` coefficients and noise."""
         sums = at_unique_points(self._sums, points)
+        noise, of_levels = np.hsplit(noise, [self.n_noise - len(self.level_root)])
+        sums += np.tensordot(of_levels, self.level_root, 1)
         shifts = self.roots @ noise.reshape(len(noise), len(self.roots), -1, 1)
         return self._quantities(sums + shifts.reshape(sums.shape))
 

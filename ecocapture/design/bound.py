@@ -1,17 +1,19 @@
 """Compute a parameter's real values from its coordinates, on one block of rows."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
+from ecocapture.design.effect_part import EffectPart
 from ecocapture.design.kinds import Multinomial, Probability
 from ecocapture.design.links import Link
 from ecocapture.design.predictor import Part, squeeze
 from ecocapture.hmm.autodiff import Traced, where
 from ecocapture.hmm.backend import Array, Backend
-from ecocapture.hmm.operations import linear, sum_over_time
+from ecocapture.hmm.operations import linear, split_columns, sum_over_time
 
 # A term of a predictor that one unit of a coordinate moves this far needs care with rounding.
 _HUGE_TERM = 100.0
@@ -28,13 +30,15 @@ class BoundCell:
     Attributes
     ----------
     parts
-        The linear predictor; empty if the cell has none.
+        The linear predictor of the fixed effects; empty if the cell has none.
     fixed, free
         The fixed values (0 where free), and 1 where the value is not fixed.
     active
         0 on a reference entry, whose predictor is 0.
     needed
         Where the value matters.
+    effects
+        The random effects that are added to the predictor.
     """
 
     parts: list[Part]
@@ -42,6 +46,11 @@ class BoundCell:
     free: Array | None
     active: Array | None
     needed: Array
+    effects: Sequence[EffectPart] = ()
+
+    @property
+    def has_predictor(self) -> bool:
+        return bool(self.parts or self.effects)
 
     @property
     def estimated(self) -> np.ndarray:
@@ -51,7 +60,12 @@ class BoundCell:
 
     @classmethod
     def build(
-        cls, parts: list[Part], fixed: np.ndarray, reference: np.ndarray, needed: np.ndarray
+        cls,
+        parts: list[Part],
+        effects: Sequence[EffectPart],
+        fixed: np.ndarray,
+        reference: np.ndarray,
+        needed: np.ndarray,
     ) -> "BoundCell":
         """Return a cell from ``(time, row)`` arrays. ``fixed`` is NaN where the value is free."""
         free = np.isnan(fixed)
@@ -65,6 +79,7 @@ class BoundCell:
             None if free.all() else shaped(free),
             shaped(~reference) if reference.any() else None,
             squeeze(needed)[:, None],
+            effects,
         )
 
 
@@ -80,6 +95,8 @@ class BoundParameter:
         The intervals' lengths, as ``(interval, 1, 1)``, or None if they change nothing.
     ones
         Ones for all the block's times, as ``(time, 1, 1)``.
+    n_random
+        How many of the coordinates, at the front, belong to random terms.
     may_overflow
         Whether a covariate is so far out that its predictor could overflow the inverse link.
     """
@@ -90,6 +107,7 @@ class BoundParameter:
     cells: list[BoundCell]
     intervals: Array | None
     ones: Array
+    n_random: int = 0
     may_overflow: bool = False
 
     def rebased(self, matrix: np.ndarray) -> "BoundParameter":
@@ -117,7 +135,11 @@ class BoundParameter:
         cells = [
             BoundCell(
                 [Part(send(part.loading), send(part.features), part.slot) for part in cell.parts],
-                *map(send, (cell.fixed, cell.free, cell.active, cell.needed)),
+                send(cell.fixed),
+                send(cell.free),
+                send(cell.active),
+                send(cell.needed),
+                [effect.on(backend) for effect in cell.effects],
             )
             for cell in self.cells
         ]
@@ -126,9 +148,14 @@ class BoundParameter:
     def slots(self, coordinates: Traced) -> list[dict[str, Traced]]:
         """Return, for each cell, the value of each linear predictor and variable in its form."""
         by_cell: list[dict[str, Traced]] = []
+        random = coordinates
+        if self.n_random:
+            random, coordinates = split_columns(coordinates, self.n_random)
         for cell in self.cells:
             slots: dict[str, Traced] = {}
             by_cell.append(slots)
+            if cell.effects:
+                slots[""] = reduce(operator.add, (effect(random) for effect in cell.effects))
             for part in cell.parts:
                 if part.loading is None:
                     term = Traced(coordinates.xp, part.features)

@@ -2,9 +2,8 @@
 
 import math
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,14 +25,13 @@ Terms = list[list[Encoded]]
 class Form:
     """The formulas that make up one parameter's predictor, and how their values are combined.
 
-    Each formula fills a named slot. Without a curve the predictor is the sum of the slots. With
-    one, the slots are the curve's arguments.
+    Each formula fills a named slot. Without a curve there is one, named "", to which any random
+    effects are added. With a curve, the slots are its arguments.
 
     Attributes
     ----------
     formulas
-        The formulas that have coefficients, in the order of the columns. The slot of the fixed
-        effects is "", and that of a random effect is its text.
+        The formulas that have coefficients, in the order of the columns.
     inputs
         The variables that a curve takes, each as a formula with one column and no coefficient.
     """
@@ -43,7 +41,9 @@ class Form:
         formulas: Mapping[str, Formula],
         inputs: Mapping[str, Formula] | None = None,
         curve: CurveSpec | None = None,
+        random: Iterable[RandomEffect] = (),
     ) -> None:
+        self.random = list(random)
         self.formulas, self.inputs, self.curve = dict(formulas), dict(inputs or {}), curve
         self._means: dict[str, float] = {}
 
@@ -52,7 +52,7 @@ class Form:
         """Read a user's formula or curve. ``known`` lists the variables that it may use."""
         if not isinstance(stated, Curve):
             fixed, random = split_random(stated, parameter, known)
-            return cls({"": Formula.parse(fixed, parameter, known), **random})
+            return cls({"": Formula.parse(fixed, parameter, known)}, random=random.values())
         curve = CurveSpec.of(stated)
         inputs = {name: f"~ 0 + `{variable}`" for name, variable in curve.variables.items()}
         formulas, variables = (
@@ -62,17 +62,14 @@ class Form:
         return cls(formulas, variables, curve)
 
     @property
-    def random(self) -> list[RandomEffect]:
-        """The random effects, whose coordinates come last."""
-        return [formula for formula in self.formulas.values() if isinstance(formula, RandomEffect)]
-
-    @property
     def slots(self) -> dict[str, Formula]:
         return self.formulas | self.inputs
 
     @property
     def factors(self) -> list[Factor]:
-        return [factor for formula in self.slots.values() for factor in formula.factors.values()]
+        formulas = [*self.slots.values(), *(term.formula for term in self.random)]
+        factors = [factor for formula in formulas for factor in formula.factors.values()]
+        return [*factors, *(term.grouping for term in self.random)]
 
     @property
     def variables(self) -> list[str]:
@@ -95,7 +92,7 @@ class Form:
         """The function that makes the predictor from the value of each slot."""
         curve = self.curve
         if curve is None:
-            return lambda slots: reduce(operator.add, slots.values())
+            return operator.itemgetter("")
         return lambda slots: curve.evaluate(**slots)
 
     def stated(self, coefficients: np.ndarray, inverse: bool = False) -> np.ndarray:
@@ -155,14 +152,10 @@ class Form:
 
         For a curve, the basis's ``constant`` is the starting point itself.
         """
-        if not ((self.curve or self.random) and self.columns):
+        if not (self.curve and self.columns):
             return find_basis(cells, len(self.columns), unit)
-        starts = self.curve.starts(self._means) if self.curve else {"": (1.0, unit)}
-        bases = []
+        starts, bases = self.curve.starts(self._means), []
         for name, span in self._spans().items():
-            if isinstance(formula := self.formulas[name], RandomEffect):
-                bases.append(formula.basis(unit))
-                continue
             slot_cells = [
                 ([replace(p, loading=p.loading[span]) for p in parts if p.slot == name], mask)
                 for parts, mask in cells

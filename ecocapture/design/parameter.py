@@ -10,6 +10,7 @@ import pandas as pd
 from ecocapture.design.basis import Basis, find_basis
 from ecocapture.design.bound import BoundCell, BoundParameter
 from ecocapture.design.curves import Curve
+from ecocapture.design.effect_part import EffectPart, effect_parts
 from ecocapture.design.factors import look_up
 from ecocapture.design.fixing import Condition, Rule, Stated, fixed_values
 from ecocapture.design.forms import Form
@@ -21,6 +22,7 @@ from ecocapture.design.matrices import label_matrix
 from ecocapture.design.param import Param, Setting
 from ecocapture.design.predictor import Window
 from ecocapture.design.priors import Prior, read_priors
+from ecocapture.design.random_coordinates import STARTING_SD, RandomCoordinates, lay_out
 from ecocapture.design.row_grid import RowGrid
 from ecocapture.design.syntax import is_comparison
 from ecocapture.design.variables import (
@@ -38,7 +40,8 @@ class ParameterDesign:
     """Everything that is needed to compute one parameter from its coordinates.
 
     It is made from a user's setting. `learn` then chooses its columns from the data of the fit, and
-    `bind` applies them to any other rows.
+    `bind` applies them to any other rows. The coordinates of any random terms come first, and then
+    those of the ``basis``.
 
     Attributes
     ----------
@@ -136,8 +139,18 @@ class ParameterDesign:
         return LINKS[name]
 
     @property
+    def random(self) -> list[RandomCoordinates]:
+        """The coordinates of each random term."""
+        return lay_out(self.name, self.form.random, self.unit) if self.form.random else []
+
+    @property
+    def n_random(self) -> int:
+        """The number of coordinates that the random terms have, spreads and effects together."""
+        return max((placed.effects.stop for placed in self.random), default=0)
+
+    @property
     def n_coordinates(self) -> int:
-        return self.basis.matrix.shape[1]
+        return self.n_random + self.basis.matrix.shape[1]
 
     @property
     def unit(self) -> float:
@@ -154,7 +167,11 @@ class ParameterDesign:
         """Return the coordinates from which fitting starts."""
         if self.form.curve is not None:
             return self.basis.constant
-        return self.basis.constant * self.link.forward(np.array(self.kind.start_for(mean_interval)))
+        random = np.zeros(self.n_random)
+        for placed in self.random:
+            random[placed.spread] = STARTING_SD * np.equal(*placed.cells)
+        level = self.link.forward(np.array(self.kind.start_for(mean_interval)))
+        return np.concatenate([random, self.basis.constant * level])
 
     def fixed(self, grid: Grid, check: bool = False) -> np.ndarray:
         """Return the ``(cell, time, row)`` fixed values, with NaN where a value is free.
@@ -170,7 +187,7 @@ class ParameterDesign:
     def check_size(self, grid: RowGrid) -> None:
         """Refuse a formula that is too large to fit, without learning or building it."""
         estimated = np.isnan(self.fixed(grid)) & ~grid.reference & grid.exists
-        for formula in self.form.formulas.values():
+        for formula in (*self.form.formulas.values(), *(t.formula for t in self.form.random)):
             formula.check_size(grid, estimated)
 
     def lacking(self, grid: RowGrid) -> np.ndarray:
@@ -235,18 +252,26 @@ class ParameterDesign:
             self._refuse_unstated(needed)
         terms = self.form.encode(grid, estimated, learn)
         self.form.check_memory(terms, grid, windows)
+        encoded = {term: term.encode(grid, estimated, learn) for term in self.form.random}
+        random, n_random = self.random, self.n_random
         bound = []
         for window in windows:
             cells = []
             for k in range(len(self.kind.cells)):
-                parts = self.form.parts(terms, window, k) if window.cut(estimated, k).any() else []
+                parts, effects = [], list[EffectPart]()
+                if window.cut(estimated, k).any():
+                    parts = self.form.parts(terms, window, k)
+                    for placed in random:
+                        effects += effect_parts(placed, encoded[placed.term], window, k, n_random)
                 arrays = (window.cut(array, k) for array in (fixed, grid.reference, grid.needed))
-                cells.append(BoundCell.build(parts, *arrays))
+                cells.append(BoundCell.build(parts, effects, *arrays))
             intervals = grid.occasions.intervals[window.start :].reshape(-1, 1, 1)
             scaled = self.kind.compounds and (intervals != 1).any()
             ones = np.ones((max(grid.n_times - window.start, 1), 1, 1))
             powers = intervals if scaled else None
-            block = BoundParameter(self.kind, self.link, self.form.combine, cells, powers, ones)
+            block = BoundParameter(
+                self.kind, self.link, self.form.combine, cells, powers, ones, n_random
+            )
             bound.append(block)
         return bound
 

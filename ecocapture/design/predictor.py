@@ -126,7 +126,7 @@ def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[P
     into the loading, so that only true differences between rows cost anything per row.
     """
     n_columns = sum(math.prod(factor.matrix.shape[1] for factor in term) for term in terms)
-    positions = {f: _fill(window.cut(f.position, cell)) for term in terms for f in term}
+    positions = {f: filled(window.cut(f.position, cell)) for term in terms for f in term}
     # For each set of row-varying factors: (shared values, column numbers) of the terms using it.
     uses: dict[tuple[Encoded, ...], list[tuple[np.ndarray, np.ndarray]]] = {(): []}
     offset = 0
@@ -136,7 +136,7 @@ def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[P
         offset += columns.size
         varying = tuple(factor for factor in term if positions[factor].shape[1] > 1)
         constant = [factor for factor in term if factor not in varying]
-        shared = _product(constant, positions)[..., 0]
+        shared = column_products(constant, positions)[..., 0]
         if shared.any():
             order = [term.index(factor) for factor in [*constant, *varying]]
             columns = columns.transpose(order).reshape(shared.shape[1], -1)
@@ -147,7 +147,7 @@ def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[P
     # Each (loading, features), by whether the features vary in time.
     pieces: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {False: [], True: []}
     for varying, used_by in uses.items():
-        features = _product(list(varying), positions)
+        features = column_products(list(varying), positions)
         loading = np.zeros((n_columns, n_times, features.shape[1]))
         for shared, columns in used_by:
             loading[columns, :, np.arange(features.shape[1])] = shared.T[:, None, :]
@@ -167,7 +167,7 @@ def build_parts(terms: list[list[Encoded]], window: Window, cell: int) -> list[P
 
 def data_part(variable: Encoded, window: Window, cell: int, slot: str) -> Part:
     """Return the part that passes a variable's values to a curve."""
-    values = variable.matrix[_fill(window.cut(variable.position, cell))]
+    values = variable.matrix[filled(window.cut(variable.position, cell))]
     return Part(None, values.transpose(0, 2, 1), slot)
 
 
@@ -182,13 +182,13 @@ def _some_rows(features: np.ndarray) -> np.ndarray:
     return features[len(features) // 2, :, :: -(-features.shape[2] // _ROWS_SAMPLED)]
 
 
-def _fill(position: np.ndarray) -> np.ndarray:
+def filled(position: np.ndarray) -> np.ndarray:
     """Replace each -1 in ``(time, row)`` positions by a value that lets the array be squeezed."""
     known = position.max(axis=1, keepdims=True)
     return squeeze(np.where(position < 0, np.where(known < 0, known.max(), known), position))
 
 
-def _product(factors: list[Encoded], positions: dict[Encoded, np.ndarray]) -> np.ndarray:
+def column_products(factors: list[Encoded], positions: dict[Encoded, np.ndarray]) -> np.ndarray:
     """Return all products of the factors' columns, as ``(time, column, row)``."""
     result = np.ones((1, 1, 1))
     for factor in factors:

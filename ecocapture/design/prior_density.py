@@ -30,6 +30,7 @@ from ecocapture.design.priors import (
     scale_of,
     support_of,
 )
+from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.histories.messages import suggest
 from ecocapture.hmm.autodiff import Traced
 
@@ -102,6 +103,32 @@ class DirichletTerm:
         return []
 
 
+@dataclass(frozen=True)
+class SpreadTerm:
+    """A prior on the SDs of a random term, as a penalty, with the same methods as `Term`.
+
+    ``weights`` is ``(coordinate, effect)``. It gives the variances from the squared coordinates.
+    """
+
+    prior: Prior
+    weights: np.ndarray
+    cuts: bool
+
+    @classmethod
+    def of(cls, prior: Prior, placed: RandomCoordinates) -> "SpreadTerm":
+        return cls(prior, np.diag(placed.units**2)[placed.cells[0]], has_hard_limits(prior))
+
+    def _sds(self, x: Traced) -> Traced:
+        # The square root has no derivative at 0.
+        return (_matmul(x * x, self.weights) + 1e-200).apply("sqrt")
+
+    def log_density(self, x: Traced, jacobian: bool) -> Traced:
+        return _matmul(log_density(self.prior, self._sds(x)), np.ones((self.weights.shape[1], 1)))
+
+    def room(self, x: Traced) -> list[Traced]:
+        return margins(self.prior, self._sds(x)) if self.cuts else []
+
+
 def prior_terms(
     design: ParameterDesign, grid: Grid, table: pd.DataFrame, with_defaults: bool
 ) -> tuple[list[Term | DirichletTerm], np.ndarray]:
@@ -109,16 +136,16 @@ def prior_terms(
 
     ``table`` lists values that span the design, as from `ParameterDesign.spanning_rows`. With
     ``with_defaults``, whatever the user's priors leave out gets a default prior. The covered rows
-    are ``(row, coordinate)``.
+    are ``(row, coordinate)``. All of this is in the coordinates of the fixed effects alone.
     """
-    n, name = design.n_coordinates, design.name
+    n, name = design.basis.matrix.shape[1], design.name
     if design.link.name == "sin" and n:
         raise ValueError(f'{name} has link="sin", which repeats itself. Priors need another link.')
     table, rows, sets = _value_rows(design, grid, table)
     stated: list[tuple[Prior, np.ndarray, np.ndarray | None]] = []
-    taken = np.zeros(len(table), bool)
+    taken, of_effects = np.zeros(len(table), bool), effect_priors(design)
     for key, prior in design.priors.items():
-        if key == RANDOM_SD and design.form.random:
+        if (key == RANDOM_SD and design.form.random) or key in of_effects:
             continue
         if key is not None and key not in design.prior_conditions:
             stated.append((_on_link(prior, name, key), _coefficient_row(design, key), None))
@@ -154,11 +181,23 @@ def prior_terms(
     elif with_defaults and power.any():
         terms.append(_term(_default_prior(design), rows[power > 0], power[power > 0], design))
     if with_defaults:
-        n_fixed = n - sum(effect.size for effect in design.form.random)
-        rest = _complement(np.concatenate([covered, rows, np.eye(n)[n_fixed:]])).T
-        centre = rest @ design.start(1.0)
+        rest = _complement(np.concatenate([covered, rows])).T
+        centre = rest @ design.start(1.0)[design.n_random :]
         terms.append(Term(Normal(0, _COORDINATE_SD), rest, np.ones(len(rest)), offset=centre))
     return terms, np.concatenate([covered, rows[taken]])
+
+
+def effect_priors(design: ParameterDesign) -> dict[str, tuple[int, Term]]:
+    """Return the priors that name one level's random effect, each with that effect's position."""
+    found = {}
+    for placed in design.random if design.priors.keys() - {None, RANDOM_SD} else ():
+        units = np.repeat(placed.units, placed.term.n_levels)
+        each = placed.term.coefficient_names(), placed.positions[:, :-1].ravel().tolist(), units
+        for key, position, unit in zip(*each, strict=True):
+            if key in design.priors:
+                prior = _on_link(design.priors[key], design.name, key)
+                found[key] = position, _term(prior, np.array([[unit]]), np.ones(1), design)
+    return found
 
 
 def _value_rows(
@@ -169,14 +208,14 @@ def _value_rows(
     The predictors are ``(value, coordinate)``, without random effects. The sets are
     ``(value, set)`` indicators, or None if the parameter is not multinomial.
     """
-    n, kind = design.n_coordinates, design.kind
+    n, kind = design.basis.matrix.shape[1], design.kind
     if design.form.curve is not None or not n:
         return table[:0], np.zeros((0, n)), None
     points = PointGrid(design.name, kind, grid.occasions, table)
     (bound,) = design.bind(points, [Window(np.arange(len(table)))], extended=True)
-    axes = np.eye(len(design.basis.extended.T))
+    n_axes = len(design.basis.extended.T)
+    axes = np.eye(n_axes, design.n_random + n_axes, design.n_random)
     rows = points.pick_batch([c.value for c in bound.predictors(Traced(np, axes))], len(axes)).T
-    rows[:, n - sum(effect.size for effect in design.form.random) : n] = 0
     kept = np.isnan(points.pick(design.fixed(points)))
     if not isinstance(kind, Multinomial):
         kept &= np.abs(rows[:, n:]).max(axis=1, initial=0) < _RANK_TOLERANCE

@@ -69,10 +69,11 @@ class StackedParameter:
         if (
             len(bound.cells) < _FEWEST_CELLS
             or bound.may_overflow
+            or bound.n_random
             or "time" in bound.kind.shared_axes
         ):
             return False
-        # Only curves and random effects have slots with names.
+        # Only curves have slots with names.
         if not example or any(part.slot or part.loading is None for part in example):
             return False
         return all(

@@ -63,14 +63,16 @@ def examine_flat_directions(fit: Fit, objective: Objective, retry: bool = True) 
     optimum = fit.optimum
     if not optimum.flat.size:
         return fit
-    values = _values_at(fit, fit.point)
+    values = _values_at(fit, optimum.point)
     at_limit = values.margin < 1
     at_limit &= np.isnan(values.test_value) | (_length(values.slopes @ optimum.flat) > _MOVES)
+    repeats = _repeats(values.slopes, at_limit) if fit.shrunk else np.zeros_like(at_limit)
+    at_limit &= ~repeats
     ridges = _ridges(values.slopes[at_limit], optimum.flat)
     if not (optimum.converged and at_limit.any() and fit.unsupported is None):
         return fit.changed(optimum=replace(optimum, ridges=ridges))
     # A full likelihood tilts some of the structure's ridges, so that they end on a limit.
-    n_unexplained = ridges.shape[1] - _count_structural_ridges(fit, ~at_limit)
+    n_unexplained = ridges.shape[1] - _count_structural_ridges(fit, ~(at_limit | repeats))
     optimum = replace(optimum, ridges=ridges, limits_tested=n_unexplained >= 0)
     if n_unexplained <= 0 and _all_fall_steeply(fit, objective, values, at_limit):
         return fit.changed(optimum=optimum)
@@ -87,18 +89,27 @@ def examine_flat_directions(fit: Fit, objective: Objective, retry: bool = True) 
     return fit.changed(optimum=optimum)
 
 
+def _repeats(slopes: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return the chosen rows that move just as an earlier one does, as random levels do."""
+    rows, repeats = np.flatnonzero(chosen), chosen.copy()
+    repeats[rows[np.unique(slopes[rows].round(3), axis=0, return_index=True)[1]]] = False
+    return repeats
+
+
 def _count_structural_ridges(fit: Fit, inside: np.ndarray) -> int:
     """Return how many of the structurally redundant directions move the rows ``inside``."""
     if not (fit.redundant.size and inside.any()):
         return 0
-    moves = _values_at(fit, fit.generic_point).slopes[inside] @ fit.redundant
+    slopes = _values_at(fit, fit.generic_point[fit.searched]).slopes
+    moves = slopes[inside] @ fit.redundant[fit.searched]
     return int(np.linalg.matrix_rank(moves, 1e-5))
 
 
 def _values_at(fit: Fit, point: np.ndarray) -> _Values:
-    """Return every estimated value at a point, with its slopes and its distance from a limit."""
+    """Return every estimated value at one of the optimiser's points; see `_Values`."""
     estimands, n = fit.estimands, len(point)
-    around = half_stencil(fit.extended(point)[: estimands.unseen.stop])
+    around = half_stencil(np.append(point, np.zeros(estimands.unseen.stop - estimands.n_fitted)))
+    around = np.hstack([fit.whole(around[:, :n]), around[:, n:]])
     parts = []
     with np.errstate(all="ignore"):
         for name, at in estimands.parameters.items():
@@ -106,7 +117,7 @@ def _values_at(fit: Fit, point: np.ndarray) -> _Values:
             scaled, *rest = _on_link_scale(at.design, at(coordinates), at.predictors(coordinates))
             parts.append([scaled[:, at.free], *(column[at.free] for column in rest)])
         # The scheme's own coordinates are the logs of the numbers never seen.
-        log_missed = around[:, :n][:, fit.structure.own]
+        log_missed = around[:, : estimands.n_fitted][:, fit.structure.own]
         missed = np.exp(log_missed[0])
         step = np.maximum(_TEST_DISTANCE, 9 * missed)
         parts.append([log_missed, missed / Quantity.near, np.log(missed + step), step])
@@ -148,7 +159,7 @@ def _all_fall_steeply(
     along = values.slopes[at_limit] @ fit.optimum.flat
     moves = np.linalg.pinv(along, rtol=1e-4).T
     moves *= ((values.test_value - values.scaled)[at_limit] / np.vecdot(moves, along))[:, None]
-    points = fit.point + moves @ fit.optimum.flat.T
+    points = fit.optimum.point + moves @ fit.optimum.flat.T
     rise = objective.function(points, np.zeros(len(points), int))[0] - fit.optimum.value
     # Along a ridge the rise is all curvature, which grows with the data.
     least = _STEEP_SLOPE * min(1.0, objective.size) + 1e-5 * objective.size
@@ -162,7 +173,7 @@ def _pull_inwards(
     gaps = values.scaled - _values_at(fit, objective.centre).scaled
     rows = np.flatnonzero(at_limit & np.isfinite(gaps))
     if not len(rows):
-        return fit.point[None], np.array([fit.optimum.value])
+        return fit.optimum.point[None], np.array([fit.optimum.value])
     members = values.team[rows] == np.unique(values.team[rows])[:, None]
     # Where a link reaches its limit, a pull does nothing unless it is as strong as the data.
     gentle = _PULL * min(1.0, objective.size)
@@ -170,11 +181,12 @@ def _pull_inwards(
     slopes = values.slopes[rows]
     # A pull has curvature where the axes expect none, and on them free values would slide far.
     objective, max_iter = replace(objective, axes=None), fit.structure.options.max_iter
-    starts = np.tile(fit.point, (len(members), 1))
+    starts = np.tile(fit.optimum.point, (len(members), 1))
     inward = _with_springs(objective, slopes, stiffness, starts @ slopes.T - gaps[rows])
     inward = replace(inward, precision=10 * objective.precision)
     points = solve(inward, starts, _PULL_STEPS, pull=False).minima.points
-    settled = solve(replace(objective, precision=_SETTLED), points, max_iter, pull=False).minima
+    loose = replace(objective, precision=max(_SETTLED, objective.precision))
+    settled = solve(loose, points, max_iter, pull=False).minima
     # Values on their way back to a limit drag free ones along, so those still inside are held.
     inside = np.array([_values_at(fit, point).margin[rows] > _FREED for point in settled.points])
     held = _with_springs(objective, slopes, gentle * inside, settled.points @ slopes.T)

@@ -25,6 +25,11 @@ def starts_table(fit: Fit) -> pd.DataFrame:
 
 def judge(fit: Fit, tables: Mapping[str, pd.DataFrame]) -> tuple[bool, list[str]]:
     """Return whether a fit with these result tables converged, and the warnings to give."""
+    converged, messages = _judge_search(fit, tables)
+    return converged, [*messages, *fit.doubts]
+
+
+def _judge_search(fit: Fit, tables: Mapping[str, pd.DataFrame]) -> tuple[bool, list[str]]:
     optimum = fit.optimum
     if fit.posterior is not None:
         mixed = sampling.worst_mixing(tables)[0].max() < sampling.R_HAT_FAILED

@@ -9,10 +9,12 @@ import pandas as pd
 
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.bayes.posterior import Posterior, at_draws
+from ecocapture.fitting.shrunk import Shrunk
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.criteria import small_sample_term
 from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import Quantities, Uncertainty, tabulate
+from ecocapture.inference.laplace import Marginal
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import Optimum
 from ecocapture.likelihood.histories.term import HistoryTerm
@@ -53,7 +55,8 @@ class Fit:
     Attributes
     ----------
     optimum
-        With a ``posterior``, it holds the posterior mean and covariance.
+        With a ``posterior``, it holds the posterior mean and covariance. With ``shrunk`` effects,
+        it has only the `searched` coordinates.
     generic_point, redundant
         A random interior point, and the structurally redundant directions there.
     c_hat
@@ -61,7 +64,9 @@ class Fit:
     unsupported
         What replaces ``redundant`` in the tables, if a group has no recaptures.
     warnings
-        What is doubtful about the fit.
+        Why the optimum is not to be trusted. They take the place of a message of no convergence.
+    shrunk, doubts
+        Under maximum likelihood, any random effects; and warnings of their bias.
     """
 
     likelihood: Likelihood
@@ -75,6 +80,8 @@ class Fit:
     unsupported: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
     backend: Backend | None = None
+    shrunk: Shrunk | None = None
+    doubts: tuple[str, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "estimands"}
@@ -109,13 +116,32 @@ class Fit:
     @property
     def point(self) -> np.ndarray:
         """The coordinates of the estimates: the optimum, or the posterior mean."""
-        return self.optimum.point
+        return self.optimum.point if self.shrunk is None else self.shrunk.conditional.point
+
+    @property
+    def searched(self) -> np.ndarray:
+        """The positions in `point` of the optimum's coordinates: all but the shrunk effects."""
+        return np.arange(len(self.point)) if self.shrunk is None else self.shrunk.layout.outer
+
+    def whole(self, points: np.ndarray) -> np.ndarray:
+        """Return points of the optimum's coordinates, with any shrunk effects added as they are."""
+        return points if self.shrunk is None else self.shrunk.padded(points, self.point)
+
+    def whole_directions(self, directions: np.ndarray) -> np.ndarray:
+        """Return ``(coordinate, direction)`` directions with a 0 for each shrunk effect."""
+        return directions if self.shrunk is None else self.shrunk.padded(directions.T).T
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """A root of the covariance of `point`, less any of `Shrunk.levels`, and without c-hat."""
+        return self.optimum.root if self.shrunk is None else self.shrunk.root(self.optimum.root)
 
     @property
     def n_params(self) -> int:
-        """The number of structurally identifiable parameters."""
+        """The number of structurally identifiable parameters. Random effects are none."""
         n_latent = sum(self.structure.designs[name].n_coordinates for name in self.structure.latent)
-        return len(self.point) - n_latent - self.redundant.shape[1]
+        n_effects = sum(placed.positions.size for placed in self.structure.random)
+        return len(self.point) - n_latent - n_effects - self.redundant.shape[1]
 
     @property
     def loglik(self) -> float:
@@ -159,7 +185,8 @@ class Fit:
 
     def objective(self) -> Objective:
         """Return what the optimum minimises, on the host."""
-        return self.penalty.apply(self.likelihood.bind().objective())
+        objective = self.penalty.apply(self.likelihood.bind().objective())
+        return Marginal(objective, self.shrunk.layout).objective() if self.shrunk else objective
 
     def unit_logliks(self, points: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Return, by source, the ``(point, unit)`` log-probabilities and the units' weights.
@@ -195,7 +222,9 @@ class Fit:
     @cached_property
     def estimands(self) -> Estimands:
         """The reported quantities, as functions of the coordinates."""
-        return Estimands(self.likelihood, self.point, self.optimum.normals)
+        normals = self.whole_directions(self.optimum.normals.T).T
+        levels = self.shrunk.levels if self.shrunk else None
+        return Estimands(self.likelihood, self.point, normals, levels)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -210,14 +239,20 @@ class Fit:
         flat = optimum.flat
         if optimum.ridges is not None:
             flat = np.hstack([flat, _RIDGE_LENGTH * optimum.ridges])
-        others = self.point[None][:0] if optimum.alternatives is None else optimum.alternatives
+        others = optimum.point[None][:0] if optimum.alternatives is None else optimum.alternatives
         untested = self.confounding[:, :0] if optimum.limits_tested else self.confounding
+        root, is_effect = with_axes(self.root, noise), np.zeros(noise.stop, bool)
+        if (levels := self.estimands.levels) is not None:
+            root[: len(self.point), -len(levels.directions) :] = levels.directions.T
+        for placed in self.structure.random:
+            is_effect[placed.effects] = True
         return Uncertainty(
             self.extended(self.point),
-            with_axes(optimum.root, noise) * np.sqrt(self.c_hat),
-            with_axes(flat, unseen),
+            root * np.sqrt(self.c_hat),
+            with_axes(self.whole_directions(flat), unseen),
             self.extended(self.generic_point),
             with_axes(self.confounding, unseen),
             with_axes(untested, unseen),
-            self.extended(others).T,
+            self.extended(self.whole(others)).T,
+            is_effect,
         )

@@ -1,5 +1,7 @@
 """Parameter redundancy: the directions in which the coordinates leave the likelihood unchanged."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -18,9 +20,25 @@ def redundancy(
     penalty: Penalty,
     with_weak: bool = True,
 ) -> np.ndarray:
-    """Return the ``(coordinate, direction)`` axes that neither data nor stated priors determine."""
+    """Return the ``(coordinate, direction)`` axes that neither data nor stated priors determine.
+
+    Random effects are held at their values in ``point``, since their distribution determines them.
+    """
     identified = (term.identified(point, rng, with_weak) for term in likelihood.on_host.terms)
-    return redundant_directions(chain([lambda x: x @ penalty.informed.T], *identified), point)
+    summaries = chain([lambda x: x @ penalty.informed.T], *identified)
+    fixed = likelihood.structure.fixed_effects(len(point))
+
+    def of_fixed(summary: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        points = np.tile(point, (len(values), 1))
+        points[:, fixed] = values
+        return summary(points)
+
+    if not len(fixed):
+        return np.zeros((len(point), 0))
+    found = redundant_directions((partial(of_fixed, each) for each in summaries), point[fixed])
+    directions = np.zeros((len(point), found.shape[1]))
+    directions[fixed] = found
+    return directions
 
 
 def unsupported_directions(

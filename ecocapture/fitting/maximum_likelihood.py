@@ -29,26 +29,16 @@ def fit_model(
 ) -> Fit:
     """Find the best optimum, and work out which values the data determine."""
     structure, options = likelihood.structure, likelihood.structure.options
-    for name, design in structure.designs.items():
-        if design.form.random:
-            raise ValueError(f'{name} has a random effect, which needs method="nuts".')
     bound, objective, generic_point, rank_rng = prepare(likelihood, backend)
     penalty = Penalty(likelihood, whole=False)
     objective = penalty.apply(objective)
-    hides_ridges = any(term.hides_ridges for term in likelihood.terms)
 
     def fitted(max_iter: int) -> Fit:
         """Optimise from every start, and run the rank test if it is needed."""
         optimum = search(objective, options.n_starts, max_iter, rng, local_optima(likelihood))
-        redundant = np.zeros((len(generic_point), 0))
-        if len(generic_point) and (hides_ridges or not optimum.is_regular):
-            redundant = redundancy(bound, generic_point, rank_rng, penalty)
-        fit = Fit(likelihood, facts, optimum, generic_point, redundant, penalty, backend=backend)
-        unsupported = unsupported_directions(bound, optimum, generic_point, redundant, penalty)
-        if unsupported is None:
-            return fit
-        warnings = tuple(filter(None, (term.weakness() for term in likelihood.terms)))
-        return replace(fit, unsupported=unsupported, warnings=warnings)
+        none = np.zeros((len(generic_point), 0))
+        fit = Fit(likelihood, facts, optimum, generic_point, none, penalty, backend=backend)
+        return with_redundancy(fit, bound, rank_rng)
 
     # On an outlier's scale the search would crawl, so it first goes just far enough to rescale.
     has_outlier = any(design.basis.has_outlier for design in structure.designs.values())
@@ -61,6 +51,18 @@ def fit_model(
     if has_outlier and fit is first and not fit.optimum.starts.converged.all():
         fit = fitted(options.max_iter)
     return examine_classes(examine_flat_directions(fit, objective))
+
+
+def with_redundancy(fit: Fit, bound: BoundLikelihood, rng: np.random.Generator) -> Fit:
+    """Return the fit with the directions that the data cannot determine, if it may have any."""
+    terms, point, optimum = fit.likelihood.terms, fit.generic_point, fit.optimum
+    if len(point) and (any(term.hides_ridges for term in terms) or not optimum.is_regular):
+        fit = replace(fit, redundant=redundancy(bound, point, rng, fit.penalty))
+    unsupported = unsupported_directions(bound, optimum, point, fit.redundant, fit.penalty)
+    if unsupported is None:
+        return fit
+    warnings = tuple(filter(None, (term.weakness() for term in terms)))
+    return replace(fit, unsupported=unsupported, warnings=warnings)
 
 
 def prepare(

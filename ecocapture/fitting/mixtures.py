@@ -70,7 +70,7 @@ def examine_classes(fit: Fit) -> Fit:
 def _by_class(fit: Fit, axis: str) -> tuple[dict[object, np.ndarray], dict[object, np.ndarray]]:
     """Return each class's rates, and its shares, as ``(point, row)`` on a half stencil."""
     estimands = fit.estimands
-    around = fit.extended(half_stencil(fit.point))
+    around = fit.extended(fit.whole(half_stencil(fit.optimum.point)))
     rates: dict[object, list[np.ndarray]] = {}
     shares: dict[object, np.ndarray] = {}
     for name, at in estimands.parameters.items():

@@ -143,6 +143,15 @@ def _time_gradient(xp: Any, t: int, shape: tuple[int, ...], whole: Array) -> Arr
     return sum_like(xp, whole[t : t + 1, ...], shape)
 
 
+def split_columns(x: Traced, n: int) -> tuple[Traced, Traced]:
+    """Return the first ``n`` columns of a ``(batch, column)`` array, and the others."""
+    xp, first, rest = x.xp, x.value[:, :n], x.value[:, n:]
+    return (
+        x.derive(first, (x, lambda g: xp.concat([g, xp.zeros_like(rest)], axis=1))),
+        x.derive(rest, (x, lambda g: xp.concat([xp.zeros_like(first), g], axis=1))),
+    )
+
+
 def linear(coef: Traced, loading: Array, features: Array | None) -> Traced:
     """Return a linear predictor, as ``(occasion, batch, row)``.
 

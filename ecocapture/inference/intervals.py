@@ -5,7 +5,7 @@ They apply to any function of the coordinates. Its Jacobian is found by finite d
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -126,6 +126,8 @@ class Uncertainty:
         found not to.
     alternatives
         Other points that fit as well as ``point``, one per column.
+    is_effect
+        Which coordinates are random effects. They move only along ``root``.
     """
 
     point: np.ndarray
@@ -135,10 +137,47 @@ class Uncertainty:
     redundant: np.ndarray
     untested: np.ndarray
     alternatives: np.ndarray
+    is_effect: np.ndarray
 
     def of(self, coordinates: np.ndarray) -> "Uncertainty":
         """Return the part that is needed for quantities that depend on these coordinates alone."""
         return Uncertainty(*(getattr(self, part.name)[coordinates] for part in fields(self)))
+
+
+def _in_few_coordinates(
+    quantities: Quantities, uncertainty: Uncertainty
+) -> tuple[Quantities, Uncertainty]:
+    """Return the same problem, with the random effects replaced by the few ways that they move.
+
+    Those are the columns of their root, and the way to the generic point.
+    """
+    is_effect, point, root = uncertainty.is_effect, uncertainty.point, uncertainty.root
+    used = root[is_effect].any(axis=0)
+    if is_effect.sum() <= used.sum() + 1:
+        return quantities, uncertainty
+    moves = np.column_stack(
+        [root[is_effect][:, used], (uncertainty.generic_point - point)[is_effect]]
+    )
+    kept, n_moves = uncertainty.of(~is_effect), moves.shape[1]
+    n_kept = len(kept.point)
+
+    def in_few(points: np.ndarray) -> dict[str, Quantity]:
+        whole = np.empty((len(points), len(point)))
+        whole[:, ~is_effect] = points[:, :n_kept]
+        whole[:, is_effect] = point[is_effect] + points[:, n_kept:] @ moves.T
+        return {name: held_in_few(each) for name, each in quantities(whole).items()}
+
+    def held_in_few(quantity: Quantity) -> Quantity:
+        if (held_by := quantity.held_by) is None:
+            return quantity
+        return replace(quantity, held_by=np.pad(held_by[:, ~is_effect], ((0, 0), (0, n_moves))))
+
+    parts = (getattr(kept, part.name) for part in fields(kept))
+    few = Uncertainty(
+        *(np.concatenate([x, np.zeros((n_moves, *x.shape[1:]), x.dtype)]) for x in parts)
+    )
+    few.root[n_kept:-1, used], few.generic_point[-1] = np.eye(n_moves - 1), 1
+    return in_few, few
 
 
 def covariance_root(covariance: np.ndarray) -> np.ndarray:
@@ -172,6 +211,8 @@ def result_columns(
     quantities: Quantities, uncertainty: Uncertainty, level: float = 0.95
 ) -> dict[str, dict[str, np.ndarray]]:
     """Return each table of `tabulate` as a dict of arrays, which is far quicker to make."""
+    if uncertainty.is_effect.any():
+        quantities, uncertainty = _in_few_coordinates(quantities, uncertainty)
     z, generic = normal_quantile(level), uncertainty.generic_point
     around = half_stencil(generic) if uncertainty.redundant.size else [generic]
     points = np.concatenate([half_stencil(uncertainty.point), around, uncertainty.alternatives.T])

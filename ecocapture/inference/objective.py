@@ -16,6 +16,8 @@ Margins: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarr
 # Balances truncation against rounding for a central difference, in units of about one logit.
 STEP = 1e-5
 _ONE_SIDED_STEP = 1e-7
+# The same two steps, for an objective that has an ``error``.
+_LONG_STEP, _LONG_ONE_SIDED_STEP = 5e-4, 1e-4
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,9 @@ class Objective:
         The inequality constraints, if there are any.
     precision
         The gradient that counts as zero.
+    error
+        The numerical error in a value, if it is more than rounding. The gradient is then taken to
+        have about as much, so its differences need longer steps.
     nearby
         The ``root`` and ``flat`` of an optimum whose curvature is like that at the starts.
     axes
@@ -71,6 +76,7 @@ class Objective:
     batch_cost: float
     margins: Margins | None = None
     precision: float = 1e-7
+    error: float = 0.0
     nearby: tuple[np.ndarray, np.ndarray] | None = None
     axes: Callable[[], Axes] | None = None
 
@@ -87,39 +93,46 @@ class Objective:
         self, points: np.ndarray, problems: np.ndarray, exact: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the values, the gradients and the `hessians`, from one call of the function."""
-        around = np.hstack([points[:, None], stencil(points)]) if exact else half_stencil(points)
+        if exact:
+            step = _LONG_STEP if self.error else STEP
+            around = np.hstack([points[:, None], stencil(points, step)])
+        else:
+            step = _LONG_ONE_SIDED_STEP if self.error else _ONE_SIDED_STEP
+            around = half_stencil(points, step)
         each, n = around.shape[1:]
         values, gradients = self.function(around.reshape(-1, n), np.repeat(problems, each))
         gradients = gradients.reshape(around.shape)
         with np.errstate(invalid="ignore"):
-            hessians = difference(gradients[:, 1:]) if exact else half_difference(gradients)
+            hessians = (
+                difference(gradients[:, 1:], step) if exact else half_difference(gradients, step)
+            )
         return values[::each], gradients[:, 0], hessians
 
 
-def half_stencil(points: np.ndarray) -> np.ndarray:
+def half_stencil(points: np.ndarray, step: float = _ONE_SIDED_STEP) -> np.ndarray:
     """Return the points for forward differences: each point itself, then a step along each axis.
 
     ``points`` is ``(..., n)``, and the result is ``(..., n + 1, n)``.
     """
     n = points.shape[-1]
-    return points[..., None, :] + _ONE_SIDED_STEP * np.eye(n + 1, n, -1)
+    return points[..., None, :] + step * np.eye(n + 1, n, -1)
 
 
-def half_difference(values: np.ndarray) -> np.ndarray:
+def half_difference(values: np.ndarray, step: float = _ONE_SIDED_STEP) -> np.ndarray:
     """Return the ``(..., m, n)`` Jacobian from ``(..., n + 1, m)`` values on a `half_stencil`."""
-    return ((values[..., 1:, :] - values[..., :1, :]) / _ONE_SIDED_STEP).mT
+    return ((values[..., 1:, :] - values[..., :1, :]) / step).mT
 
 
-def stencil(points: np.ndarray) -> np.ndarray:
+def stencil(points: np.ndarray, step: float = STEP) -> np.ndarray:
     """Return the points for central differences: a step ahead along each axis, then a step behind.
 
     ``points`` is ``(..., n)``, and the result is ``(..., 2n, n)``.
     """
-    steps = STEP * np.eye(points.shape[-1])
+    steps = step * np.eye(points.shape[-1])
     return points[..., None, :] + np.concatenate([steps, -steps])
 
 
-def difference(values: np.ndarray) -> np.ndarray:
+def difference(values: np.ndarray, step: float = STEP) -> np.ndarray:
     """Return the ``(..., m, n)`` Jacobian from ``(..., 2n, m)`` values on a `stencil`."""
     n = values.shape[-2] // 2
-    return ((values[..., :n, :] - values[..., n:, :]) / (2 * STEP)).mT
+    return ((values[..., :n, :] - values[..., n:, :]) / (2 * step)).mT

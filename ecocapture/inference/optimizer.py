@@ -178,7 +178,7 @@ class _Search:
         before, gradient = self._current(active)
         after, new_gradient = self._penalised(active, trial, values, gradients)
         predicted = np.vecdot(gradient, step)
-        noise = 1e-13 * (np.abs(before) + self.objective.size)
+        noise = 1e-13 * (np.abs(before) + self.objective.size) + self.objective.error
         accepted = after <= before + _ARMIJO * predicted + noise
         if not accepted.all():
             self._backtrack(active[~accepted], predicted[~accepted], (after - before)[~accepted])

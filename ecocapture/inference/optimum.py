@@ -13,6 +13,8 @@ from ecocapture.inference.optimizer import SAME_OPTIMUM, Minima
 _MOST_ESCAPES = 3
 # A coordinate this many logits from the centre has probably run to a boundary.
 _FAR_OUT = 10.0
+# An objective with an ``error`` needs this many times more curvature to show that it has any.
+_ROUGHER = 30
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,8 @@ def describe(solution: Solution, problem: int) -> tuple[Optimum, np.ndarray | No
     curvature, axes, noise = _curvature(solution, problem, normals)
     # Less information than this means a standard error above 100 logits, or rounding error.
     threshold = 1e-4 * min(1.0, solution.lagrangian.size) + 1e-9 * np.abs(curvature).max(initial=0)
+    if solution.lagrangian.error:
+        threshold *= _ROUGHER
     saddle = bool((curvature < -threshold).any())
     curved = clear = curvature > threshold
     if ((curvature > noise) & ~clear).any():

@@ -35,7 +35,7 @@ def local_axes(structure: ModelDesign, grids: Mapping[str, RowGrid], n_coordinat
         part = structure.slices[name]
         groups[part] = number
         saturates = design.link.monotone and design.link.span == design.kind.bounds == (0, 1)
-        if not (saturates and design.n_coordinates and design.form.curve is None):
+        if not (saturates and design.n_coordinates and design.form.curve is None) or design.random:
             continue
         table = shared(design.labels, grids[name])
         if 0 < len(table) * design.n_coordinates <= _LARGEST_TABLE:

@@ -76,7 +76,8 @@ class BoundLikelihood:
         """Return the negative log-likelihood, with what the optimiser should know about it."""
         start, size = self.structure.start(), self.likelihood.size
         centre = np.concatenate([start, *(term.own_start(start) for term in self.terms)])
-        spreads = [design.basis.spread for design in self.structure.designs.values()]
+        designs = self.structure.designs.values()
+        spreads = [np.append(np.ones(d.n_random), d.basis.spread) for d in designs]
         spread = np.concatenate([*spreads, np.ones(len(centre) - len(start))])
         n_rows, n_calls = np.sum([term.work for term in self.terms], axis=0)
 

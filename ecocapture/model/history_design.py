@@ -22,6 +22,8 @@ from ecocapture.model.schemes import SamplingScheme
 from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.runtime.sharing import shared
 
+_MOST_RANDOM_GROUPS = 100
+
 
 class HistoryDesign(ModelDesign):
     """A design whose parameters begin with those of a hidden Markov model of histories.
@@ -140,7 +142,18 @@ class HistoryDesign(ModelDesign):
                     continue
                 if column in as_labels or is_categorical(histories.covariates[column]):
                     columns.append(column)
-        return list(dict.fromkeys(columns))
+        return [
+            name for name in dict.fromkeys(columns) if not self._is_many_levels(name, histories)
+        ]
+
+    def _is_many_levels(self, column: str, histories: Histories) -> bool:
+        """Return whether a column is a random effect's, with too many levels for a total each."""
+        terms = (term for design in self.designs.values() for term in design.form.random)
+        return (
+            self.options.method == "ml"
+            and any(column in term.grouping.variables for term in terms)
+            and histories.covariates[column].nunique() > _MOST_RANDOM_GROUPS
+        )
 
     def grid(self, name: str, histories: Histories, start: np.ndarray) -> HistoryGrid:
         """Return the grid of a parameter, or of one of the `functions`, over some histories."""

@@ -10,6 +10,7 @@ from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.predictor import Window
+from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.design.row_grid import RowGrid
 from ecocapture.design.table_grid import TableGrid, TableRows
 from ecocapture.model.declaration import Values
@@ -119,6 +120,21 @@ class ModelDesign:
         """Where each design's coordinates lie."""
         ends = np.cumsum([0, *(design.n_coordinates for design in self.designs.values())])
         return {name: slice(int(ends[k]), int(ends[k + 1])) for k, name in enumerate(self.designs)}
+
+    @property
+    def random(self) -> list[RandomCoordinates]:
+        """Where the spread and the effects of each random term lie."""
+        if not any(design.form.random for design in self.designs.values()):
+            return []
+        slices, designs = self.slices, self.designs.items()
+        return [placed.shifted(slices[name].start) for name, d in designs for placed in d.random]
+
+    def fixed_effects(self, n_coordinates: int) -> np.ndarray:
+        """Return the positions, in a point of this length, that belong to no random term."""
+        is_fixed = np.ones(n_coordinates, bool)
+        for placed in self.random:
+            is_fixed[placed.start : placed.effects.stop] = False
+        return np.flatnonzero(is_fixed)
 
     @property
     def own(self) -> slice:

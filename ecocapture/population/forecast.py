@@ -107,7 +107,7 @@ def forecast(
     check_limit(n_numbers, MOST_ARRAY_CELLS, "numbers in the forecast", cure)
     future = years[-1] + np.arange(1, n_years + 1)
     if fit.posterior is None:
-        root = fit.optimum.root * np.sqrt(fit.c_hat)
+        root = fit.root * np.sqrt(fit.c_hat)
         points = fit.point + rng.standard_normal((n_runs, root.shape[1])) @ root.T
     else:
         points = rng.choice(fit.posterior.pooled, n_runs)

@@ -1,6 +1,6 @@
 """Abundance in a closed or Jolly-Seber model, projected from the model's own cells."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from ecocapture.hmm.backend import Backend
 from ecocapture.hmm.path_counts import draw_moves
 from ecocapture.inference.intervals import Quantity
+from ecocapture.likelihood.histories.block import Block
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from ecocapture.model.declaration import Cells, Declaration
 from ecocapture.model.history_design import HistoryDesign
@@ -24,6 +25,7 @@ from ecocapture.quantities.abundance_tables import (
 )
 from ecocapture.quantities.actual import actual_count
 from ecocapture.quantities.known_animals import Removals, after_removals, find_removals
+from ecocapture.quantities.level_errors import LevelErrors
 from ecocapture.quantities.projection import (
     at_unique_points,
     block_batches,
@@ -67,10 +69,10 @@ class Abundance:
         self.not_entered = states.index(NOT_ENTERED) if NOT_ENTERED in states else None
         units = np.flatnonzero(rows.never_seen)
         self.seen, self.group = rows.unit_weight[units], rows.group[units]
-        never_seen = UniqueHistories(
+        self.unseen = UniqueHistories(
             rows.histories.take(units), rows.start[units], rows.groups, np.zeros(0, int)
         )
-        self.likelihood = HistoryLikelihood(structure, never_seen, Backend())
+        self.likelihood = HistoryLikelihood(structure, self.unseen, Backend())
         self.removals = list(find_removals(structure.declaration, rows))
         with np.errstate(all="ignore"):
             self.noise = self._sampling_noise(point)
@@ -78,7 +80,7 @@ class Abundance:
                 name: Visits(structure, rows, point, states.index(state))
                 for name, state in counting.ever_in.items()
             }
-        self.n_noise = len(self.noise) + len(self.visits) * self.shape[0]
+        self.n_noise = len(self.noise) + sum(len(visits.root) for visits in self.visits.values())
 
     def _add_move(
         self, tallies: np.ndarray, t: int, source: int | None, target: int, moving: np.ndarray
@@ -124,20 +126,34 @@ class Abundance:
         noise[np.arange(len(noise)), groups] = np.concatenate(roots).reshape(-1, *self.shape[1:])
         return noise
 
+    def _by_unit(self, block: Block, points: np.ndarray) -> np.ndarray:
+        """Return a block's expected ``(tally, level, occasion, point, unit)`` numbers."""
+        units, log_unseen = block.window.rows, points[:, self.structure.own]
+        if log_unseen.size:
+            log_unseen = log_unseen[:, self.group[units]]
+        sizes = self.scheme.unit_sizes(self.seen[units], block.row_logliks(points), log_unseen)
+        return self._unit_tallies(block.cells(points), sizes, units, self.removals)
+
     def _expected_tallies(self, points: np.ndarray) -> np.ndarray:
         """Return ``(point, group, tally, level, occasion)``, summed over each group's units."""
         tallies = np.zeros((len(points), *self.shape))
         for block, batch in block_batches(self.likelihood, len(points)):
-            units = block.window.rows
-            log_unseen = points[batch, self.structure.own]
-            if log_unseen.size:
-                log_unseen = log_unseen[:, self.group[units]]
-            logliks = block.row_logliks(points[batch])
-            sizes = self.scheme.unit_sizes(self.seen[units], logliks, log_unseen)
-            by_unit = self._unit_tallies(block.cells(points[batch]), sizes, units, self.removals)
-            by_group = by_unit @ group_membership(self.rows, self.rows.n_observed + units)
+            in_group = group_membership(self.rows, self.rows.n_observed + block.window.rows)
+            by_group = self._by_unit(block, points[batch]) @ in_group
             tallies[batch] += by_group.transpose(3, 4, 0, 1, 2)
         return tallies
+
+    def add_level_noise(self, levels: LevelErrors) -> None:
+        """Add the errors of the units' random effects to the noise."""
+
+        def by_row(points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            return ((b.window.rows, self._by_unit(b, points)) for b in self.likelihood.blocks)
+
+        root = levels.root(by_row, self.structure, self.unseen)
+        self.noise = np.concatenate([self.noise, root])
+        self.n_noise += len(root)
+        for visits in self.visits.values():
+            self.n_noise += visits.add_level_noise(levels)
 
     def labels(self) -> dict[str, pd.DataFrame]:
         return self.tables.labels()
@@ -147,11 +163,10 @@ class Abundance:
         tallies = at_unique_points(self._expected_tallies, points)
         tallies += np.tensordot(noise[:, : len(self.noise)], self.noise, 1)
         tables = self.tables.quantities(tallies)
-        visit_noise = noise[:, len(self.noise) :].reshape(
-            len(noise), len(self.visits), self.shape[0]
-        )
-        for k, (name, visits) in enumerate(self.visits.items()):
-            table = at_unique_points(visits, points) + visit_noise[:, k] * visits.sd
+        end = len(self.noise)
+        for name, visits in self.visits.items():
+            start, end = end, end + len(visits.root)
+            table = at_unique_points(visits, points) + noise[:, start:end] @ visits.root
             tables[name] = actual_count(table, visits.certain)
             tables[f"{name}_total"] = actual_count(table.sum(axis=1), visits.certain.sum())
         return tables

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from ecocapture.hmm.autodiff import Traced
 from ecocapture.inference.intervals import Quantity
 from ecocapture.likelihood.total import Likelihood
 from ecocapture.quantities.functions import CurveReport, FunctionAt, fitted_profiles
+from ecocapture.quantities.level_errors import LevelErrors
+from ecocapture.quantities.random_tables import RandomTable, random_tables
 from ecocapture.runtime.sharing import shared
 
 COEFFICIENTS = "coef"
@@ -38,6 +40,14 @@ class Derived(Protocol):
 
     def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
         """Return, at each point, a draw of the actual numbers given the data."""
+
+
+@runtime_checkable
+class SumsOverLevels(Protocol):
+    """`Derived` tables that sum over rows, which may have random effects of their own."""
+
+    def add_level_noise(self, levels: LevelErrors) -> None:
+        """Add the errors of those effects to the noise."""
 
 
 class ParameterAt:
@@ -76,7 +86,8 @@ class Estimands:
     """Every table that a fit reports, as a function of the extended coordinates.
 
     Those are the fitted coordinates, then the ``unseen`` ones (the columns of a design that the
-    data do not reach), and then the ``noise`` of the `Derived` tables.
+    data do not reach), and then the ``noise``: that of the `Derived` tables, and one coordinate for
+    each direction of any ``levels``, which says how far a point has moved along it.
 
     Attributes
     ----------
@@ -88,7 +99,13 @@ class Estimands:
         For each design, the ``(constraint, coordinate)`` normals of its active constraints.
     """
 
-    def __init__(self, likelihood: Likelihood, point: np.ndarray, normals: np.ndarray) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        point: np.ndarray,
+        normals: np.ndarray,
+        levels: LevelErrors | None = None,
+    ) -> None:
         self.structure = structure = likelihood.structure
         self.n_fitted, grids = len(point), likelihood.grids()
         self.positions: dict[str, np.ndarray] = {}
@@ -111,7 +128,7 @@ class Estimands:
             name: replace(f, uses=[used for used in f.uses if used in structure.ties])
             for name, f in structure.functions.items()
         }
-        self._functions: dict[str, FunctionAt | CurveReport] = {
+        self._functions: dict[str, FunctionAt | CurveReport | RandomTable] = {
             name: FunctionAt(
                 f, structure, fitted_profiles(f, structure, self.labels), self.positions
             )
@@ -123,23 +140,34 @@ class Estimands:
                 self._functions[f"{name}_{suffix}"] = CurveReport(
                     function, design, structure, self.labels[name], self.positions[name]
                 )
+        self._functions |= random_tables(structure.random)
         for name, function_at in self._functions.items():
             self.labels[name] = function_at.labels.reset_index(drop=True)
         self.unseen = slice(len(point), end)
-        self._attach(likelihood, point, normals)
+        self._attach(likelihood, point, normals, levels)
         if self.derived:
             self.labels |= self.derived.labels()
         self.coefficient_labels, self.coefficient_map = self._coefficients(likelihood)
 
     def _attach(
-        self, likelihood: Likelihood | None, point: np.ndarray, normals: np.ndarray
+        self,
+        likelihood: Likelihood | None,
+        point: np.ndarray,
+        normals: np.ndarray,
+        levels: LevelErrors | None = None,
     ) -> None:
         """Set all that depends on the data or the optimum."""
         self.derived: Derived | None = None
         if likelihood is not None and likelihood.derive is not None:
             self.derived = likelihood.derive(likelihood, point)
-        end = self.unseen.stop
-        self.noise = slice(end, end + (self.derived.n_noise if self.derived else 0))
+        self.levels, self._sums_levels = levels, False
+        if levels is not None and isinstance(self.derived, SumsOverLevels):
+            with np.errstate(all="ignore"):
+                self.derived.add_level_noise(levels)
+            self._sums_levels = True
+        end = self.unseen.stop + (self.derived.n_noise if self.derived else 0)
+        self.level_noise = slice(end, end + (len(levels.directions) if levels else 0))
+        self.noise = slice(self.unseen.stop, self.level_noise.stop)
         self.held_by = {name: self._normals_of(normals, name) for name in self.structure.designs}
 
     def needs_rows(self, name: str) -> bool:
@@ -147,11 +175,15 @@ class Estimands:
         return name not in (COEFFICIENTS, *self.structure.ties, *self._functions)
 
     def refitted(
-        self, likelihood: Likelihood | None, point: np.ndarray, normals: np.ndarray
+        self,
+        likelihood: Likelihood | None,
+        point: np.ndarray,
+        normals: np.ndarray,
+        levels: LevelErrors | None = None,
     ) -> "Estimands":
         """Return the same tables for a fit to another sample; with no likelihood, none derived."""
         estimands = copy(self)
-        estimands._attach(likelihood, point, normals)
+        estimands._attach(likelihood, point, normals, levels)
         return estimands
 
     def _normals_of(self, normals: np.ndarray, name: str) -> np.ndarray:
@@ -176,10 +208,17 @@ class Estimands:
             shown = np.delete(np.arange(len(columns)), basis.aliased[idle])
             block = np.zeros((len(shown), self.noise.stop))
             directions = np.hstack([basis.matrix, basis.unseen * ~idle])
-            block[:, self.positions[name]] = formula.stated(directions)[shown]
+            block[:, self.positions[name][design.n_random :]] = formula.stated(directions)[shown]
             names += [(name, columns[k]) for k in shown]
             blocks.append(block)
-        of_terms = np.eye(self.noise.stop)[: self.n_fitted][self.structure.own]
+            # A posterior treats random effects like any other coefficient.
+            for placed in design.random if self.structure.options.method == "nuts" else ():
+                names += [(name, term) for term in placed.term.coefficient_names()]
+                positions = self.positions[name][placed.positions[:, :-1].ravel()]
+                units = np.repeat(placed.units, placed.term.n_levels)
+                blocks.append(units[:, None] * (positions[:, None] == np.arange(self.noise.stop)))
+        first_own = self.structure.own.start
+        of_terms = np.eye(self.n_fitted - first_own, self.noise.stop, first_own)
         names += likelihood.own_names()
         return _coefficient_index(names), np.concatenate([*blocks, of_terms])
 
@@ -200,7 +239,11 @@ class Estimands:
     def _derived(self, points: np.ndarray) -> dict[str, Quantity]:
         if self.derived is None:
             return {}
-        return self.derived.quantities(points[:, : self.n_fitted], points[:, self.noise])
+        fitted = points[:, : self.n_fitted]
+        if self.levels is not None and self._sums_levels:
+            # These tables have the levels' errors in their own noise.
+            fitted = fitted - points[:, self.level_noise] @ self.levels.directions
+        return self.derived.quantities(fitted, points[:, self.noise.start : self.level_noise.start])
 
     def quantities(self, names: Sequence[str], points: np.ndarray) -> dict[str, Quantity]:
         """Return several tables, computing the derived ones only once."""

@@ -15,6 +15,7 @@ from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.quantities.actual import Actual
 from ecocapture.quantities.functions import cross
+from ecocapture.quantities.level_errors import LevelErrors
 from ecocapture.quantities.projection import (
     at_unique_points,
     block_batches,
@@ -60,6 +61,7 @@ class StateShares:
             self.noise_root, self.ranges = self._hidden_states(point)
         # No table joins two seasons' smoothed shares, so the seasons can share their noise.
         self.n_noise = self.shape[0] * self.shape[1]
+        self.level_root = np.zeros((0, 2, *self.shape))
         start, end = np.triu_indices(n_seasons, 1)
         kept = (n_seasons <= _MOST_SEASONS_PAIRED) | (start == 0) | (end == start + 1)
         self.pairs = start[kept], end[kept]
@@ -116,6 +118,17 @@ class StateShares:
             counts[batch] += by_group.transpose(3, 0, 4, 1, 2)
         return counts
 
+    def add_level_noise(self, levels: LevelErrors) -> None:
+        """Add the errors of the sites' random effects to the noise."""
+
+        def by_row(points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for block in self.likelihood.blocks:
+                which = block.window.rows
+                yield which, self._probabilities(block, points) * self.weight[:, None, which]
+
+        self.level_root = levels.root(by_row, self.structure, self.rows).swapaxes(1, 2)
+        self.n_noise += len(self.level_root)
+
     def _tables(self, counts: np.ndarray) -> Iterator[tuple[str, np.ndarray, float, float]]:
         """Yield each table's name, its ``(point, group, ...)`` values, and its two limits."""
         sizes = np.transpose(self.sizes)[:, None]
@@ -150,6 +163,8 @@ class StateShares:
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
         """Return the tables at ``(point, coordinate)`` coefficients and noise."""
         counts = at_unique_points(self._counts, points)
+        noise, of_levels = np.hsplit(noise, [self.n_noise - len(self.level_root)])
+        counts += np.tensordot(of_levels, self.level_root, 1)
         noise = noise.reshape(-1, *self.shape[:2])
         counts[:, _SMOOTHED] += np.einsum("gtsk,pgk->pgst", self.noise_root, noise)
         return self._quantities(counts)

@@ -1,5 +1,6 @@
 """The number of animals that were ever in a state, given their histories."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.superpopulation import SeenAtLeastOnce
 from ecocapture.model.unique_histories import UniqueHistories
+from ecocapture.quantities.level_errors import LevelErrors
 from ecocapture.quantities.projection import block_batches, group_membership
 
 
@@ -23,9 +25,9 @@ class Visits:
     ----------
     certain
         For each group, the number that are known to have visited.
-    sd
-        For each group, the standard deviation that would remain were the coefficients known. It
-        comes from the uncertain visits and from the number never seen.
+    root
+        A ``(noise, group)`` root of the covariance that would remain were the coefficients known.
+        It comes from the uncertain visits and from the number never seen.
     """
 
     def __init__(
@@ -45,7 +47,19 @@ class Visits:
             np.add.at(total_variance, rows.group[which], variance)
             sure = which[chance == 1]
             np.add.at(self.certain, rows.group[sure], rows.histories.weight[sure])
-        self.sd = np.sqrt(np.nan_to_num(total_variance, posinf=0))
+        self.root = np.diag(np.sqrt(np.nan_to_num(total_variance, posinf=0)))
+
+    def add_level_noise(self, levels: LevelErrors) -> int:
+        """Add the errors of the rows' random effects to ``root``; return the noise added."""
+
+        def by_row(points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for block in self.likelihood.blocks:
+                chance, count, _ = self._chances(block, points)
+                yield block.window.rows, chance * count
+
+        added = levels.root(by_row, self.structure, self.rows)
+        self.root = np.concatenate([self.root, added])
+        return len(added)
 
     def _chances(self, block: Block, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the chance of a visit, the number of animals and the log-likelihood.
@@ -71,7 +85,7 @@ class Visits:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(point, group)`` numbers that visited."""
-        totals = np.zeros((len(points), len(self.sd)))
+        totals = np.zeros((len(points), len(self.certain)))
         for block, batch in block_batches(self.likelihood, len(points)):
             chance, count, _ = self._chances(block, points[batch])
             totals[batch] += (chance * count) @ group_membership(self.rows, block.window.rows)

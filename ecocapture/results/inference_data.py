@@ -81,7 +81,7 @@ def _draws(fit: Fit) -> "xr.Dataset":
 
     assert fit.posterior is not None
     terms = [f"{parameter}:{term}" for parameter, term in fit.estimands.coefficient_labels]
-    labels = {**fit.estimands.labels, **fit.posterior.extra_labels}
+    labels = dict(fit.estimands.labels)
     labels[COEFFICIENTS] = pd.DataFrame({"coefficient": terms})
     variables, coords = {}, dict[str, np.ndarray]()
     for name, table in labels.items():

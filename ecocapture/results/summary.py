@@ -138,7 +138,7 @@ def _notes(model: Fitted) -> list[str]:
         notes.append("The fit did not converge: do not use these estimates.")
     if np.isinf(model.fit_.criteria["aicc"]):
         notes.append("AICc is infinite because n is too small for this many parameters.")
-    notes += model.fit_.warnings
+    notes += [*model.fit_.warnings, *model.fit_.doubts]
     return notes + [text for status, text in _EXPLANATIONS.items() if status in statuses]
 
 

@@ -50,13 +50,10 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
     """Return the estimates by name, the table of coefficients, and their covariance."""
     estimands = fit.estimands
     results: dict[str, Any] = result_columns(estimands, fit.uncertainty)
-    table_labels = dict(estimands.labels)
     if fit.posterior is not None:
-        table_labels |= fit.posterior.extra_labels
         for name, draws in fit.posterior.tables.items():
-            status = results[name]["status"] if name in results else [""] * draws.shape[2]
-            results[name] = summarise_draws(draws, pd.Series(status))
-    estimates = {name: labelled(labels, results[name]) for name, labels in table_labels.items()}
+            results[name] = summarise_draws(draws, pd.Series(results[name]["status"]))
+    estimates = {name: labelled(labels, results[name]) for name, labels in estimands.labels.items()}
     for term in fit.likelihood.terms:
         if (
             isinstance(term, HistoryTerm)
@@ -100,11 +97,11 @@ def _runs_to_a_boundary(fit: Fit) -> np.ndarray:
     slopes, optimum = fit.estimands.coefficient_map, fit.optimum
     ridges = optimum.flat if optimum.ridges is None else optimum.ridges
     if optimum.alternatives is not None:
-        moves = (optimum.alternatives - fit.point).T
+        moves = (optimum.alternatives - optimum.point).T
         ridges = np.hstack([ridges, (moves - optimum.flat @ optimum.flat.T @ moves) / 10])
     sizes = np.linalg.norm(slopes, axis=1)
     structural = np.linalg.norm(slopes @ fit.uncertainty.redundant, axis=1) > 1e-5 * sizes
-    on_ridge = np.linalg.norm(slopes[:, : len(ridges)] @ ridges, axis=1) > 1e-3 * sizes
+    on_ridge = np.linalg.norm(slopes[:, fit.searched] @ ridges, axis=1) > 1e-3 * sizes
     return ~(structural | on_ridge)
 
 

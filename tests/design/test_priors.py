@@ -122,7 +122,6 @@ def test_the_default_is_proper_for_every_model(name):
         ({"phi": Param(prior={"mas": Normal()})}, "nor one of its coefficients"),
         ({"phi": Param(prior={"Intercept": Beta(1, 1)})}, "any number"),
         ({"phi": Param(prior={"time > 1": Normal(), "time > 0": Normal()})}, "Two priors"),
-        ({"phi": "~ (1 | time)"}, 'needs method="nuts"'),
         ({"phi": "~ (1 | time:sex)"}, "one variable after the bar"),
     ],
 )

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ecocapture.design.prior_density import DirichletTerm, Term, prior_terms
+from ecocapture.design.prior_density import (
+    RANDOM_SD,
+    DirichletTerm,
+    SpreadTerm,
+    Term,
+    effect_priors,
+    prior_terms,
+)
 from ecocapture.hmm.autodiff import Node, Traced
 from ecocapture.hmm.backend import Array
 from ecocapture.inference.objective import Objective
@@ -14,7 +21,7 @@ from ecocapture.likelihood.total import Likelihood
 
 
 class Penalty:
-    """The log prior of everything but the random effects.
+    """The log prior of the fixed effects, and any penalty on the SDs of random effects.
 
     With ``whole``, it is a density on the coordinates, as sampling needs: it includes the default
     priors and the Jacobians. Without, it is the penalty for a MAP estimate. That has only the
@@ -23,24 +30,30 @@ class Penalty:
     Attributes
     ----------
     informed
-        Rows that span the directions on which the user stated a prior or a random effect.
+        Rows that span the directions of the fixed effects on which the user stated a prior.
     cuts
         Whether any prior has hard limits.
     """
 
     def __init__(self, likelihood: Likelihood, whole: bool) -> None:
         self.whole = whole
-        self.terms: list[tuple[slice, Term | DirichletTerm]] = []
+        self.terms: list[tuple[slice, Term | DirichletTerm | SpreadTerm]] = []
         structure, grids = likelihood.structure, likelihood.grids()
         n = structure.own.start + len(likelihood.own_names())
         informed = [np.zeros((0, n))]
         for name, design in structure.designs.items():
             if design.priors or whole:
-                grid, part = grids[name], structure.slices[name]
+                grid, first = grids[name], structure.slices[name].start
+                part = slice(first + design.n_random, structure.slices[name].stop)
                 terms, stated = prior_terms(design, grid, design.spanning_rows(grid), whole)
                 self.terms += [(part, term) for term in terms if term.rows.size]
-                n_random = sum(effect.size for effect in design.form.random)
-                informed += [stated @ np.eye(n)[part], np.eye(n)[part.stop - n_random : part.stop]]
+                informed.append(np.pad(stated, ((0, 0), (part.start, n - part.stop))))
+                for position, term in effect_priors(design).values():
+                    self.terms.append((slice(first + position, first + position + 1), term))
+        # A sampler has its own coordinates for the spreads, and applies their priors in those.
+        for placed in () if whole else structure.random:
+            if prior := structure.designs[placed.parameter].priors.get(RANDOM_SD):
+                self.terms.append((placed.spread, SpreadTerm.of(prior, placed)))
         self.informed = np.concatenate(informed)
         self.cuts = any(getattr(term, "cuts", False) for _, term in self.terms)
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ecocapture.inference.intervals import Quantity
 
@@ -25,8 +24,6 @@ class Posterior:
         The sampler's statistics, such as ``diverging``.
     tables
         The values of every table, with realised numbers for abundance.
-    extra_labels
-        The labels of the tables that only a posterior has, such as ``phi_random_sd``.
     has_limits
         Whether the density has hard limits, at which divergences are harmless.
     """
@@ -35,7 +32,6 @@ class Posterior:
     points: np.ndarray
     stats: Mapping[str, np.ndarray]
     tables: Mapping[str, np.ndarray]
-    extra_labels: Mapping[str, pd.DataFrame]
     has_limits: bool
 
     @property

@@ -43,7 +43,7 @@ def sample_model(likelihood: Likelihood, facts: Facts, rng: np.random.Generator)
     samples, stats, mode = draw(target, rng)
     pooled = samples.reshape(-1, target.size)
     points = target.points(np, pooled)
-    mean, empty = points.mean(axis=0), np.zeros((target.n, 0))
+    mean, empty = points.mean(axis=0), np.zeros((target.size, 0))
     root = triangle_of((points - mean) / np.sqrt(len(points) - 1)).T
     value = -float(bound(mean[None])[0][0])
     optimum = replace(mode, point=mean, value=value, root=root, flat=empty, normals=empty.T)
@@ -54,12 +54,7 @@ def sample_model(likelihood: Likelihood, facts: Facts, rng: np.random.Generator)
     tables = parameter_draws(fit, points)
     if (derived := estimands.derived) is not None:
         tables |= at_draws(lambda x: derived.realised(x, rng), points)
-    spreads = target.spreads(pooled)
-    tables |= {name: v.reshape(*samples.shape[:2], -1) for name, (_, v) in spreads.items()}
-    labels = {name: table for name, (table, _) in spreads.items()}
-    return fit.changed(
-        posterior=Posterior(samples, points, stats, tables, labels, target.has_limits)
-    )
+    return fit.changed(posterior=Posterior(samples, points, stats, tables, target.has_limits))
 
 
 def parameter_draws(fit: Fit, points: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,16 +1,16 @@
 """The posterior density that NUTS samples, on the host and in JAX."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ecocapture.design import priors
+from ecocapture.design.limits import check_coefficients
 from ecocapture.design.prior_density import RANDOM_SD
 from ecocapture.design.priors import HalfNormal, Prior
-from ecocapture.design.random_effects import RandomEffect
+from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.bayes.posterior import DRAWS_AT_ONCE
 from ecocapture.hmm.autodiff import Traced
@@ -18,7 +18,6 @@ from ecocapture.hmm.backend import Array, Backend
 from ecocapture.inference.objective import Objective
 from ecocapture.likelihood.term import BoundTerm
 from ecocapture.likelihood.total import Likelihood
-from ecocapture.model.model_design import ModelDesign
 
 _LKJ_SHAPE = 2.0
 # The SD of random effects, in coordinates, while the mode is sought; and the error in its log.
@@ -31,23 +30,25 @@ _HELD_WITHIN = 0.05
 class Effects:
     """One random-effect term, in the non-centred parameterisation.
 
-    Attributes
-    ----------
-    scores
-        Where a sample holds the effects' standard normal scores.
-    hyperparameters
-        Where it holds the logs of their standard deviations, in coordinates, and then the inverse
-        tanh of their partial correlations.
-    units
-        The factors that turn those standard deviations to the link scale.
+    In place of the effects, a sample holds their standard normal ``scores``. In place of the
+    spread it holds the ``hyperparameters``: the logs of the standard deviations, in coordinates,
+    and then the inverse tanh of the partial correlations.
     """
 
-    parameter: str
-    term: RandomEffect
-    scores: slice
-    hyperparameters: slice
-    units: np.ndarray
+    placed: RandomCoordinates
     prior: Prior | None
+
+    @property
+    def scores(self) -> slice:
+        return self.placed.effects
+
+    @property
+    def hyperparameters(self) -> slice:
+        return self.placed.spread
+
+    @property
+    def units(self) -> np.ndarray:
+        return self.placed.units
 
     def spread(self, xp: Any, samples: Array) -> tuple[Array, Array]:
         """Return the ``(sample, effect)`` SDs, and the Cholesky factors of the correlations."""
@@ -57,17 +58,21 @@ class Effects:
         for i in range(k):
             remaining, row = zero + 1, []
             for j in range(i):
-                correlation = partial[:, i * (i - 1) // 2 + j] if self.term.correlated else zero
+                correlation = (
+                    partial[:, i * (i - 1) // 2 + j] if self.placed.term.correlated else zero
+                )
                 row.append(correlation * remaining)
                 remaining = remaining * xp.sqrt(1 - correlation * correlation)
             rows.append(xp.stack([*row, remaining, *[zero] * (k - 1 - i)], axis=1))
         return xp.exp(hyper[:, :k]), xp.stack(rows, axis=1)
 
     def values(self, xp: Any, samples: Array) -> Array:
-        """Return the effects themselves, as ``(sample, coordinate)``."""
-        sd, factor = self.spread(xp, samples)
+        """Return the term's spread and then its effects, as ``(sample, coordinate)``."""
+        sd, correlation = self.spread(xp, samples)
+        factor = sd[:, :, None] * correlation
         scores = xp.reshape(samples[:, self.scores], (len(samples), len(self.units), -1))
-        return xp.reshape(sd[:, :, None] * (factor @ scores), (len(samples), -1))
+        effects = xp.reshape(factor @ scores, (len(samples), -1))
+        return xp.concat([factor[:, *self.placed.cells], effects], axis=1)
 
     def log_density(self, xp: Any, samples: Array) -> Array:
         """Return each sample's log prior of the scores, standard deviations and correlations."""
@@ -78,39 +83,28 @@ class Effects:
         for margin in priors.margins(prior, sd):
             density = xp.where(margin.value >= 0, density, -xp.inf)
         density = xp.sum(density, axis=1)
-        if self.term.correlated:
+        if self.placed.term.correlated:
             # LKJ: the partial correlations are independent betas (Lewandowski et al. 2009).
             shapes = [_LKJ_SHAPE + (k - 2 - j) / 2 for i in range(k) for j in range(i)]
             density = density + xp.log1p(-(xp.tanh(hyper[:, k:]) ** 2)) @ np.array(shapes)
         return density - xp.sum(samples[:, self.scores] ** 2, axis=1) / 2
 
 
-def _effects(structure: ModelDesign) -> Iterator[Effects]:
-    """Yield each random-effect term of a design, with its place in a sample."""
-    hyper = slice(structure.own.start)
-    for name, design in structure.designs.items():
-        terms = [term for term in design.form.random if term.effects]
-        scores = slice(structure.slices[name].stop - sum(term.size for term in terms))
-        for term in terms:
-            k = len(term.effects)
-            n_correlations = k * (k - 1) // 2 if term.correlated else 0
-            scores = slice(scores.stop, scores.stop + term.size)
-            hyper = slice(hyper.stop, hyper.stop + k + n_correlations)
-            prior = design.priors.get(RANDOM_SD)
-            yield Effects(name, term, scores, hyper, design.unit / term.scales, prior)
-
-
 class Target:
     """The density to sample: the posterior or, without ``with_data``, the prior.
 
-    A sample holds the ``n`` coordinates, with scores in place of the random effects, and then the
-    hyperparameters of those effects. Its length is ``size``.
+    A sample holds the ``size`` coordinates, but with those of random terms as in `Effects`.
     """
 
     def __init__(self, likelihood: Likelihood, penalty: Penalty) -> None:
         self.likelihood, self.structure, self.penalty = likelihood, likelihood.structure, penalty
-        self.effects, self.n = list(_effects(self.structure)), self.structure.own.start
-        self.size = self.effects[-1].hyperparameters.stop if self.effects else self.n
+        designs, self.size = self.structure.designs, self.structure.own.start
+        for name, design in designs.items():
+            check_coefficients(name, design.n_coordinates)
+        self.effects = [
+            Effects(placed, designs[placed.parameter].priors.get(RANDOM_SD))
+            for placed in self.structure.random
+        ]
         self.host = likelihood.bind()
         self.objective = self.host.objective()
         self._host_priors = self._term_priors(Backend())
@@ -131,9 +125,9 @@ class Target:
         """Return the ``(sample, coordinate)`` points that some samples stand for."""
         pieces, end = [], 0
         for effect in self.effects:
-            pieces += [samples[:, end : effect.scores.start], effect.values(xp, samples)]
+            pieces += [samples[:, end : effect.placed.start], effect.values(xp, samples)]
             end = effect.scores.stop
-        return xp.concat([*pieces, samples[:, end : self.n]], axis=1)
+        return xp.concat([*pieces, samples[:, end:]], axis=1)
 
     def _parameter_prior(self, xp: Any, samples: Array, terms: Sequence[BoundTerm]) -> Array:
         """Return the parameters' own log prior. It is -inf outside its limits and the terms'."""
@@ -175,17 +169,17 @@ class Target:
     @property
     def _held(self) -> np.ndarray:
         """The coordinates that are held near their start while the mode is sought."""
-        held = np.zeros(self.n, bool)
+        held = np.zeros(self.size, bool)
         for name in self.structure.latent_scales:
             held[self.structure.slices[name]] = True
         return np.flatnonzero(held)
 
     def mode_objective(self, with_data: bool) -> Objective:
         """Return the negative log-density of the coordinates, at a guessed SD of random effects."""
-        precision = np.zeros(self.n)
+        precision = np.zeros(self.size)
         precision[self._held] = 1 / _HELD_WITHIN**2
         for effect in self.effects:
-            precision[effect.scores] = 1 / _STARTING_SD**2
+            precision[effect.scores] = precision[effect.hyperparameters] = 1 / _STARTING_SD**2
         parts = self._host_priors + (self.host.terms if with_data else [])
 
         def function(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -207,31 +201,12 @@ class Target:
         """
         hessian = np.nan_to_num(objective.hessians(mode[None], np.zeros(1, int))[0])
         curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        centre = np.pad(mode, (0, self.size - self.n))
-        root = np.eye(self.size) * _STARTING_LOG_SD_ERROR
-        root[: self.n, : self.n] = axes / np.sqrt(np.maximum(np.abs(curvature), 0.25))
+        centre, root = mode.copy(), axes / np.sqrt(np.maximum(np.abs(curvature), 0.25))
         root[self._held] *= _STARTING_LOG_SD_ERROR / _HELD_WITHIN
         for effect in self.effects:
             root[effect.scores] /= _STARTING_SD
             centre[effect.scores] /= _STARTING_SD
+            root[effect.hyperparameters] *= _STARTING_LOG_SD_ERROR / _STARTING_SD
+            centre[effect.hyperparameters] = 0
             centre[effect.hyperparameters][: len(effect.units)] = np.log(_STARTING_SD)
         return centre, root
-
-    def spreads(self, samples: np.ndarray) -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
-        """Return the labels and ``(sample, row)`` values of tables such as ``phi_random_sd``."""
-        tables: dict[str, list[tuple[pd.DataFrame, np.ndarray]]] = {}
-        for effect in self.effects:
-            sd, factor = effect.spread(np, samples)
-            sd_labels, pair_labels = effect.term.labels()
-            stem = f"{effect.parameter}_random"
-            tables.setdefault(f"{stem}_sd", []).append((sd_labels, sd * effect.units))
-            if len(pair_labels):
-                pairs = (factor @ factor.mT)[:, *np.triu_indices(len(effect.units), 1)]
-                tables.setdefault(f"{stem}_corr", []).append((pair_labels, pairs))
-        return {
-            name: (
-                pd.concat([labels for labels, _ in parts], ignore_index=True),
-                np.hstack([values for _, values in parts]),
-            )
-            for name, parts in tables.items()
-        }

@@ -107,9 +107,9 @@ class Block(WindowValues):
                 lowest, highest = bound.kind.bounds
                 cells = self._on_host[name].cells
                 for value, cell in zip(bound.values(inputs[name]), cells, strict=True):
-                    if cell.parts and bound.link.span[0] < lowest:
+                    if cell.has_predictor and bound.link.span[0] < lowest:
                         margins.append((value - lowest, cell.estimated))
-                    if cell.parts and bound.link.span[1] > highest:
+                    if cell.has_predictor and bound.link.span[1] > highest:
                         margins.append((highest - value, cell.estimated))
         declaration = self.structure.declaration
         if declaration.limited:

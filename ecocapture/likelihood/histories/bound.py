@@ -49,7 +49,7 @@ class BoundHistories(HistoryLikelihood):
             yield from self._in_parts(rows.observed, with_weak)
         population = scheme.population(rows, self.row_logliks(point[None]), point[None, own])
         population = population.collapse(structure.columns, keep_empty=True)
-        each = max(300, 30 * len(point)) / len(population)
+        each = max(300, 30 * len(structure.fixed_effects(len(point)))) / len(population)
         population = replace(population, weight=np.full(len(population), each), source=None)
         drawn = draw_histories(structure, population, point, rng)[0]
         yield from self._in_parts(drawn, with_weak)

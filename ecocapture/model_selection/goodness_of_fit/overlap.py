@@ -10,6 +10,7 @@ from ecocapture.model.options import generator
 from ecocapture.model_selection.fits import posterior_fit
 from ecocapture.model_selection.ranking.posterior_criteria import prior_samples
 from ecocapture.quantities.estimands import COEFFICIENTS
+from ecocapture.quantities.random_tables import EFFECTS
 
 _BINS, _WEAK = 40, 0.35
 
@@ -54,9 +55,8 @@ def prior_overlap(
     target, samples = prior_samples(fit, generator(random_state))
     pooled = samples.reshape(-1, target.size)
     priors = parameter_draws(fit, target.points(np, pooled)[None])
-    priors |= {name: values[None] for name, (_, values) in target.spreads(pooled).items()}
-    del priors[COEFFICIENTS]
-    labels, tables = {**fit.estimands.labels, **fit.posterior.extra_labels}, {}
+    priors = {n: v for n, v in priors.items() if n != COEFFICIENTS and not n.endswith(EFFECTS)}
+    labels, tables = fit.estimands.labels, {}
     for name, (prior,) in priors.items():
         posterior = fit.posterior.tables[name].reshape(-1, prior.shape[1])
         edges = np.quantile(prior, np.arange(1, _BINS) / _BINS, axis=0)

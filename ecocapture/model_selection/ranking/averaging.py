@@ -119,7 +119,7 @@ def _fitted(model: Model, name: str) -> Estimates:
     fit, table = model.fit_, model.estimates_[name].assign(**{GIVEN_ROW: 0})
     draws = fit.posterior.tables.get(name) if fit.posterior else None
     if name not in fit.estimands.labels:
-        # These are rates of loss on capture, or the posteriors of random effects' spreads.
+        # These are rates of loss on capture.
         return Estimates.of(table, Quantity(table["estimate"].to_numpy()[None], 0.0, 1.0), draws)
     with np.errstate(all="ignore"):
         return Estimates.of(

@@ -107,7 +107,6 @@ def _baseline(design: ParameterDesign) -> set[tuple[str, frozenset[str]]]:
     return {
         (slot, frozenset(expression for expression, _ in term))
         for slot, formula in design.form.formulas.items()
-        if formula not in design.form.random
         for term in formula.terms
         if all(formula.factors[e].spans_intercept and not reduced for e, reduced in term)
     }

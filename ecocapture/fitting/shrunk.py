@@ -1,0 +1,65 @@
+"""The random effects of a fit by maximum likelihood: their shrunk values and their uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ecocapture.design.random_coordinates import RandomCoordinates
+from ecocapture.inference.joint import Layout
+from ecocapture.inference.laplace import Conditional
+from ecocapture.quantities.level_errors import LevelErrors
+
+# With more effects in blocks than this, they share the columns of their covariance's root.
+_MOST_COLUMNS = 32
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    """The effects given the data, at the optimum of the marginal likelihood.
+
+    That optimum has only the outer coordinates of the ``layout``: the fixed effects and spreads.
+    """
+
+    terms: Sequence[RandomCoordinates]
+    layout: Layout
+    conditional: Conditional
+
+    def padded(self, outer: np.ndarray, effects: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return ``(..., coordinate)`` vectors that have these outer coordinates and effects."""
+        whole = np.zeros((*outer.shape[:-1], self.layout.size)) + effects
+        whole[..., self.layout.outer] = outer
+        return whole
+
+    @cached_property
+    def _block(self) -> np.ndarray:
+        """The block of each coordinate, or -1."""
+        block = np.full(self.layout.size + 1, -1)
+        block[self.layout.blocks] = np.arange(len(self.layout.blocks))[:, None]
+        return block[:-1]
+
+    @cached_property
+    def levels(self) -> LevelErrors | None:
+        """The errors of the effects in blocks, if they are too many to be in `root`."""
+        if self.layout.blocks.size <= _MOST_COLUMNS:
+            return None
+        given = self.conditional
+        return LevelErrors(given.point, given.in_blocks.T, self._block, self.terms)
+
+    def root(self, outer_root: np.ndarray) -> np.ndarray:
+        """Return a root of the covariance of the whole point, given that of the outer coordinates.
+
+        The effects have their own error, and that which the outer coordinates pass on to them
+        (Kass and Steffey 1989). A new level has the variance of the effects.
+        """
+        given = self.conditional
+        columns = [given.slopes @ outer_root, given.in_border]
+        if self.levels is None:
+            blocks = range(len(self.layout.blocks))
+            columns += [given.in_blocks * (self._block == block)[:, None] for block in blocks]
+        for placed in self.terms:
+            new = np.zeros((self.layout.size, len(placed.units)))
+            new[placed.positions[:, -1]] = placed.factor(given.point[None])[0]
+            columns.append(new)
+        return np.hstack(columns)
