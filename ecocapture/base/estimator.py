@@ -143,7 +143,10 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
 
     def _logliks(self, likelihood: HistoryLikelihood) -> np.ndarray:
         """Return each distinct history's log-probability, averaged over any posterior draws."""
-        by_draw = likelihood.conditional_logliks(self.fit_.points(_PREDICTIVE_DRAWS))
+        points = self.fit_.points(_PREDICTIVE_DRAWS)
+        if self.fit_.shrunk is not None:
+            points = self.fit_.points_to_score([HistoryTerm(likelihood.structure, likelihood.rows)])
+        by_draw = likelihood.conditional_logliks(points)
         logliks = np.logaddexp.reduce(by_draw) - np.log(len(by_draw))
         refuse_out_of_order(likelihood.structure, likelihood.rows, np.isinf(logliks))
         return logliks

@@ -99,7 +99,12 @@ class Results:
         return with_fit(self, self.fit_.changed(c_hat=float(c_hat)))
 
     def predict_parameter(
-        self, name: str, newdata: Any = None, *, level: float = 0.95
+        self,
+        name: str,
+        newdata: Any = None,
+        *,
+        level: float = 0.95,
+        random: str | Mapping[str, str] = "known",
     ) -> pd.DataFrame:
         """Return a parameter at new covariate values, with the transforms learned in `fit`.
 
@@ -112,15 +117,21 @@ class Results:
             variable, such as ``time``, that is left out. By default, the rows of ``estimates_``.
         level : float, default 0.95
             The level of the confidence or credible intervals.
+        random : {"known", "new", "mean"} or dict, default "known"
+            Which level of a random effect to predict for; a dict chooses by grouping. "known" takes
+            the shrunk effect of the level in ``newdata``. "new" is a level not yet observed, whose
+            interval includes the variation between levels. "mean" sets the effect to 0. Under
+            "known", a label that the fit did not see is new, and one left out or NaN is the mean.
 
         Returns
         -------
         DataFrame
-            With the columns of ``estimates_[name]``, and the index of ``newdata``.
+            With the columns of ``estimates_[name]``, and the index of ``newdata``. With random
+            effects, the column ``random`` says which level each row is for.
         """
         check_is_fitted(self)
         newdata = None if newdata is None else as_frame(newdata, "newdata")
-        return prediction.predict_parameter(self.fit_, name, newdata, level)
+        return prediction.predict_parameter(self.fit_, name, newdata, level, random)
 
     def profile_interval(
         self, name: str, where: str | None = None, *, level: float = 0.95

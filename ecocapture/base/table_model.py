@@ -136,7 +136,7 @@ class TableModel(Options, Results, BaseEstimator):
         """
         terms = self._terms_to_score(X)
         try:
-            return mean_loglik(terms, self.fit_.point)
+            return mean_loglik(terms, self.fit_.points_to_score(terms))
         except ValueError as error:
             # A missing column or value is a fault in X, and stays an error.
             designs = self._assemble({"X": X}).design(clone(self)).designs.values()
@@ -162,27 +162,33 @@ class TableModel(Options, Results, BaseEstimator):
         ndarray of shape (n_rows,)
         """
         terms = self._terms_to_score(each_row_once(X, "X"))
-        return row_logliks(terms, self.fit_.point).to_numpy()
+        return row_logliks(terms, self.fit_.points_to_score(terms)).to_numpy()
 
 
-def mean_loglik(terms: Sequence[Term], point: np.ndarray) -> float:
+def _unit_logliks(term: Term, points: np.ndarray) -> dict[str, np.ndarray]:
+    """Return each source's log-probabilities, averaged over a point or several."""
+    by_source = term.marginal().bind(Backend()).unit_logliks(np.atleast_2d(points))
+    return {name: np.logaddexp.reduce(x) - np.log(len(x)) for name, x in by_source.items()}
+
+
+def mean_loglik(terms: Sequence[Term], points: np.ndarray) -> float:
     """Return the terms' log-likelihood divided by their size, with latent values summed out."""
     total = 0.0
     for term in terms:
         weights = term.unit_weights()
-        for source, logliks in term.marginal().bind(Backend()).unit_logliks(point[None]).items():
-            total += logliks[0] @ weights[source]
+        for source, logliks in _unit_logliks(term, points).items():
+            total += logliks @ weights[source]
     # Nests that were never visited again have a size of 0, and a log-likelihood of 0.
     return float(total / (Likelihood(terms[0].structure, terms).size or 1))
 
 
-def row_logliks(terms: Sequence[Term], point: np.ndarray) -> pd.Series:
+def row_logliks(terms: Sequence[Term], points: np.ndarray) -> pd.Series:
     """Return the log-probability of each row that the user gave, by source and row."""
     by_source = {}
     for term in terms:
-        logliks = term.marginal().bind(Backend()).unit_logliks(point[None])
+        logliks = _unit_logliks(term, points)
         for source, units in term.row_units().items():
-            by_source[source] = pd.Series(logliks[source][0, units], units.index)
+            by_source[source] = pd.Series(logliks[source][units], units.index)
     return pd.concat(by_source, names=["source", "row"]).rename("loglik")
 
 

@@ -1,5 +1,7 @@
 """Complete the table of covariate values at which a user asks for a parameter."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -10,12 +12,17 @@ from ecocapture.histories.messages import refuse_rows, suggest
 
 
 def complete(
-    design: ParameterDesign, occasions: Occasions, fitted: pd.DataFrame, newdata: pd.DataFrame
+    design: ParameterDesign,
+    occasions: Occasions,
+    fitted: pd.DataFrame,
+    newdata: pd.DataFrame,
+    optional: Collection[str] = (),
 ) -> pd.DataFrame:
     """Return ``newdata`` with every variable that the design uses, and no other column.
 
     Covariates of X must be given. Variables of the occasions follow from ``time`` if that is
-    given; any still missing, and the model's axes, take each combination in ``fitted``.
+    given; any still missing, and the model's axes, take each combination in ``fitted``. The
+    ``optional`` ones may be missing, or absent.
     """
     by_time = occasions.data.assign(Time=tidy(occasions.times - occasions.times[0]))
     given = {name: newdata[name] for name in design.variables if name in newdata.columns}
@@ -27,7 +34,7 @@ def complete(
     for name, synonym in (("age", "Age"), ("Age", "age"), ("time", "season"), ("season", "time")):
         if name in design.variables and name not in given and synonym in newdata.columns:
             given[name] = newdata[synonym]
-    lacking = [name for name in design.variables if name not in given]
+    lacking = [name for name in design.variables if name not in (*given, *optional)]
     if "time" in newdata.columns and (timed := [name for name in lacking if name in by_time]):
         t = pd.Index(occasions.times).get_indexer(newdata["time"])
         _refuse(newdata, t < 0, "time", f"Give one of {occasions.times.tolist()}.")
@@ -35,7 +42,8 @@ def complete(
         lacking = [name for name in lacking if name not in timed]
     built_in = (*design.kind.axes, *HISTORY_NAMES, *occasions.names)
     require(newdata, [name for name in lacking if name not in built_in], design.name)
-    table = require(pd.DataFrame(given, index=newdata.index), list(given), design.name)
+    table = pd.DataFrame(given, index=newdata.index)
+    require(table, [name for name in given if name not in optional], design.name)
     if not lacking:
         return table
     others = fitted[lacking].drop_duplicates()

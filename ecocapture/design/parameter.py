@@ -23,6 +23,7 @@ from ecocapture.design.param import Param, Setting
 from ecocapture.design.predictor import Window
 from ecocapture.design.priors import Prior, read_priors
 from ecocapture.design.random_coordinates import STARTING_SD, RandomCoordinates, lay_out
+from ecocapture.design.random_effects import Grouping
 from ecocapture.design.row_grid import RowGrid
 from ecocapture.design.syntax import is_comparison
 from ecocapture.design.variables import (
@@ -53,6 +54,8 @@ class ParameterDesign:
         The priors as `read_priors` gives them, and the parsed keys that are conditions.
     variables, x_columns
         The variables that it depends on, and the columns of X behind them.
+    fixed_variables
+        Those variables, less any that only name the levels of a random effect.
     """
 
     def __init__(self, setting: Setting | None, grid: RowGrid, groups: Sequence[str]) -> None:
@@ -78,12 +81,14 @@ class ParameterDesign:
                 "a fixed number, or a Param."
             )
         self.link = self._choose_link(param.link if isinstance(param, Param) else None)
-        named = [*self.form.variables, *(v for rule in self.rules for v in rule.variables)]
+        named = [name for rule in self.rules for name in rule.variables]
         named += [v for condition in self.prior_conditions.values() for v in condition.variables]
         if isinstance(self.kind, Multinomial):
             named += [*self.kind.axes, *self.kind.shared_axes]
-        self.variables = list(dict.fromkeys(named))
-        self.x_columns = [column for name in named for column in grid.columns_behind(name)]
+        self.variables = list(dict.fromkeys([*self.form.variables, *named]))
+        factors = (factor for factor in self.form.factors if not isinstance(factor, Grouping))
+        self.fixed_variables = {*named, *self.kind.axes, *(v for f in factors for v in f.variables)}
+        self.x_columns = [column for name in self.variables for column in grid.columns_behind(name)]
 
     def _read(self, param: Param, grid: RowGrid, groups: Sequence[str]) -> None:
         """Set the form, the priors and the fixing rules from a `Param`."""
@@ -246,8 +251,10 @@ class ParameterDesign:
             for rule in self.rules:
                 for name in rule.variables:
                     grid.refuse_missing(name, grid.needed)
-            for name in self.form.variables:
-                grid.refuse_missing(name, needed)
+            for factor in self.form.factors:
+                purpose = " as the level of a random effect" * isinstance(factor, Grouping)
+                for name in factor.variables:
+                    grid.refuse_missing(name, needed, purpose)
         if self.rules and isinstance(self.rules[0], Stated) and not self.form.factors:
             self._refuse_unstated(needed)
         terms = self.form.encode(grid, estimated, learn)

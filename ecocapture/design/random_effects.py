@@ -37,6 +37,10 @@ class Grouping(Factor):
         known, asked = (pd.MultiIndex.from_frame(t[self.variables]) for t in (self.levels, table))
         return known.get_indexer(asked)
 
+    def has_new_levels(self, grid: Grid) -> bool:
+        """Return whether a grid needs a level that the fit did not see."""
+        return bool((self.numbers(grid.combinations(self.variables, grid.needed)[0]) < 0).any())
+
     def _matrix(self, table: pd.DataFrame, reduced: bool) -> np.ndarray:
         numbers = self.numbers(table)
         return np.where(numbers < 0, len(self.levels), numbers)[:, None].astype(float)

@@ -147,7 +147,7 @@ class RowGrid(Grid):
             )
         return in_x
 
-    def refuse_missing(self, name: str, where: np.ndarray) -> None:
+    def refuse_missing(self, name: str, where: np.ndarray, purpose: str = "") -> None:
         """Refuse a variable that has no value somewhere in ``where``."""
         variable = self.variable(name)
         absent = variable.index < 0
@@ -164,12 +164,12 @@ class RowGrid(Grid):
             row = self.season[t] if name in self.occasions.data.columns else t
             raise ValueError(
                 f'row {row} of occasion_data ({times[t]}) has NaN for "{name}", which '
-                f"{self.name} needs there. {cure}."
+                f"{self.name} needs there{purpose}. {cure}."
             )
 
         def problem(row: int) -> str:
             when = f" at {times[missing[:, row].argmax()]}" if variable.index.shape[1] > 1 else ""
-            return f'has no value (NaN) for "{name}"{when}, which {self.name} needs'
+            return f'has no value (NaN) for "{name}"{when}, which {self.name} needs{purpose}'
 
         self.refuse(missing.any(axis=0), problem, f"{cure}; or remove the row.")
 

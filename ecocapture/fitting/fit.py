@@ -1,5 +1,6 @@
 """A fitted model: its optimum or posterior, and what the data determine about it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,8 @@ from ecocapture.inference.laplace import Marginal
 from ecocapture.inference.objective import Objective
 from ecocapture.inference.optimum import Optimum
 from ecocapture.likelihood.histories.term import HistoryTerm
+from ecocapture.likelihood.tables.term import TableTerm
+from ecocapture.likelihood.term import Term
 from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.model_design import ModelDesign
 from ecocapture.quantities.estimands import Estimands
@@ -173,6 +176,16 @@ class Fit:
     def points(self, n: int) -> np.ndarray:
         """Return what predictions are averaged over: up to ``n`` draws, or the optimum."""
         return self.point[None] if self.posterior is None else self.posterior.thinned(n)
+
+    def points_to_score(self, terms: Sequence[Term]) -> np.ndarray:
+        """Return `point`; or, if the terms have new levels, points that average their effects."""
+        if self.shrunk is None:
+            return self.point[None]
+        grids = Likelihood(terms[0].structure, terms).grids()
+        for term in (term for term in terms if isinstance(term, TableTerm)):
+            names = term.data.uses & grids.keys()
+            grids |= {name: term.structure.table_grid(name, term.data.rows) for name in names}
+        return self.shrunk.over_new_levels(grids)
 
     def point_to_simulate(self, rng: np.random.Generator) -> np.ndarray:
         """Return the optimum, or one draw from the posterior."""

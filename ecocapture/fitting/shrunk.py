@@ -1,11 +1,13 @@
 """The random effects of a fit by maximum likelihood: their shrunk values and their uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special, stats
 
+from ecocapture.design.grid import Grid
 from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.inference.joint import Layout
 from ecocapture.inference.laplace import Conditional
@@ -13,6 +15,7 @@ from ecocapture.quantities.level_errors import LevelErrors
 
 # With more effects in blocks than this, they share the columns of their covariance's root.
 _MOST_COLUMNS = 32
+_N_NEW_EFFECTS = 128
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,20 @@ class Shrunk:
         whole = np.zeros((*outer.shape[:-1], self.layout.size)) + effects
         whole[..., self.layout.outer] = outer
         return whole
+
+    def following(self, outer: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return whole points, in which the effects are shrunk as these outer points would have it.
+
+        The likelihood is taken to be quadratic in the effects. ``errors`` moves them from their
+        modes, in standard errors. It has a column for each of the layout's effects, or none.
+        """
+        given, layout = self.conditional, self.layout
+        pull = given.pull + (outer - given.point[layout.outer]) @ given.pull_slopes
+        root = layout.root(outer, given.curvature, smooth=True)
+        scores = layout.quadratic_mode(outer, root, pull)
+        if errors.size:
+            scores += root.times(errors[..., None])[..., 0]
+        return layout.points(outer, scores)[:, :-1]
 
     @cached_property
     def _block(self) -> np.ndarray:
@@ -63,3 +80,23 @@ class Shrunk:
             new[placed.positions[:, -1]] = placed.factor(given.point[None])[0]
             columns.append(new)
         return np.hstack(columns)
+
+    def over_new_levels(self, grids: Mapping[str, Grid]) -> np.ndarray:
+        """Return points of equal weight that cover the effects of any levels that the fit lacks."""
+        point = self.conditional.point
+        new = [p for p in self.terms if p.term.grouping.has_new_levels(grids[p.parameter])]
+        if not new:
+            return point[None]
+        # The middles of equal cells, which a Sobol sequence visits once each on every axis.
+        cube = stats.qmc.Sobol(sum(len(p.units) for p in new), scramble=False).random(
+            _N_NEW_EFFECTS
+        )
+        scores = special.ndtri(cube + 0.5 / _N_NEW_EFFECTS)
+        scores /= scores.std(axis=0)
+        points, end = np.tile(point, (_N_NEW_EFFECTS, 1)), 0
+        for placed in new:
+            start, end = end, end + len(placed.units)
+            points[:, placed.positions[:, -1]] = (
+                scores[:, start:end] @ placed.factor(point[None])[0].T
+            )
+        return points

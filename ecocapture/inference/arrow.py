@@ -61,11 +61,14 @@ class Arrow(_Batched):
             border.mT @ self.border @ border + np.eye(border.shape[-1]),
         )
 
-    def inverse_root(self) -> "InverseRoot":
-        """Return L, such that L L' is the inverse. A negative eigenvalue has its sign changed."""
-        blocks, inner = _inverse_root(self.blocks)
+    def inverse_root(self, smooth: bool = False) -> "InverseRoot":
+        """Return L, such that L L' is the inverse. A negative eigenvalue has its sign changed.
+
+        Its columns follow the eigenvalues; or, with ``smooth``, vary smoothly with the matrix.
+        """
+        blocks, inner = _inverse_root(self.blocks, smooth)
         cross = blocks.mT @ self.cross
-        border, outer = _inverse_root(self.border - _flat(cross).mT @ _flat(cross))
+        border, outer = _inverse_root(self.border - _flat(cross).mT @ _flat(cross), smooth)
         values = np.concatenate([inner.reshape(len(inner), -1), outer], axis=1)
         return InverseRoot(blocks, cross, border, values)
 
@@ -120,14 +123,15 @@ def from_products(products: np.ndarray, m: int, k: int) -> Arrow:
     return Arrow((blocks + blocks.mT) / 2, top[..., k:].copy(), (border + border.mT) / 2)
 
 
-def _inverse_root(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _inverse_root(matrices: np.ndarray, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return a root of each matrix's inverse, and its eigenvalues."""
     matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
     if matrices.shape[-1] == 1:
         values, vectors = matrices[..., 0], np.ones_like(matrices)
     else:
         values, vectors = np.linalg.eigh(matrices)
-    return vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_EIGENVALUE))[..., None, :], values
+    root = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_EIGENVALUE))[..., None, :]
+    return root @ vectors.mT if symmetric else root, values
 
 
 def _split(columns: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -92,6 +92,21 @@ class Layout:
             result[:, positions] = (factor.mT if transposed else factor) @ vectors[:, positions]
         return result
 
+    def points(self, outer: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Return the padded points that have the effects of these scores."""
+        with_scores = self.padded(outer, scores)
+        return self.times_factor(with_scores, with_scores)
+
+    def root(self, outer: np.ndarray, curvature: Arrow, smooth: bool = False) -> InverseRoot:
+        """Return a root of the scores' covariance given the data, which is the inverse Hessian."""
+        points, (blocks, border) = self.padded(outer), self.factor_cells
+        return curvature.scaled(points[:, blocks], points[:, border]).inverse_root(smooth)
+
+    def quadratic_mode(self, outer: np.ndarray, root: InverseRoot, pull: np.ndarray) -> np.ndarray:
+        """Return the scores at the mode under a quadratic model of the data; see `Modes`."""
+        points = self.padded(outer, np.nan_to_num(pull))
+        return root.solve(self.times_factor(points, points, transposed=True)[:, self.effects])
+
 
 @dataclass
 class Modes:
@@ -129,11 +144,6 @@ class Joint:
         values, gradients = self.function(points[:, :-1], problems)
         return values, np.concatenate([gradients, np.zeros((len(points), 1))], axis=1)
 
-    def points(self, outer: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Return the padded points that have the effects of these scores."""
-        with_scores = self.layout.padded(outer, scores)
-        return self.layout.times_factor(with_scores, with_scores)
-
     def __call__(
         self, outer: np.ndarray, scores: np.ndarray, problems: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -152,7 +162,7 @@ class Joint:
         self, outer: np.ndarray, scores: np.ndarray, problems: np.ndarray
     ) -> tuple[Arrow, np.ndarray]:
         """Return the ``curvature`` and ``pull`` of `Modes`, by differences of the gradient."""
-        layout, points = self.layout, self.points(outer, scores)
+        layout, points = self.layout, self.layout.points(outer, scores)
         n = layout.directions.shape[1]
         axes = layout.padded(np.zeros((n, len(layout.outer))), layout.directions.T)
         # Many levels add up the error of a one-sided difference.
@@ -170,11 +180,6 @@ class Joint:
         slope = (ahead[:, 0] + behind[:, 0]) / 2 if is_central else behind[:, 0]
         return curvature, curvature.times(points[:, layout.effects]) - slope
 
-    def root(self, outer: np.ndarray, curvature: Arrow) -> InverseRoot:
-        """Return a root of the scores' covariance given the data, which is the inverse Hessian."""
-        points, (blocks, border) = self.layout.padded(outer), self.layout.factor_cells
-        return curvature.scaled(points[:, blocks], points[:, border]).inverse_root()
-
     def modes(
         self, outer: np.ndarray, problems: np.ndarray, nearby: tuple[Arrow, np.ndarray] | None
     ) -> Modes:
@@ -184,11 +189,8 @@ class Joint:
         """
         layout, zero = self.layout, np.zeros((len(outer), len(self.layout.effects)))
         curvature, pull = nearby or self.quadratic_model(outer, zero, problems)
-        root, points = self.root(outer, curvature), layout.padded(outer)
-        scores = zero
-        if nearby:
-            pulled = layout.times_factor(points, layout.padded(outer, pull), transposed=True)
-            scores = root.solve(np.nan_to_num(pulled[:, layout.effects]))
+        root, points = layout.root(outer, curvature), layout.padded(outer)
+        scores = layout.quadratic_mode(outer, root, pull) if nearby else zero
         modes = Modes(outer, scores, *self(outer, scores, problems), curvature, pull)
         if (lost := ~np.isfinite(modes.values)).any():
             scores[lost] = 0
@@ -216,7 +218,7 @@ class Joint:
             if len(stale := np.flatnonzero(going & (left > too_slow * before) & (length >= 0.5))):
                 outer = modes.outer[stale]
                 fresh = self.quadratic_model(outer, modes.scores[stale], problems[stale])[0]
-                root[stale] = self.root(outer, fresh)
+                root[stale] = self.layout.root(outer, fresh)
                 whitened = root.transposed_times(modes.slopes[..., None])[..., 0]
             before = np.vecdot(whitened, whitened)
             # Each axis has its own limit, so that one difficult level delays no other.

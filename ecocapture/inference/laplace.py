@@ -15,7 +15,7 @@ import numpy as np
 
 from ecocapture.inference.arrow import Arrow
 from ecocapture.inference.joint import Joint, Layout, Modes
-from ecocapture.inference.objective import Objective
+from ecocapture.inference.objective import Objective, half_difference
 
 # The step of a second difference, in standard errors of the effects.
 _SECOND_STEP = 3e-3
@@ -50,6 +50,8 @@ class Conditional:
         for one in each block: it is right within a block, but blocks are independent.
     information
         For each coordinate, the curvature that the data alone give it, if it is an effect.
+    curvature, pull, pull_slopes
+        The quadratic model of `Modes`, and the ``(outer coordinate, entry)`` slopes of its pull.
     """
 
     point: np.ndarray
@@ -57,6 +59,9 @@ class Conditional:
     in_blocks: np.ndarray
     in_border: np.ndarray
     information: np.ndarray
+    curvature: Arrow
+    pull: np.ndarray
+    pull_slopes: np.ndarray
 
 
 class Marginal:
@@ -149,7 +154,7 @@ class Marginal:
 
     def _evaluate(self, outer: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         modes = self._modes(outer, problems)
-        root = self._joint.root(outer, modes.curvature)
+        root = self.layout.root(outer, modes.curvature)
         steps = _SECOND_STEP * root.columns().mT
         # The gradient of half the log-determinant, with the scores held still.
         of_outer, of_scores = (
@@ -194,7 +199,7 @@ class Marginal:
         for part in self._parts(np.arange(len(outer))):
             with np.errstate(all="ignore"):
                 scores = self._modes(outer[part], problems[part]).scores
-            points[part] = self._joint.points(outer[part], scores)
+            points[part] = self.layout.points(outer[part], scores)
         return points[:, :-1]
 
     def given(self, outer: np.ndarray, problem: int = 0) -> Conditional:
@@ -202,22 +207,33 @@ class Marginal:
         layout, joint, n = self.layout, self._joint, len(outer)
         with np.errstate(all="ignore"):
             modes = self._modes(outer[None], np.array([problem]))
-            root = joint.root(modes.outer, modes.curvature)
-            stepped = outer + _ONE_SIDED_STEP * np.eye(n)
-            slopes = joint(stepped, np.repeat(modes.scores, n, axis=0), np.full(n, problem))[2]
-        changes = root.times(root.transposed_times((slopes - modes.slopes).T[None]))[0].T
-        point = joint.points(modes.outer, modes.scores)
-        moves = (joint.points(stepped, modes.scores - changes) - point) / _ONE_SIDED_STEP
+            root = layout.root(modes.outer, modes.curvature)
+            point = layout.points(modes.outer, modes.scores)
+            around = point + _ONE_SIDED_STEP * layout.padded(np.eye(n + 1, n, -1))
+            slopes = joint.likelihood(around, np.full(n + 1, problem))[1][:, layout.effects]
+            pull_slopes = np.nan_to_num(slopes[0] - slopes[1:]) / _ONE_SIDED_STEP
+            moved, pulls = around[:, layout.outer], modes.pull + (slopes[0] - slopes)
+            scores = layout.quadratic_mode(moved, layout.root(moved, modes.curvature), pulls)
+        moves = half_difference(layout.points(moved, scores), _ONE_SIDED_STEP).T
         moves[:, layout.outer] = np.eye(n)
         columns = root.columns()[0].T
-        columns = joint.points(np.tile(outer, (len(columns), 1)), columns)
+        columns = layout.points(np.tile(outer, (len(columns), 1)), columns)
         columns[:, layout.outer] = 0
         blocks, border = modes.curvature.blocks[0], modes.curvature.border[0]
         diagonal = np.append(np.diagonal(blocks, axis1=1, axis2=2), np.diagonal(border))
         information = layout.padded(np.zeros((1, n)), diagonal)
         in_blocks, in_border = np.split(columns[:, :-1].T, [layout.blocks.shape[1]], axis=1)
         slopes = np.nan_to_num(moves[:, :-1].T)
-        return Conditional(point[0, :-1], slopes, in_blocks, in_border, information[0, :-1])
+        return Conditional(
+            point[0, :-1],
+            slopes,
+            in_blocks,
+            in_border,
+            information[0, :-1],
+            modes.curvature,
+            modes.pull,
+            pull_slopes,
+        )
 
     def rough_hessian(self, outer: np.ndarray) -> np.ndarray:
         """Return an estimate of the Hessian that costs a gradient for each outer coordinate.
@@ -228,15 +244,15 @@ class Marginal:
         layout, joint, n = self.layout, self._joint, len(outer)
         with np.errstate(all="ignore"):
             modes = self._modes(outer[None], np.zeros(1, int))
-            point, scores = joint.points(modes.outer, modes.scores), np.repeat(modes.scores, n, 0)
+            point, scores = layout.points(modes.outer, modes.scores), np.repeat(modes.scores, n, 0)
             axes = layout.padded(np.eye(n))
             axes += np.sqrt(2) * layout.times_factor(axes, layout.padded(0 * np.eye(n), scores))
             around = np.concatenate([point, point + _ONE_SIDED_STEP * axes])
             slopes = joint.likelihood(around, np.zeros(n + 1, int))[1]
             changes = (slopes[1:] - slopes[0]) / _ONE_SIDED_STEP
             of_scores = layout.times_factor(point, changes, transposed=True)[:, layout.effects]
-            whitened = joint.root(modes.outer, modes.curvature).transposed_times(of_scores.T[None])[
-                0
-            ]
+            whitened = layout.root(modes.outer, modes.curvature).transposed_times(
+                of_scores.T[None]
+            )[0]
         hessian = np.nan_to_num(axes @ changes.T - whitened.T @ whitened, posinf=0, neginf=0)
         return (hessian + hessian.T) / 2

@@ -10,6 +10,8 @@ from ecocapture.fitting.fit import Fit
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.inference.objective import difference, stencil
 from ecocapture.inference.profile import profile_limits
+from ecocapture.quantities.estimands import COEFFICIENTS
+from ecocapture.results.spread_profiles import is_spread, spread_limits
 
 
 def profile_table(
@@ -28,28 +30,35 @@ def profile_table(
     if not len(rows):
         return table[chosen]
 
-    fitted, n_fitted = fit.objective(), estimands.n_fitted
-    derived = estimands.derived is not None and name in estimands.derived.labels()
-    # Only the coordinates beyond the fitted ones that this quantity can depend on.
-    extra = np.arange(len(uncertainty.point))[estimands.noise if derived else estimands.unseen]
+    if is_spread(fit, name):
+        limits = spread_limits(fit, name, rows, z)
+        table.iloc[rows, table.columns.get_indexer(["lower", "upper"])] = limits.T
+        return table[chosen]
+
+    fitted, optimum, n_searched = fit.objective(), fit.optimum.point, len(fit.optimum.point)
+    # With few levels their SD is uncertain, and so the size of their errors must follow it.
+    has_few = fit.shrunk is not None and fit.shrunk.levels is None and name != COEFFICIENTS
+    n_errors = len(fit.shrunk.layout.effects) if fit.shrunk and has_few else 0
+    normal, free = _further_directions(fit, name, n_errors)
+    further, n_further = np.hstack([normal, free]), normal.shape[1] + free.shape[1]
 
     def function(x: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = fitted.function(x[:, :n_fitted], problems)
-        # The noise in a derived quantity is standard normal. Other extra coordinates are free.
-        noise = x[:, n_fitted:] if derived else np.zeros_like(x[:, n_fitted:])
+        values, gradients = fitted.function(x[:, :n_searched], problems)
+        noise = x[:, n_searched:] * (np.arange(n_further) < normal.shape[1])
         return values + np.vecdot(noise, noise) / 2, np.hstack([gradients, noise])
 
     def extend(x: np.ndarray) -> np.ndarray:
-        """Return full points, with 0 for the coordinates that the profile does not move."""
-        points = np.zeros((len(x), len(uncertainty.point)))
-        points[:, np.append(np.arange(n_fitted), extra)] = x
-        return points
+        """Return the extended points that the profile's own stand for."""
+        moved, errors = x[:, :n_searched], x[:, n_searched : n_searched + n_errors]
+        if fit.shrunk is not None:
+            moved = fit.shrunk.following(moved, errors)
+        return fit.extended(moved) + x[:, n_searched:] @ further.T
 
     objective = replace(
         fitted,
         function=function,
-        centre=np.append(fitted.centre, np.zeros(len(extra))),
-        curvature=np.append(fitted.curvature, np.ones(len(extra))),
+        centre=np.append(fitted.centre, np.zeros(n_further)),
+        curvature=np.append(fitted.curvature, np.ones(n_further)),
     )
     # A link that reaches its limits has no unbounded scale there, so the real one is used.
     design = fit.structure.designs[fit.structure.ties[name]] if name in fit.structure.ties else None
@@ -62,8 +71,8 @@ def profile_table(
 
     with np.errstate(all="ignore"):
         best = estimands.quantity(name, uncertainty.point[None])
-        slopes = difference(targets(stencil(uncertainty.point)))
-        errors = np.linalg.norm(slopes @ uncertainty.root, axis=1)
+        around = stencil(np.zeros(uncertainty.root.shape[1])) @ uncertainty.root.T
+        errors = np.linalg.norm(difference(targets(uncertainty.point + around)), axis=1)
         saturating = bool(np.isfinite(best.lowest).all()) and not real_scale
         has_usable_se = (table["status"].to_numpy()[rows] == "estimated") & (
             (errors < 1) | (not saturating)
@@ -71,7 +80,7 @@ def profile_table(
         limits = np.zeros((2, len(table)))
         limits[:, rows] = profile_limits(
             objective,
-            np.append(fit.point, np.zeros(len(extra))),
+            np.append(optimum, np.zeros(n_further)),
             lambda x: targets(extend(x)),
             np.where(has_usable_se, errors, 0.05 if real_scale else 1.0),
             z,
@@ -80,3 +89,20 @@ def profile_table(
         limits = np.clip(limits, best.lowest, best.highest) if real_scale else best.bounded(limits)
     table.iloc[rows, table.columns.get_indexer(["lower", "upper"])] = limits.T[rows]
     return table[chosen]
+
+
+def _further_directions(fit: Fit, name: str, n_errors: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return how a table moves while the optimum stays, as ``(coordinate, direction)``.
+
+    The first directions are standard normal: the errors of shrunk effects, and the noise of derived
+    tables. The others are free, since the data do not reach them. The first ``n_errors`` are
+    left as zeros, for `Shrunk.following` to apply.
+    """
+    estimands, root = fit.estimands, fit.uncertainty.root[:, fit.optimum.root.shape[1] :]
+    unseen, noise = estimands.unseen, estimands.noise
+    free = np.eye(noise.stop, unseen.stop - unseen.start, -unseen.start)
+    zeros, root = 0 * root[:, :n_errors], root[:, n_errors:]
+    if estimands.derived is not None and name in estimands.derived.labels():
+        return np.hstack([zeros, root]), free[:, :0]
+    moves_effects = root[: estimands.n_fitted].any(axis=0) & (name != COEFFICIENTS)
+    return np.hstack([zeros, root[:, moves_effects]]), free

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ecocapture.fitting.bayes.sampling import complaints, worst_mixing
 from ecocapture.inference.intervals import label_columns
+from ecocapture.quantities.random_tables import EFFECTS
 from ecocapture.results.tables import Fitted
 from ecocapture.results.usual_constraints import usual_constraints
 
@@ -21,6 +22,11 @@ _FROM_PRIOR = (
     "confounded: the data cannot tell this value from others, so its posterior reflects the "
     "default priors and is not shown. Give it, or a value it is confounded with, a prior."
 )
+_LAPLACE = (
+    "Random effects are integrated out by the Laplace approximation. Values by level are shrunk "
+    "towards the mean. An SD or correlation on its boundary has a profile interval."
+)
+_MOST_ROWS_BY_LEVEL = 100
 
 
 class Summary(str):
@@ -47,7 +53,7 @@ def summarise(model: Fitted) -> Summary:
     tables = {
         name: _formatted(table)
         for name, table in distinct.items()
-        if model.fit_.structure.in_summary(name)
+        if model.fit_.structure.in_summary(name) and not _is_by_level(model, name, table)
     }
     others = [name for name in distinct if name not in tables]
     if others:
@@ -74,6 +80,15 @@ def summarise(model: Fitted) -> Summary:
     markup += [f"<p>{html.escape(a)}</p><pre>{html.escape(code)}</pre>" for a, code in cures]
     summary.html = "\n".join(markup)
     return summary
+
+
+def _is_by_level(model: Fitted, name: str, table: pd.DataFrame) -> bool:
+    """Return whether a table lists random effects, or is long for having a row for each level."""
+    groupings = {
+        v for placed in model.fit_.structure.random for v in placed.term.grouping.variables
+    }
+    is_long = len(table) > _MOST_ROWS_BY_LEVEL and not groupings.isdisjoint(table.columns)
+    return bool(groupings) and (name.endswith(EFFECTS) or is_long)
 
 
 def _indented(table: pd.DataFrame) -> str:
@@ -134,6 +149,8 @@ def _notes(model: Fitted) -> list[str]:
         notes[0] = "estimate, se: posterior mean and SD. lower, upper: 95% credible interval."
         notes += complaints(posterior, model.estimates_)
         return [*notes, _FROM_PRIOR] if "confounded" in statuses else notes
+    if model.fit_.shrunk is not None:
+        notes.append(_LAPLACE)
     if not model.converged_:
         notes.append("The fit did not converge: do not use these estimates.")
     if np.isinf(model.fit_.criteria["aicc"]):

@@ -17,6 +17,7 @@ from ecocapture.model_selection.fits import Model
 from ecocapture.model_selection.ranking.joint_rows import GIVEN_ROW, join, joint_rows, kind_of
 from ecocapture.model_selection.ranking.pooling import Estimates, pool
 from ecocapture.model_selection.ranking.regrouping import with_shared_groups
+from ecocapture.results import levels
 from ecocapture.results.prediction import predicted_values
 
 
@@ -130,6 +131,8 @@ def _fitted(model: Model, name: str) -> Estimates:
 def _predicted(model: Model, name: str, newdata: pd.DataFrame) -> Estimates:
     """Return a table of ``predict_parameter``, with what its intervals rest on."""
     table = model.predict_parameter(name, newdata)
+    if model.fit_.structure.random:
+        table = table.drop(columns=levels.COLUMN, errors="ignore")
     table = table.assign(**{GIVEN_ROW: table.index})
     return Estimates.of(table, *predicted_values(model.fit_, name, newdata))
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, Self
 
 import pandas as pd
-from scipy import stats
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.utils.validation import check_is_fitted
@@ -17,13 +16,13 @@ from ecocapture.histories.messages import check_choice
 from ecocapture.histories.parsing import parse_histories
 from ecocapture.inference.criteria import check_c_hat
 from ecocapture.inference.intervals import normal_quantile
-from ecocapture.inference.optimum import SAME_OPTIMUM
 from ecocapture.model.blueprint import parse_x
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model_selection.fits import Model
 from ecocapture.model_selection.ranking.averaging import average_table
 from ecocapture.model_selection.ranking.coefficients import average_coefficients
 from ecocapture.model_selection.ranking.comparable import check_comparable, check_same_occasions
+from ecocapture.model_selection.ranking.likelihood_ratio import likelihood_ratio_test
 from ecocapture.model_selection.ranking.naming import named
 from ecocapture.model_selection.ranking.weights import choose_criterion, describe_fit, weighed
 from ecocapture.model_selection.running import run
@@ -276,6 +275,9 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
     def likelihood_ratio_test(self, reduced: str, general: str) -> pd.Series:
         """Test a model against a more general one. You must know that they are nested.
 
+        An SD of 0 is on its boundary. So where the general model has more random effects, the
+        statistic is referred to a mixture of chi-squared distributions (Self and Liang 1987).
+
         Parameters
         ----------
         reduced, general : str
@@ -284,25 +286,13 @@ class ModelSet(MetaEstimatorMixin, BaseEstimator):
         Returns
         -------
         Series
-            ``statistic``, divided by ``c_hat``; ``df``; and the chi-squared ``p_value``.
+            ``statistic``, divided by ``c_hat``; ``df``; and the ``p_value``.
         """
         check_is_fitted(self)
         for name in (reduced, general):
             check_name(name, list(self._fits))
-        small, large = self._fits[reduced], self._fits[general]
-        if small.fit_.penalty.terms or large.fit_.penalty.terms:
-            raise ValueError('This test needs fits by method="ml" without priors.')
-        gain = large.loglik_ - small.loglik_
-        df = large.n_params_ - small.n_params_
-        if df < 1 or gain < -SAME_OPTIMUM:
-            raise ValueError(
-                f'"{reduced}" is not nested in "{general}", which would then have more parameters '
-                "and no lower a likelihood. Give the simpler model first, or raise n_starts."
-            )
-        statistic = 2 * max(gain, 0) / check_c_hat(self.c_hat)
-        return pd.Series(
-            {"statistic": statistic, "df": df, "p_value": stats.chi2.sf(statistic, df)}
-        )
+        small, large = ((name, self._fits[name]) for name in (reduced, general))
+        return likelihood_ratio_test(small, large, check_c_hat(self.c_hat))
 
 
 def _shared_c_hat(models: Mapping[str, Model]) -> float:
