@@ -139,7 +139,7 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
         X, n, n_occasions = (layout.get(key) for key in ("X", "n", "n_occasions"))
         source = scenario.source_of(self, None, X, n, n_occasions, values)
         truth = Likelihood(source.structure, [], population_tables)
-        return Simulator(truth, source.point, [HistorySampler(source)])
+        return Simulator(truth, source.point, [HistorySampler(source)], {}, source.stated_effects)
 
     def _logliks(self, likelihood: HistoryLikelihood) -> np.ndarray:
         """Return each distinct history's log-probability, averaged over any posterior draws."""
@@ -233,6 +233,8 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
     ) -> pd.DataFrame:
         """Draw histories: from the fit and its design, or from stated values and a stated design.
 
+        Random effects are drawn anew, with an independent effect for each level of the design.
+
         Parameters
         ----------
         X : DataFrame, optional
@@ -248,7 +250,9 @@ class MultieventModel(Blueprint, Results, DensityMixin, BaseEstimator):
             a list ``n`` gives it.
         values : dict, optional
             True values by parameter: a number, an array over its axes, or a dict of its
-            formula's coefficients. Others come from the fit, or from fixed values.
+            formula's coefficients. Others come from the fit, or from fixed values. Random
+            effects take their SDs and correlations as, say, ``"phi_random_sd"`` and
+            ``"phi_random_corr"``: a number, or a list in the order of that table's rows.
         random_state : int or numpy.random.Generator, optional
 
         Returns

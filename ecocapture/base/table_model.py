@@ -23,7 +23,7 @@ from ecocapture.likelihood.term import Term
 from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.options import Options, check_options
 from ecocapture.replicates.simulator import Simulator
-from ecocapture.replicates.true_values import coordinates_of, split_values
+from ecocapture.replicates.true_values import TrueValues
 
 
 class TableModel(Options, Results, BaseEstimator):
@@ -109,15 +109,19 @@ class TableModel(Options, Results, BaseEstimator):
         elif n is not None or n_occasions is not None:
             raise ValueError("Give the design as tables, or as n and n_occasions, not both.")
         analysed = self._assemble(tables).design(clone(self))
-        coefficients, fixed = split_values(values, analysed.settings)
+        true = TrueValues.read(values, analysed.settings, analysed)
+        fixed = true.settings
         arguments = {name: fixed[name] for name in fixed.keys() & self.get_params()}
         true_model = clone(self).set_params(**arguments)
         assembly = true_model._assemble(tables)
         truth = assembly.true_likelihood(true_model, fixed, analysed)
         truth.bind(learn=True)
-        designs = truth.structure.designs.items()
-        point = np.concatenate([coordinates_of(d, coefficients.get(name)) for name, d in designs])
-        return replace(Simulator.like(truth, point), known_tables=assembly.known_tables)
+        point = np.concatenate([true.coordinates(d) for d in truth.structure.designs.values()])
+        return replace(
+            Simulator.like(truth, point),
+            known_tables=assembly.known_tables,
+            stated_effects=true.stated_effects(truth.structure),
+        )
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean log-likelihood per brood, count or day of exposure, at the estimates.

@@ -95,7 +95,8 @@ class Assembly:
         structure = true.design(options)
         if isinstance(structure, HistoryDesign) and isinstance(analysed, HistoryDesign):
             structure.columns = list(dict.fromkeys([*structure.columns, *analysed.columns]))
-        return true._merged_likelihood(structure, _covariates_of(analysed))
+        covariates = dict.fromkeys([*_covariates_of(analysed), *_covariates_of(structure)])
+        return true._merged_likelihood(structure, list(covariates))
 
     def _merged_likelihood(self, structure: ModelDesign, covariates: Sequence[str]) -> Likelihood:
         """Return the likelihood, with rows merged if their data and ``covariates`` are equal."""

@@ -21,6 +21,8 @@ from ecocapture.inference.objective import Margins
 from ecocapture.model.model_design import ModelDesign
 
 Samples: TypeAlias = Any
+# Takes points, and says for each whether all its values are inside the model's limits.
+Limits: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class BoundTerm(Protocol):
@@ -109,11 +111,20 @@ class Sampler(Protocol):
     def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> Samples:
         """Return ``n`` samples, with their variance multiplied by ``dispersion``."""
 
-    def typical(self, rng: np.random.Generator) -> "Term":
-        """Return data like one sample, but with as little noise as can be, under the truth."""
+    @property
+    def limits(self) -> Limits | None:
+        """The test that other true values must pass; None if the links keep them all valid."""
 
-    def to_scale(self, typical: "Term") -> "Term":
-        """Return the `typical` data, weighted so that the truth implies the stated abundance."""
+    def draw_each(
+        self, points: np.ndarray, rng: np.random.Generator, dispersion: float = 1.0
+    ) -> Samples:
+        """Return one sample of the same population from each of these other true values."""
+
+    def typical(self, point: np.ndarray, rng: np.random.Generator) -> "Term":
+        """Return data like one sample from this point, but with as little noise as can be."""
+
+    def to_scale(self, typical: "Term", point: np.ndarray) -> "Term":
+        """Return the `typical` data, weighted so that this point implies the stated abundance."""
 
     def true_term(self, samples: Samples, sample: int, like: "Term") -> "Term":
         """Return one sample under the true design, in the groups of a fitted term."""
@@ -156,8 +167,13 @@ class Term(ABC):
         """Return why another term's likelihood cannot be compared with this one's, if so."""
 
     @abstractmethod
-    def simulate(self, point: np.ndarray, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
-        """Return one new data set of the same design, as `tables` would."""
+    def simulate(
+        self, point: np.ndarray, rng: np.random.Generator, fitted: np.ndarray | None = None
+    ) -> dict[str, pd.DataFrame]:
+        """Return one new data set of the same design, as `tables` would.
+
+        A population of unknown size is the one that the data imply at ``fitted``, or at ``point``.
+        """
 
     @abstractmethod
     def sampler(self, point: np.ndarray) -> Sampler:

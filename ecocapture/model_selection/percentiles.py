@@ -1,20 +1,24 @@
 """Percentile intervals from the parametric bootstrap."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecocapture.design.random_coordinates import with_new_effects
 from ecocapture.fitting.fit import Fit
 from ecocapture.histories.messages import check_count
 from ecocapture.inference.intervals import RESULT_COLUMNS, Quantity, normal_quantile
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.goodness_of_fit.bootstrap import count_failures
+from ecocapture.model_selection.prediction_errors import with_error, with_scaled_error
 from ecocapture.model_selection.running import pieces, run
-from ecocapture.quantities.actual import draw_actual, interval_limits, predicts_actual
+from ecocapture.quantities.actual import draw_actual, predicts_actual
 from ecocapture.quantities.estimands import COEFFICIENTS
+from ecocapture.quantities.random_tables import CORRELATION
 from ecocapture.replicates.refits import Refits
 from ecocapture.replicates.simulator import Simulator
 from ecocapture.results.tables import check_name, result_tables
@@ -39,6 +43,9 @@ def bootstrap_intervals(
 
     Abundance and smoothed occupancy predict actual numbers, which differ between replicates. Their
     intervals come from each replicate's error in predicting its own, and respect what was seen.
+
+    Each replicate has new random effects. So the intervals of yearly or site values, and of all
+    that rests on them, come from such errors too, on the link or log scale.
 
     Parameters
     ----------
@@ -104,8 +111,12 @@ def bootstrap_intervals(
         table = pd.Series(estimate if np.ndim(estimate) == 1 else np.ravel(estimate))
         table = table.to_frame("estimate")
         draws = np.array([np.ravel(compute(known.at(each))) for each in succeeded], float)
-    table["se"] = draws.std(axis=0, ddof=1)
-    table["lower"], table["upper"] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    # A replicate in which an SD is 0 has no estimate of its correlations.
+    skipna = isinstance(quantity, str) and quantity.endswith(CORRELATION)
+    by_row = [x[~np.isnan(x)] if skipna and np.isfinite(x).sum() > 1 else x for x in draws.T]
+    table["se"] = [x.std(ddof=1) for x in by_row]
+    ends = [np.quantile(x, [(1 - level) / 2, (1 + level) / 2]) for x in by_row]
+    table["lower"], table["upper"] = np.reshape(ends, (-1, 2)).T
     table.attrs["n_failed"] = n_failed
     return table
 
@@ -142,37 +153,84 @@ def _simulated_tables(
 ) -> list[dict[str, np.ndarray] | None]:
     """Return each of ``n`` replicates' values of these tables, or None if its refit failed."""
     simulated_c_hat = fit.c_hat if simulator.has_clusters else 1.0
-    refits = Refits(fit, simulator.draw(n, rng, simulated_c_hat), n)
+    true_points = simulator.true_points(n, rng)
+    refits = Refits(fit, simulator.draw_at(true_points, rng, simulated_c_hat), n)
     # Overdispersion that cannot be simulated multiplies the errors instead.
     stretch = np.sqrt(fit.c_hat / simulated_c_hat)
     with np.errstate(all="ignore"):
         fitted = fit.estimands.quantities(names, fit.extended(fit.point)[None])
     predicted = [name for name in names if predicts_actual(fitted[name]).any()]
+    varying = _rows_with_effects(fit, fitted) if simulator.random else {}
 
     def tables(sample: int) -> dict[str, np.ndarray]:
-        estimands = refits.estimands(sample, names)
+        estimands, true_point = refits.estimands(sample, names), true_points[sample]
+
+        def at(point: np.ndarray) -> dict[str, Quantity]:
+            extended = np.pad(point, (0, estimands.noise.stop - estimands.n_fitted))
+            return estimands.quantities(names, extended[None])
+
         optimum = refits.points[sample]
-        points = (
-            [optimum] if stretch == 1 else [optimum, fit.point + stretch * (optimum - fit.point)]
-        )
-        extended = np.pad(points, ((0, 0), (0, estimands.noise.stop - estimands.n_fitted)))
-        with np.errstate(all="ignore"):
-            estimates = estimands.quantities(names, extended)
-        values = {name: quantity.values[-1] for name, quantity in estimates.items()}
+        estimates = at(optimum)
+        stretched = estimates if stretch == 1 else at(_stretched(fit, optimum, stretch))
+        values = {name: quantity.values[0] for name, quantity in stretched.items()}
+        actual: Mapping[str, np.ndarray] = {}
         if estimands.derived is not None and predicted:
-            actual = draw_actual(estimands.derived, predicted, fit.point, rng, simulated_c_hat)
-            for name in predicted:
-                error = stretch * (estimates[name].values[0] - actual[name])
-                values[name] = _with_error(fitted[name], values[name], error)
+            actual = draw_actual(estimands.derived, predicted, true_point, rng, simulated_c_hat)
+        if not varying:
+            for name, numbers in actual.items():
+                plausible = with_error(
+                    fitted[name], stretch * (estimates[name].values[0] - numbers)
+                )
+                values[name] = np.where(predicts_actual(fitted[name]), plausible, values[name])
+            return values
+        true = at(true_point)
+        if any(estimands.needs_rows(n) and not predicts_actual(fitted[n]).all() for n in varying):
+            true |= _expected_tables(simulator, refits, sample, true_point)
+        for name, rows in varying.items():
+            if name in actual:
+                numbers = np.where(predicts_actual(fitted[name]), actual[name], true[name].values)
+                true[name] = replace(true[name], values=numbers)
+            plausible = with_scaled_error(fitted[name], estimates[name], true[name], stretch)
+            values[name] = np.where(rows, plausible, values[name])
         return values
 
-    return [tables(k) if succeeded else None for k, succeeded in enumerate(refits.succeeded)]
+    with np.errstate(all="ignore"):
+        return [tables(k) if succeeded else None for k, succeeded in enumerate(refits.succeeded)]
 
 
-def _with_error(fitted: Quantity, estimate: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Turn a replicate's prediction error into a plausible value of the actual number."""
-    # The sign matters only for skew. That of a share comes from the sites' hidden states, which
-    # enter the error negated. That of a count comes from its estimate, as in any percentile method.
-    sign = np.where(np.isfinite(fitted.highest), -1, 1)
-    plausible = np.clip(fitted.values[0] + sign * error, *interval_limits(fitted))
-    return np.where(predicts_actual(fitted), plausible, estimate)
+def _rows_with_effects(fit: Fit, fitted: Mapping[str, Quantity]) -> dict[str, np.ndarray]:
+    """Return the rows whose true values differ between replicates, for each table that has any."""
+    terms = fit.structure.random
+    # The generic point has no SD of 0 and no value at a limit, where effects would not show.
+    points = with_new_effects(terms, np.tile(fit.generic_point, (2, 1)), np.random.default_rng(0))
+    with np.errstate(all="ignore"):
+        tables = fit.estimands.quantities(list(fitted), fit.extended(points))
+    varying = {}
+    for name, table in tables.items():
+        first, second = table.values
+        rows = ~np.isclose(first, second, 1e-10, 0, equal_nan=True) | predicts_actual(fitted[name])
+        if rows.any():
+            varying[name] = rows
+    return varying
+
+
+def _expected_tables(
+    simulator: Simulator, refits: Refits, sample: int, true_point: np.ndarray
+) -> dict[str, Quantity]:
+    """Return the true values of a replicate's derived tables, without its sampling error."""
+    point = true_point[: simulator.truth.structure.own.start]
+    truth = simulator.to_scale([batch.term(sample) for batch in refits.batches], point)
+    assert truth.derive is not None
+    derived = truth.derive(truth, point)
+    return derived.quantities(point[None], np.zeros((1, derived.n_noise)))
+
+
+def _stretched(fit: Fit, optimum: np.ndarray, stretch: float) -> np.ndarray:
+    """Return a replicate's optimum with its distance from the fit's multiplied."""
+    optimum = optimum.copy()
+    for placed in fit.structure.random:
+        # The sign of each column of a Cholesky factor is arbitrary, so match it to the fit's.
+        ours, fitted = placed.factor(np.array([optimum, fit.point]))
+        is_flipped = np.diagonal(ours) * np.diagonal(fitted) < 0
+        optimum[placed.spread] = np.where(is_flipped, -ours, ours)[placed.cells]
+    return fit.point + stretch * (optimum - fit.point)

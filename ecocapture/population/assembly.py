@@ -78,6 +78,12 @@ class IntegratedAssembly(Assembly):
                 raise ValueError(
                     f"phi varies with {sorted(varying)}, and the earlier fit's does not."
                 )
+            if earlier.is_shrunk and structure.designs["phi"].form.random:
+                raise ValueError(
+                    "phi has random effects both here and in the earlier fit, so its values would "
+                    "be shrunk twice, and their SD would be too small. Use fixed effects, such as "
+                    '"~ time", in one of the two; or give the histories themselves as X.'
+                )
         if self.process is not None and self.counts_use_p:
             design = structure.designs["p"]
             dated = {*design.variables} & {*structure.occasions.names}

@@ -20,6 +20,7 @@ from ecocapture.likelihood.assembly import Assembly
 from ecocapture.model.options import generator
 from ecocapture.population.broods import Broods
 from ecocapture.population.field_table import FieldTable
+from ecocapture.replicates.new_effects import table_to_simulate
 
 
 class BroodSize(TableModel):
@@ -145,6 +146,8 @@ class BroodSize(TableModel):
     def simulate(self, X: Any, *, random_state: Any = None) -> pd.DataFrame:
         """Draw new numbers of young from the fit, none of them censored.
 
+        Random effects are drawn anew, with an independent effect for each level in X.
+
         Parameters
         ----------
         X : DataFrame
@@ -164,6 +167,8 @@ class BroodSize(TableModel):
         table = table.drop(columns=stale).assign(young=1)
         if (read.freq > 1).any():
             table = table.reset_index(drop=True)
-        (term,) = self._terms(table)
-        drawn = term.simulate(self.fit_.point_to_simulate(rng), rng)["X"]
+        # With random effects, the broods may be from years that the fit lacks.
+        (term,) = (self._terms_to_score if self.fit_.structure.random else self._terms)(table)
+        term, point = table_to_simulate(self.fit_, term, rng)
+        drawn = term.simulate(point, rng)["X"]
         return table.assign(young=drawn["young"].to_numpy(int))

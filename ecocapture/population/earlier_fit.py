@@ -34,6 +34,8 @@ class EarlierFit(TableData):
         ``(rate, score)``: it turns the errors of the logits into independent standard normals.
     logits
         ``(sample, rate)``.
+    is_shrunk
+        Whether random effects have drawn the estimates towards their mean.
     """
 
     rows: TableRows
@@ -42,6 +44,7 @@ class EarlierFit(TableData):
     picks: np.ndarray
     whitening: np.ndarray
     logits: np.ndarray
+    is_shrunk: bool = False
 
     uses = ("phi",)
 
@@ -63,11 +66,17 @@ class EarlierFit(TableData):
         def logits(points: np.ndarray) -> np.ndarray:
             return special.logit(fit.estimands.quantity("phi", points).values[:, kept])
 
-        point = fit.uncertainty.point
-        root = difference(logits(stencil(point))) @ fit.uncertainty.root
+        point, root = fit.uncertainty.point, fit.uncertainty.root
+        # Only phi's own coordinates matter, and another parameter may have thousands.
+        own = fit.estimands.positions[fit.structure.ties["phi"]]
+        around = np.tile(point, (2 * len(own), 1))
+        around[:, own] = stencil(point[own])
+        root = difference(logits(around)) @ root[own]
         axes, sds, _ = np.linalg.svd(root, full_matrices=False)
         real = sds > 1e-6 * sds[0]
-        return cls(rows, labels, stages, picks, axes[:, real] / sds[real], logits(point[None]))
+        whitening = axes[:, real] / sds[real]
+        is_shrunk = bool(fit.structure.designs[fit.structure.ties["phi"]].random)
+        return cls(rows, labels, stages, picks, whitening, logits(point[None]), is_shrunk)
 
     @property
     def size(self) -> float:

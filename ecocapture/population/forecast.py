@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.design.random_coordinates import RandomCoordinates, with_new_effects
 from ecocapture.fitting.fit import Fit
 from ecocapture.histories.alignment import align_to_times
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.limits import MOST_ARRAY_CELLS, MOST_FORECAST_ANIMALS, check_limit
 from ecocapture.inference.intervals import covariance_root, normal_quantile
+from ecocapture.likelihood.effect_layout import levels_on
 from ecocapture.likelihood.histories.simulation import round_at_random
 from ecocapture.likelihood.tables.data import on_host
 from ecocapture.population.flows import stable_shares
 from ecocapture.population.trajectory import Trajectory
 from ecocapture.quantities.functions import cross
+from ecocapture.replicates.new_effects import effects_given_data
 
 
 @dataclass(frozen=True)
@@ -107,18 +110,13 @@ def forecast(
     check_limit(n_numbers, MOST_ARRAY_CELLS, "numbers in the forecast", cure)
     future = years[-1] + np.arange(1, n_years + 1)
     if fit.posterior is None:
-        root = fit.root * np.sqrt(fit.c_hat)
-        points = fit.point + rng.standard_normal((n_runs, root.shape[1])) @ root.T
+        root = fit.optimum.root * np.sqrt(fit.c_hat)
+        points = fit.optimum.point + rng.standard_normal((n_runs, root.shape[1])) @ root.T
+        if fit.shrunk is not None:
+            points = effects_given_data(fit.shrunk, points, rng, fit.c_hat)
     else:
         points = rng.choice(fit.posterior.pooled, n_runs)
-    n_past, runs, values = len(years) - 1, np.arange(n_runs), trajectory.values(points)
-    rates: dict[Any, np.ndarray] = {
-        k: on_host(v, n_past, n_runs) for k, v in dynamics.rates(values).items()
-    }
-    if "immigration" in values:
-        rates["immigration", dynamics.immigrant_stage] = on_host(
-            values["immigration"], n_past, n_runs
-        )
+    n_past, runs, rates = len(years) - 1, np.arange(n_runs), _rates(trajectory, points)
     with np.errstate(all="ignore"):
         parts = np.array_split(points, -(-n_runs // 100))
         ends = [process.smoothed(trajectory.values(part), len(part)) for part in parts]
@@ -132,14 +130,17 @@ def forecast(
     start = round_at_random(np.maximum(last, 0), rng)
     borrowed_year = rng.integers(n_past, size=(n_years, n_runs))
     seed = rng.integers(2**63)
+    yearly_terms, future_rates = _year_effects(fit, trajectory), []
+    for year in borrowed_year:
+        if yearly_terms:
+            rates = _rates(trajectory, with_new_effects(yearly_terms, points, rng))
+        future_rates.append({key: by_year[year, runs] for key, by_year in rates.items()})
     numbers = {}
     for name, scenario in scenarios.items():
         factors, added = _yearly(scenario, list(rates), process.n_stages, future)
         path, stream = [start], np.random.default_rng(seed)
         for t in range(n_years):
-            now = {
-                key: past[borrowed_year[t], runs] * factors[key][t] for key, past in rates.items()
-            }
+            now = {key: rate * factors[key][t] for key, rate in future_rates[t].items()}
             now |= {key: np.minimum(rate, 1) for key, rate in now.items() if key[0] == "phi"}
             arrivals = {stage - 1: v for (kind, stage), v in now.items() if kind == "immigration"}
             flows = replace(
@@ -152,6 +153,34 @@ def forecast(
             )
         numbers[name] = np.array(path).transpose(2, 0, 1)
     return Forecast(years[-1] + np.arange(n_years + 1), numbers)
+
+
+def _rates(trajectory: Trajectory, points: np.ndarray) -> dict[Any, np.ndarray]:
+    """Return the ``(interval, point)`` vital rates, by their name and stage."""
+    dynamics, values = trajectory.matrix, trajectory.values(points)
+    assert dynamics is not None
+    rates = dynamics.rates(values)
+    if "immigration" in values:
+        rates["immigration", dynamics.immigrant_stage] = values["immigration"]
+    return {k: on_host(v, len(trajectory.times) - 1, len(points)) for k, v in rates.items()}
+
+
+def _year_effects(fit: Fit, trajectory: Trajectory) -> list[RandomCoordinates]:
+    """Return the random terms in which every level belongs to one year.
+
+    Other levels, such as stages, last into the future, and keep their estimated effects.
+    """
+    assert trajectory.process is not None
+    terms = []
+    for placed in fit.structure.random:
+        if placed.parameter in trajectory.values.parameters:
+            grid = fit.structure.table_grid(placed.parameter, trajectory.process.rows)
+            levels = levels_on(placed, grid)
+            _, year, _ = np.nonzero(levels >= 0)
+            n_years = pd.Series(year).groupby(levels[levels >= 0]).nunique()
+            if levels.shape[1] > 1 and (n_years == 1).all():
+                terms.append(placed)
+    return terms
 
 
 def _yearly(

@@ -25,6 +25,7 @@ from ecocapture.population.assembly import MANAGEMENT, SOURCES, IntegratedAssemb
 from ecocapture.population.exact import Exact
 from ecocapture.population.forecast import Forecast, Scenario, forecast
 from ecocapture.population.integrated_options import IntegratedOptions
+from ecocapture.replicates.new_effects import simulate_terms
 from ecocapture.runtime.threads import ignored_warnings
 
 _VITAL_RATES = ("phi", "f", "S", "immigration")
@@ -228,6 +229,8 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
     def simulate(self, X: Any = None, *, random_state: Any = None, **tables: Any) -> dict[str, Any]:
         """Draw new data for every source, from the fit or from rates that are all fixed.
 
+        Any random effects are drawn anew, and all the sources share them.
+
         Parameters
         ----------
         X, **tables
@@ -255,10 +258,7 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
             free = [name for name, design in designs.items() if design.n_coordinates]
             if free:
                 raise ValueError(f"To simulate a design, give initial= and numbers for {free}.")
-        simulated = dict(assembly.tables)
-        for term in likelihood.terms:
-            simulated |= term.simulate(point, rng)
-        return simulated
+        return {**assembly.tables, **simulate_terms(likelihood.terms, point, rng)}
 
     def forecast(
         self,
@@ -272,7 +272,8 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
 
         Each run draws its parameters and its last year's numbers. Each future year takes the
         rates of a fitted year chosen at random, so trends do not continue. Past releases,
-        harvest and listed immigrants do not either: put them in a scenario.
+        harvest and listed immigrants do not either: put them in a scenario. Random year effects
+        are not borrowed: each future year draws its own, from that run's SDs and correlations.
 
         Parameters
         ----------

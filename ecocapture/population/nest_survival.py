@@ -17,12 +17,12 @@ from ecocapture.histories.limits import MOST_NEST_DAYS, MOST_OCCASIONS, check_le
 from ecocapture.histories.messages import check_count
 from ecocapture.inference.intervals import Quantity
 from ecocapture.likelihood.assembly import Assembly
-from ecocapture.likelihood.tables.term import TableTerm
 from ecocapture.model.options import generator
 from ecocapture.population.field_table import FieldTable
 from ecocapture.population.nests import DAILY_START, MARK_NAMES, Fates, NestsByDay
 from ecocapture.quantities.estimands import ParameterAt
 from ecocapture.quantities.functions import cross
+from ecocapture.replicates.new_effects import table_to_simulate
 from ecocapture.results.tables import labelled
 
 # A nest's cohort is the day it was found. The table does not list its visits, so no seen_last.
@@ -121,6 +121,8 @@ class NestSurvival(TableModel):
     def simulate(self, X: Any, *, interval: int = 1, random_state: Any = None) -> pd.DataFrame:
         """Draw new fates for some nests, from the fit.
 
+        Random effects are drawn anew, with an independent effect for each level in X.
+
         Parameters
         ----------
         X : DataFrame
@@ -141,10 +143,9 @@ class NestSurvival(TableModel):
         each = table.repeated("nests", len(self.fit_.structure.occasions))
         nests = table.frame.assign(found=found, last_alive=planned, last_checked=planned, failed=0)
         nests = nests.iloc[each].assign(freq=1)
-        (term,) = self._terms(nests)
-        assert isinstance(term, TableTerm)
+        term, point = table_to_simulate(self.fit_, self._terms(nests)[0], rng)
         assert isinstance(term.data, NestsByDay)
-        values = term.values(self.fit_.point_to_simulate(rng)[None])
+        values = term.values(point[None])
         fates = term.data.visit(values, check_count("interval", interval), rng)
         return fates.written(nests).reset_index(drop=True)
 

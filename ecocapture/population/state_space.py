@@ -16,7 +16,6 @@ from ecocapture.design.table_grid import RowVariables, TableRows
 from ecocapture.histories.messages import check_choice
 from ecocapture.likelihood.assembly import Assembly
 from ecocapture.likelihood.tables.data import on_host
-from ecocapture.likelihood.tables.term import TableTerm
 from ecocapture.model.declaration import Values
 from ecocapture.model.options import generator
 from ecocapture.population.counts import Counts, unused_by_error
@@ -26,6 +25,7 @@ from ecocapture.population.kalman import Kalman
 from ecocapture.population.process import Process
 from ecocapture.population.sampled import NOISE, Sampled
 from ecocapture.population.trajectory import Trajectory
+from ecocapture.replicates.new_effects import table_to_simulate
 
 _ERRORS = ("normal", "lognormal", "poisson", "negative_binomial")
 _VARIABLES = RowVariables("the counts", cure="Remove it, or give it by year in occasion_data.")
@@ -144,6 +144,8 @@ class StateSpaceCounts(TableModel):
     def simulate(self, *, random_state: Any = None) -> pd.DataFrame:
         """Draw a new population from the fit, and count it in every year.
 
+        Any random effects are drawn anew.
+
         Parameters
         ----------
         random_state : int or numpy.random.Generator, optional
@@ -154,9 +156,9 @@ class StateSpaceCounts(TableModel):
             With ``time``, ``count`` and the true number, ``N``.
         """
         check_is_fitted(self)
-        (term,), rng = self.fit_.likelihood.terms, generator(random_state)
-        assert isinstance(term, TableTerm)
-        values = term.values(self.fit_.point_to_simulate(rng)[None])
+        rng = generator(random_state)
+        term, point = table_to_simulate(self.fit_, self.fit_.likelihood.terms[0], rng)
+        values = term.values(point[None])
         counts = term.data.marginal().draw(values, 1, rng).counts
         if not counts.numbers.all():
             raise ValueError("The population went negative: growth_sd is too large for this model.")

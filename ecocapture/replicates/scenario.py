@@ -23,7 +23,8 @@ from ecocapture.likelihood.histories.term import as_x
 from ecocapture.model.blueprint import parse_x
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.unique_histories import UniqueHistories
-from ecocapture.replicates.true_values import coordinates_of, split_values
+from ecocapture.replicates.new_effects import draw_effects, with_all_levels
+from ecocapture.replicates.true_values import TrueValues
 
 
 def simulate(
@@ -43,7 +44,20 @@ def simulate(
     # Drawing refuses too many animals itself, and says why a fit can imply them.
     if (n_animals := population.weight.sum()) <= MOST_ROWS:
         check_rows(n_animals, "animals", population.n_occasions)
+    if source.structure.random:
+        source = _with_new_effects(source, rng)
     return as_x(source.draw(rng), source.structure)
+
+
+def _with_new_effects(source: HistorySimulator, rng: np.random.Generator) -> HistorySimulator:
+    """Return a simulator of the same population, with a new effect for each of its levels."""
+    structure, population = source.structure, source.population
+    start = structure.scheme.start(population)
+    grids = {p.parameter: structure.grid(p.parameter, population, start) for p in structure.random}
+    structure, point = with_all_levels(structure, grids, source.point, rng)
+    source = replace(source, structure=structure)
+    terms = [p for p in structure.random if p.parameter not in source.stated_effects]
+    return replace(source, point=draw_effects(terms, point, 1, rng, [source.limits])[0])
 
 
 def source_of(
@@ -74,8 +88,8 @@ def source_of(
     table = None if X is None else as_table(X)
     if fit is not None and table is None and n is None:
         rows = fit.history.rows
-        structure, point = _true_values(model, fit, rows.observed, values)
-        return HistorySimulator.like(structure, rows, point)
+        structure, point, kept = _true_values(model, fit, rows.observed, values)
+        return replace(HistorySimulator.like(structure, rows, point), stated_effects=kept)
     if table is not None and ("ch" in table.columns or run_columns(table.columns, "y")):
         histories = parse_x(model, X)
         length = histories.n_occasions - model._notation.n_added
@@ -83,13 +97,14 @@ def source_of(
             raise ValueError(
                 f"n_occasions={n_occasions}, but the histories in X have {length}. Leave it out."
             )
-        structure, point = _true_values(model, fit, histories, values)
+        structure, point, kept = _true_values(model, fit, histories, values)
         # The fit's own numbers never seen belong to its data, not to these.
         point = point[: structure.own.start]
-        return HistorySimulator.like(structure, structure.rows(histories), point)
+        source = HistorySimulator.like(structure, structure.rows(histories), point)
+        return replace(source, stated_effects=kept)
     population = _stated_population(model, fit, table, n, n_occasions)
-    structure, point = _true_values(model, fit, population, values, stated=True)
-    return HistorySimulator(structure, point, population)
+    structure, point, kept = _true_values(model, fit, population, values, stated=True)
+    return HistorySimulator(structure, point, population, stated_effects=kept)
 
 
 def _count_occasions(model: Any, n: Any) -> int:
@@ -191,13 +206,21 @@ def _true_values(
     histories: Histories,
     values: Mapping[str, Any],
     stated: bool = False,
-) -> tuple[HistoryDesign, np.ndarray]:
-    """Return the true design and point: from ``values``, else the fit, else fixed in ``model``."""
+) -> tuple[HistoryDesign, np.ndarray, list[str]]:
+    """Return the true design and point: from ``values``, else the fit, else fixed in ``model``.
+
+    The list names the parameters whose random effects are stated.
+    """
     if fit is not None and not values:
-        return fit.history.structure, fit.point
+        return fit.history.structure, fit.point, []
     known = fit.history.structure if fit else HistoryDesign(clone(model), histories)
-    by_term, fixed = split_values(values, known.kinds)
-    model = known.model._with_settings(fixed)
+    true = TrueValues.read(values, known.kinds, known)
+    if fit is not None and (added := [name for name in true.sds if name in true.settings]):
+        raise ValueError(
+            f"The fit has no such random terms for {added[0]}. To add some, simulate from an "
+            "unfitted estimator with values=."
+        )
+    model = known.model._with_settings(true.settings)
     structure = HistoryDesign(model.set_params(groups=known.groups or None), histories)
     # A stated value takes its formula's place, but the data still need that formula's columns.
     structure.columns = list(dict.fromkeys([*structure.columns, *known.columns]))
@@ -211,11 +234,10 @@ def _true_values(
         HistoryLikelihood(structure, rows, Backend(), learn=True)
     point = []
     for name, design in structure.designs.items():
-        if fit is not None and (name in by_term or name not in values):
+        fitted = None
+        if fit is not None and name not in true.settings:
             design = structure.designs[name] = fit.history.structure.designs[name]
-        if fit is not None and name not in values:
-            point.append(fit.point[fit.structure.slices[name]])
-        else:
-            point.append(coordinates_of(design, by_term.get(name)))
+            fitted = fit.point[fit.structure.slices[name]]
+        point.append(true.coordinates(design, fitted))
     own = fit.point[fit.history.structure.own] if fit is not None else np.zeros(0)
-    return structure, np.concatenate([*point, own])
+    return structure, np.concatenate([*point, own]), true.stated_effects(structure)

@@ -1,13 +1,15 @@
 """Drawing whole data sets, with every source, from true values."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ecocapture.likelihood.term import Sampler, Samples
+from ecocapture.design.random_coordinates import RandomCoordinates
+from ecocapture.likelihood.term import Sampler, Samples, Term
 from ecocapture.likelihood.total import Likelihood
+from ecocapture.replicates.new_effects import draw_effects
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,15 @@ class Simulator:
         The true design and its derived tables. Its terms are not used.
     known_tables
         Further arguments of ``fit`` that are known, and not simulated, such as a harvest.
+    stated_effects
+        The parameters whose random effects stay as ``point`` has them. Each sample draws the rest.
     """
 
     truth: Likelihood
     point: np.ndarray
     samplers: Sequence[Sampler]
     known_tables: Mapping[str, Any] = field(default_factory=dict)
+    stated_effects: Collection[str] = ()
 
     @classmethod
     def like(cls, likelihood: Likelihood, point: np.ndarray) -> "Simulator":
@@ -47,6 +52,31 @@ class Simulator:
         """Whether every source can be simulated with overdispersion."""
         return all(sampler.has_clusters for sampler in self.samplers)
 
+    @property
+    def random(self) -> list[RandomCoordinates]:
+        """The random terms whose effects each sample draws anew."""
+        terms = self.truth.structure.random
+        return [placed for placed in terms if placed.parameter not in self.stated_effects]
+
+    def true_points(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Return the true values of ``n`` samples, which differ only in their random effects."""
+        if not self.random:
+            return np.broadcast_to(self.point, (n, len(self.point)))
+        return draw_effects(self.random, self.point, n, rng, [s.limits for s in self.samplers])
+
     def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> list[Samples]:
         """Return ``n`` samples for each term. A ``dispersion`` needs `has_clusters`."""
-        return [sampler.draw(n, rng, dispersion) for sampler in self.samplers]
+        return self.draw_at(self.true_points(n, rng), rng, dispersion)
+
+    def draw_at(
+        self, points: np.ndarray, rng: np.random.Generator, dispersion: float = 1.0
+    ) -> list[Samples]:
+        """Return, for each term, a sample from each of the `true_points`."""
+        if self.random:
+            return [sampler.draw_each(points, rng, dispersion) for sampler in self.samplers]
+        return [sampler.draw(len(points), rng, dispersion) for sampler in self.samplers]
+
+    def to_scale(self, terms: Sequence[Term], point: np.ndarray) -> Likelihood:
+        """Return the truth with these data, weighted so that a point implies the true abundance."""
+        pairs = zip(self.samplers, terms, strict=True)
+        return replace(self.truth, terms=[sampler.to_scale(term, point) for sampler, term in pairs])

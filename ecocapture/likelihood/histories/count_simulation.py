@@ -68,6 +68,11 @@ class CountSimulator:
         numbers = np.broadcast_to(numbers, (len(points), len(kinds)))
         return cls(structure, points, kinds, numbers, observed_losses(structure, rows), True)
 
+    def at(self, points: np.ndarray) -> "CountSimulator":
+        """Return a simulator of this one population at each of several other points."""
+        numbers = np.broadcast_to(self.numbers, (len(points), len(self.kinds)))
+        return replace(self, points=points, numbers=numbers)
+
     @cached_property
     def _most_histories(self) -> np.ndarray:
         """For each kind, a limit on the number of distinct histories that one sample can have."""

@@ -10,8 +10,10 @@ from ecocapture.design.predictor import Window
 from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.hmm.autodiff import Operand, value_of
 from ecocapture.hmm.backend import Backend
+from ecocapture.hmm.blocks import even_batches
 from ecocapture.hmm.dynamics import CellArrays, Dynamics
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.likelihood.term import Limits
 from ecocapture.model.declaration import Cells
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.inputs import MARKED
@@ -19,6 +21,8 @@ from ecocapture.model.unique_histories import UniqueHistories
 
 # How far rounding and the optimiser's constraints may leave a probability outside 0 to 1.
 _SLACK = 1e-8
+# About the most numbers in one array over times, points and rows.
+_MOST_MARGINS = 1_000_000
 
 
 def dynamics_by_block(
@@ -29,10 +33,7 @@ def dynamics_by_block(
     The dynamics count occasions from the start of the window.
     """
     start = structure.scheme.start(population)
-    likelihoods = [
-        HistoryLikelihood(structure, UniqueHistories(variant, start, structure.groups), Backend())
-        for variant in _regimes(structure, population, start)
-    ]
+    likelihoods = _likelihoods(structure, population, start)
     given = np.where(structure.given_first_event(population), population.code_at(start), 0)
     for blocks in zip(*(likelihood.blocks for likelihood in likelihoods), strict=True):
         window = blocks[0].window
@@ -50,6 +51,30 @@ def dynamics_by_block(
                 "Change its first event, or leave it out of the design to simulate.",
             )
             yield window, part, dynamics
+
+
+def limits_of(structure: HistoryDesign, population: Histories) -> Limits | None:
+    """Return a test of whether points are valid for a population; None if the links ensure it."""
+    likelihoods = _likelihoods(structure, population, structure.scheme.start(population))
+    if not (each := [likelihood.margins for likelihood in likelihoods if likelihood.margins]):
+        return None
+
+    def within(points: np.ndarray) -> np.ndarray:
+        parts = even_batches(len(points), _MOST_MARGINS // population.codes.size)
+        least = [np.hstack([margins(points[p])[0] for margins in each]).min(axis=1) for p in parts]
+        return np.concatenate(least) > -_SLACK
+
+    return within
+
+
+def _likelihoods(
+    structure: HistoryDesign, population: Histories, start: np.ndarray
+) -> list[HistoryLikelihood]:
+    """Return a likelihood for each of the population's `_regimes`."""
+    return [
+        HistoryLikelihood(structure, UniqueHistories(variant, start, structure.groups), Backend())
+        for variant in _regimes(structure, population, start)
+    ]
 
 
 def depends_on_past(structure: HistoryDesign) -> bool:

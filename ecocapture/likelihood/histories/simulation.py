@@ -1,5 +1,6 @@
 """Simulation of histories, animal by animal, from a model's design and true values."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from ecocapture.histories.core import UNSURVEYED, Histories
 from ecocapture.histories.limits import MOST_ROWS
 from ecocapture.hmm.backend import Backend
 from ecocapture.hmm.sampling import sample_animals
-from ecocapture.likelihood.histories.dynamics import dynamics_by_block
+from ecocapture.likelihood.histories.dynamics import dynamics_by_block, limits_of
 from ecocapture.likelihood.histories.likelihood import HistoryLikelihood
+from ecocapture.likelihood.term import Limits
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.losses import LossPattern, loss_groups
 from ecocapture.model.unique_histories import UniqueHistories
@@ -27,6 +29,8 @@ class HistorySimulator:
         The rates of loss on capture, if any.
     keeps_cohorts
         Whether an animal is in the data only if it is first seen when its row starts.
+    stated_effects
+        The parameters whose random effects every data set keeps as ``point`` has them.
     """
 
     structure: HistoryDesign
@@ -34,6 +38,7 @@ class HistorySimulator:
     population: Histories
     losses: LossPattern | None = None
     keeps_cohorts: bool = False
+    stated_effects: Collection[str] = ()
 
     @classmethod
     def like(
@@ -42,6 +47,11 @@ class HistorySimulator:
         """Return a simulator of the same study: its numbers, surveys and losses on capture."""
         (population,) = populations(structure, rows, point[None])
         return cls(structure, point, population, observed_losses(structure, rows), True)
+
+    @property
+    def limits(self) -> Limits | None:
+        """The test that other true values must pass; None if the links keep them all valid."""
+        return limits_of(self.structure, self.population)
 
     def draw(self, rng: np.random.Generator) -> Histories:
         """Draw a history for each animal as `draw_histories` does, and then the losses."""

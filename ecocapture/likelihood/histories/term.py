@@ -21,7 +21,7 @@ from ecocapture.likelihood.histories.cell_counts import CellCounts
 from ecocapture.likelihood.histories.count_simulation import CountSimulator
 from ecocapture.likelihood.histories.samples import HistorySamples
 from ecocapture.likelihood.histories.simulation import HistorySimulator
-from ecocapture.likelihood.term import Term
+from ecocapture.likelihood.term import Limits, Term
 from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.losses import informative
@@ -135,8 +135,13 @@ class HistoryTerm(Term):
     def require_whole_counts(self, cure: str) -> None:
         whole_counts(self.rows.observed, cure)
 
-    def simulate(self, point: np.ndarray, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
-        drawn = HistorySimulator.like(self.structure, self.rows, point).draw(rng)
+    def simulate(
+        self, point: np.ndarray, rng: np.random.Generator, fitted: np.ndarray | None = None
+    ) -> dict[str, pd.DataFrame]:
+        source = HistorySimulator.like(
+            self.structure, self.rows, point if fitted is None else fitted
+        )
+        drawn = replace(source, point=point).draw(rng)
         return {SOURCE: as_x(drawn, self.structure)}
 
     def sampler(self, point: np.ndarray) -> "HistorySampler":
@@ -190,24 +195,33 @@ class HistorySampler:
     def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> HistorySamples:
         return self._counts.draw(n, rng, dispersion)
 
-    def typical(self, rng: np.random.Generator) -> HistoryTerm:
+    @property
+    def limits(self) -> Limits | None:
+        return self.simulator.limits
+
+    def draw_each(
+        self, points: np.ndarray, rng: np.random.Generator, dispersion: float = 1.0
+    ) -> HistorySamples:
+        return self._counts.at(points).draw(1, rng, dispersion)
+
+    def typical(self, point: np.ndarray, rng: np.random.Generator) -> HistoryTerm:
         """Return many samples pooled, and weighted to the size of one."""
         structure, n = (
             self.simulator.structure,
             np.clip(_TYPICAL_ANIMALS // self.size, 1, _MOST_POOLED),
         )
-        pooled = self.draw(int(n), rng).histories
+        pooled = self._counts.at(point[None]).draw(int(n), rng).histories
         pooled = replace(pooled, weight=pooled.weight / n).collapse(list(pooled.covariates))
         return HistoryTerm(structure, structure.scheme.rows(pooled, structure.groups))
 
-    def to_scale(self, typical: Term) -> Term:
+    def to_scale(self, typical: Term, point: np.ndarray) -> Term:
         assert isinstance(typical, HistoryTerm)
         structure, rows = typical.structure, typical.rows
 
         def sizes(population: Histories) -> np.ndarray:
             return UniqueHistories(population, population.first, structure.groups).group_weight
 
-        implied = HistorySimulator.like(structure, rows, self.simulator.point).population
+        implied = HistorySimulator.like(structure, rows, point).population
         factor = (sizes(self.simulator.population) / sizes(implied))[rows.group]
         weighted = replace(rows.histories, weight=rows.histories.weight * factor)
         return replace(typical, rows=replace(rows, histories=weighted))

@@ -79,7 +79,9 @@ class TableTerm(Term):
     def _for_drawing(self) -> "TableTerm":
         return replace(self, data=self.data.for_drawing())
 
-    def simulate(self, point: np.ndarray, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+    def simulate(
+        self, point: np.ndarray, rng: np.random.Generator, fitted: np.ndarray | None = None
+    ) -> dict[str, pd.DataFrame]:
         term = self.marginal()._for_drawing()
         return term.data.simulate(term.values(point[None]), rng)
 
@@ -102,6 +104,7 @@ class TableSampler:
     """Draws samples of a table that has a row for each unit. See `likelihood.term.Sampler`."""
 
     has_clusters = False
+    limits = None
 
     def __init__(self, term: TableTerm, point: np.ndarray) -> None:
         self.term = term
@@ -110,16 +113,18 @@ class TableSampler:
         self.n_events = max(self.size, len(term.data.rows) * len(term.structure.occasions))
 
     def draw(self, n: int, rng: np.random.Generator, dispersion: float = 1.0) -> TableData:
-        return self.term.data.draw(self._true_values(), n, rng)
+        return self.term.data.draw(self.term.values(self.point[None]), n, rng)
 
-    def _true_values(self) -> Values:
-        return self.term.values(self.point[None])
+    def draw_each(
+        self, points: np.ndarray, rng: np.random.Generator, dispersion: float = 1.0
+    ) -> TableData:
+        return self.term.data.draw(self.term.values(points), len(points), rng)
 
-    def typical(self, rng: np.random.Generator) -> TableTerm:
-        return replace(self.term, data=self.term.data.typical(self._true_values(), rng))
+    def typical(self, point: np.ndarray, rng: np.random.Generator) -> TableTerm:
+        return replace(self.term, data=self.term.data.typical(self.term.values(point[None]), rng))
 
-    def to_scale(self, typical: Term) -> Term:
-        return replace(self.term, data=self.term.data.expected(self._true_values()))
+    def to_scale(self, typical: Term, point: np.ndarray) -> Term:
+        return replace(self.term, data=self.term.data.expected(self.term.values(point[None])))
 
     def true_term(self, samples: TableData, sample: int, like: Term) -> Term:
         return replace(self.term, data=samples.sample(sample))

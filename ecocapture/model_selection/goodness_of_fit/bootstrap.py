@@ -129,7 +129,8 @@ def bootstrap_gof(
     """Test a model's fit against data simulated from it, and estimate overdispersion.
 
     Each replicate has the observed releases, missing surveys, covariates and rates of loss on
-    capture, and is refitted. A replicate of counts comes from a new population.
+    capture, and is refitted. A replicate of counts comes from a new population. Any random
+    effects are drawn anew, and each data set is compared with its own shrunk estimates.
 
     Parameters
     ----------

@@ -14,6 +14,8 @@ from ecocapture.model_selection.fits import fitted_to
 def expected_counts(estimator: Any, X: Any = None) -> pd.DataFrame:
     """Return how often each history was observed, and how often the fit expects it.
 
+    Any random effects are at their shrunk estimates.
+
     Parameters
     ----------
     estimator : estimator

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecocapture.fitting.fit import Fit
 from ecocapture.histories.messages import check_count
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.likelihood.histories.samples import HistorySamples
@@ -14,6 +15,7 @@ from ecocapture.likelihood.term import Sampler
 from ecocapture.model_selection.fits import converged_fit
 from ecocapture.model_selection.running import pieces, run
 from ecocapture.quantities.functions import cross
+from ecocapture.replicates.new_effects import effects_given_data
 from ecocapture.replicates.simulator import Simulator
 
 
@@ -51,6 +53,7 @@ def seasonal_maxima(
     """Compare the changes in each site's highest code of a season with those simulated from a fit.
 
     The data are used twice, so the p-values are conservative. They show where a model fails.
+    Any random effects are those of these seasons and sites, drawn with their uncertainty.
 
     Parameters
     ----------
@@ -92,7 +95,7 @@ def seasonal_maxima(
         )
     sampler = fit.history.sampler(fit.point)
     tasks = [
-        (n, partial(_simulated_changes, sampler, lag, n, rng))
+        (n, partial(_simulated_changes, fit, sampler, lag, n, rng))
         for n, rng in pieces(
             Simulator(fit.likelihood, fit.point, [sampler]), n_replicates, random_state
         )
@@ -108,8 +111,14 @@ def seasonal_maxima(
     return SeasonalMaxima(table, replicates)
 
 
-def _simulated_changes(sampler: Sampler, lag: int, n: int, rng: np.random.Generator) -> np.ndarray:
-    return _count_changes(sampler.draw(n, rng), lag)
+def _simulated_changes(
+    fit: Fit, sampler: Sampler, lag: int, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    if fit.shrunk is None:
+        return _count_changes(sampler.draw(n, rng), lag)
+    # New effects would hide any one season's misfit, and shrunk ones vary too little.
+    points = effects_given_data(fit.shrunk, np.tile(fit.optimum.point, (n, 1)), rng)
+    return _count_changes(sampler.draw_each(points, rng), lag)
 
 
 def _count_changes(samples: HistorySamples, lag: int) -> np.ndarray:

@@ -33,7 +33,8 @@ _GRID_POINTS, _HIGHEST_C, _TRIAL_RUNS = 10, 32, 20
 def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
     """Return c-hat as Pearson's statistic over its degrees of freedom, corrected for sparse counts.
 
-    It needs no simulation, and varies much less than the uncorrected ratio.
+    It needs no simulation, and varies much less than the uncorrected ratio. A model with random
+    effects needs `bootstrap_gof` instead.
 
     Parameters
     ----------
@@ -59,6 +60,12 @@ def fletcher_c_hat(estimator: Any, X: Any = None) -> float:
     1
     """
     fit = converged_fit(estimator, X)
+    if random := fit.structure.random:
+        raise ValueError(
+            f"fletcher_c_hat needs the degrees of freedom, which the random effects of "
+            f"{random[0].parameter} leave unknown. Use bootstrap_gof(...).c_hat, which finds them "
+            "by simulation."
+        )
     counts = CellCounts(fit.history.informative().repeated(1))
     expected = counts.expected(fit.point[None])
     n_params = fit.n_params + counts.losses.n_params

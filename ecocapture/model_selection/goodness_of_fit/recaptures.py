@@ -35,7 +35,7 @@ def m_array(
         Gives the groups, times and codes. If it is not fitted, it is fitted to X.
     expected : bool, default False
         Whether to give the counts that the estimator expects from the observed releases, each
-        with its own covariates and past.
+        with its own covariates and past. Any random effects are at their shrunk estimates.
     groups : str or list of str, optional
         Without an estimator, the columns for which separate arrays are wanted.
 

@@ -32,7 +32,7 @@ class PowerAnalysis:
         For each design and ``contrast``: its ``truth``; ``power`` and its Monte Carlo error
         ``power_se``; ``bias`` and ``bias_se``; the mean standard error ``se``; ``coverage``; and
         ``n_failed``, the studies that gave no interval. These count against the power, and are
-        left out of the rest.
+        left out of the rest. But an SD that is estimated as 0 counts in ``bias``.
     design_columns : list of str
     n_replicates : int
     """
@@ -132,6 +132,9 @@ def power_analysis(
     studies. Bias and coverage then refer to each study's own number, and the null value moves with
     it, so that every study has the same effect, ``truth - null``, to detect.
 
+    Each study has new random effects. Yearly or site values are treated like actual numbers, and
+    their ``truth`` is the value at effects of 0. An SD is tested against 0 by its likelihood ratio.
+
     Parameters
     ----------
     estimator : estimator
@@ -200,7 +203,7 @@ def power_analysis(
     runs = runs.reshape(len(grid), n_replicates, *runs.shape[1:])
     labels = [_labels(model, design, study) for design, study in zip(grid, studies, strict=True)]
     rows = [
-        label | {"contrast": str(c)} | _summary(outcomes[:, k], c.null, study.truth[k])
+        label | {"contrast": str(c)} | _summary(outcomes[:, k], c.null, study.truth[k], alpha)
         for label, study, outcomes in zip(labels, studies, runs, strict=True)
         for k, c in enumerate(contrasts)
     ]
@@ -216,19 +219,23 @@ def _labels(model: Model, design: Mapping[str, Any], study: Study) -> dict[str, 
     return {"n": round(study.simulator.size)} | shown
 
 
-def _summary(runs: np.ndarray, null: float, truth: float) -> dict[str, float]:
+def _summary(runs: np.ndarray, null: float, truth: float, alpha: float) -> dict[str, float]:
     """Return the power, bias and coverage of one contrast's ``(study, OUTCOMES)`` results."""
-    usable = pd.DataFrame(runs, columns=OUTCOMES).dropna(subset=OUTCOMES[:-1])
+    studies = pd.DataFrame(runs, columns=OUTCOMES)
+    usable = studies.dropna(subset=["estimate", "se", "lower", "upper"])
     lower, upper, target = usable["lower"], usable["upper"], usable["target"]
     shift, margin = (target - truth).fillna(0), _ROUNDING * usable["se"]
     power = ((lower - margin > null + shift) | (upper + margin < null + shift)).sum() / len(runs)
+    if studies["p_value"].notna().any():
+        power = (studies["p_value"] < alpha).mean()
+    errors = studies["estimate"] - studies["target"]
     covered = (lower - margin <= target) & (target <= upper + margin)
     return {
         "truth": truth,
         "power": power,
         "power_se": np.sqrt(power * (1 - power) / len(runs)),
-        "bias": (usable["estimate"] - target).mean(),
-        "bias_se": (usable["estimate"] - shift).sem(),
+        "bias": errors.mean(),
+        "bias_se": (studies["estimate"] - (studies["target"] - truth).fillna(0)).sem(),
         "se": usable["se"].mean(),
         "coverage": np.nan if target.isna().any() else covered.mean(),
         "n_failed": len(runs) - len(usable),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from sklearn.base import clone
 
 from ecocapture.base.results import simulator_of
@@ -13,15 +14,16 @@ from ecocapture.fitting.fit import Fit
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.parsing import has_named_columns
 from ecocapture.inference.intervals import Quantity, tabulate
-from ecocapture.likelihood.term import Samples, Term
-from ecocapture.model_selection.fits import Model, aligned
-from ecocapture.model_selection.power.contrasts import Contrast, combine, labels_of, weights_of
+from ecocapture.likelihood.term import Samples
+from ecocapture.model_selection.fits import Model
+from ecocapture.model_selection.power.contrasts import Contrast, combine, weights_of
+from ecocapture.model_selection.power.truth import Truth
 from ecocapture.quantities.actual import Actual, draw_actual, predicts_actual
-from ecocapture.quantities.estimands import Estimands
+from ecocapture.quantities.random_tables import CORRELATION, EFFECTS, SD
 from ecocapture.replicates.refits import Refits
 from ecocapture.replicates.simulator import Simulator
 
-OUTCOMES = ["estimate", "se", "lower", "upper", "target"]
+OUTCOMES = ["estimate", "se", "lower", "upper", "target", "p_value"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,10 @@ class Study:
     weights
         They pick each contrast from its table.
     truth
-        Each contrast's true value; NaN where the true values do not settle it.
+        Each contrast's true value; NaN where the true values do not settle it. Any random effects
+        that each study draws are 0 here.
+    true_value
+        Gives a contrast's true value with a study's own effects.
     """
 
     simulator: Simulator
@@ -43,6 +48,7 @@ class Study:
     contrasts: Sequence[Contrast]
     weights: Sequence[np.ndarray]
     truth: np.ndarray
+    true_value: Truth
 
     @classmethod
     def prepare(
@@ -55,43 +61,56 @@ class Study:
     ) -> "Study":
         """Fit typical data of a design, and refuse a contrast that no such study can estimate."""
         model, simulator = _apply(estimator, values, design)
-        typical = [sampler.typical(rng) for sampler in simulator.samplers]
+        (point,) = simulator.true_points(1, rng)
+        typical = [sampler.typical(point, rng) for sampler in simulator.samplers]
         tables = {name: table for term in typical for name, table in term.tables().items()}
         pilot = clone(model).fit(**simulator.known_tables, **tables).fit_
         weights = [weights_of(contrast, pilot.estimands) for contrast in contrasts]
         for contrast, row in zip(contrasts, _results(pilot, contrasts, weights), strict=True):
-            if (status := row["status"]) in ("confounded", "fixed"):
+            # One draw of effects may put an SD at 0, which says nothing of the design.
+            of_effects = contrast.name.endswith((SD, CORRELATION, EFFECTS))
+            if (status := row["status"]) in ("confounded", "fixed") and not of_effects:
                 raise ValueError(
                     f"{contrast} is {status} in this model, however large the study. Choose "
                     "another contrast, or change the estimator's formulas."
                 )
-        truth = _truth(simulator, typical, pilot.estimands, contrasts, weights)
-        return cls(simulator, pilot, contrasts, weights, truth)
+        true_value = Truth(simulator, typical, pilot.estimands)
+        truth = [true_value(c, w, simulator.point) for c, w in zip(contrasts, weights, strict=True)]
+        return cls(simulator, pilot, contrasts, weights, np.array(truth), true_value)
 
     def simulate(self, n: int, level: float, rng: np.random.Generator) -> np.ndarray:
         """Simulate and fit ``n`` studies, and return ``(study, contrast, OUTCOMES)``.
 
-        The target is the truth or, for a contrast that predicts an actual number, the study's own
-        number. A study without an interval has NaN.
+        The target is the truth, or the study's own value if that is an actual number or rests on
+        random effects. A study without an interval has NaN, but an SD of 0 keeps its estimate. Only
+        the test of an SD against 0 has a p-value.
         """
-        samples = self.simulator.draw(n, rng)
+        points = self.simulator.true_points(n, rng)
+        samples = self.simulator.draw_at(points, rng)
         refits = Refits(self.pilot, samples, n, with_errors=True)
         names = [contrast.name for contrast in self.contrasts]
-        outcomes, varying = np.full((n, len(names), len(OUTCOMES)), np.nan), self._varying()
-        names_varying = [name for name, varies in zip(names, varying, strict=True) if varies]
+        outcomes, is_actual = np.full((n, len(names), len(OUTCOMES)), np.nan), self._is_actual()
+        actual_names = [name for name, actual in zip(names, is_actual, strict=True) if actual]
+        has_effects = [self._has_effects(c, points[0]) for c in range(len(names))]
         for k in np.flatnonzero(refits.succeeded).tolist():
             fit = refits.complete(k, names)
-            actual = self._actual(samples, k, names_varying, rng) if names_varying else {}
+            actual = self._actual(samples, k, points[k], actual_names, rng) if actual_names else {}
             for c, row in enumerate(_results(fit, self.contrasts, self.weights, level)):
-                if fit.optimum.converged and row["status"] == "estimated":
-                    name, used = names[c], self.weights[c] != 0
+                name, weights = names[c], self.weights[c]
+                is_zero_sd = name.endswith(SD) and row["status"] == "boundary"
+                if fit.optimum.converged and (row["status"] == "estimated" or is_zero_sd):
                     row["target"] = self.truth[c]
-                    if varying[c]:
-                        row["target"] = actual[name][used] @ self.weights[c][used]
-                    outcomes[k, c] = [row[part] for part in OUTCOMES]
+                    if is_actual[c]:
+                        row["target"] = actual[name][weights != 0] @ weights[weights != 0]
+                    elif has_effects[c]:
+                        row["target"] = self.true_value(self.contrasts[c], weights, points[k])
+                    outcomes[k, c, :-1] = [row[part] for part in OUTCOMES[:-1]]
+        for c, (contrast, weights) in enumerate(zip(self.contrasts, self.weights, strict=True)):
+            if contrast.name.endswith(SD) and contrast.null == 0 and contrast.minus is None:
+                outcomes[:, c, -1] = _test_of_zero_sd(refits, contrast, weights)
         return outcomes
 
-    def _varying(self) -> list[bool]:
+    def _is_actual(self) -> list[bool]:
         """Say for each contrast whether it predicts a number that differs between studies."""
         names, pilot = [contrast.name for contrast in self.contrasts], self.pilot
         with np.errstate(all="ignore"):
@@ -99,16 +118,46 @@ class Study:
         picked = (combine(tables[name], w) for name, w in zip(names, self.weights, strict=True))
         return [isinstance(q, Actual) and predicts_actual(q)[0] and not q.in_design for q in picked]
 
+    def _has_effects(self, c: int, point: np.ndarray) -> bool:
+        """Say whether one study's effects give a contrast another true value.
+
+        A constant rate that is fitted to varying ones has none, and keeps that at effects of 0.
+        """
+        if not self.simulator.random:
+            return False
+        value = self.true_value(self.contrasts[c], self.weights[c], point)
+        return bool(np.isfinite(value) and not np.isclose(value, self.truth[c], 1e-10, 1e-12))
+
     def _actual(
-        self, samples: Sequence[Samples], k: int, names: Sequence[str], rng: np.random.Generator
+        self,
+        samples: Sequence[Samples],
+        k: int,
+        point: np.ndarray,
+        names: Sequence[str],
+        rng: np.random.Generator,
     ) -> Mapping[str, np.ndarray]:
-        """Draw one study's actual numbers from the true model, in the fitted model's groups."""
+        """Draw one study's actual numbers from its true point, in the fitted model's groups."""
         truth = self.simulator.truth
         each = zip(self.simulator.samplers, samples, self.pilot.likelihood.terms, strict=True)
         terms = [sampler.true_term(drawn, k, fitted) for sampler, drawn, fitted in each]
-        point = self.simulator.point[: truth.structure.own.start]
+        point = point[: truth.structure.own.start]
         assert truth.derive is not None
         return draw_actual(truth.derive(replace(truth, terms=terms), point), names, point, rng)
+
+
+def _test_of_zero_sd(refits: Refits, contrast: Contrast, weights: np.ndarray) -> np.ndarray:
+    """Return each study's p-value for an SD of 0, which no Wald interval can include.
+
+    The likelihood ratio is taken as an even mixture of two chi-squares (Stram and Lee 1994).
+    """
+    if np.count_nonzero(weights) > 1:
+        raise ValueError(f"{contrast} tests several SDs against 0. Choose one row with where=.")
+    terms = [p for p in refits.fit.structure.random if p.parameter + SD == contrast.name]
+    placed, effect = [(p, k) for p in terms for k in range(len(p.units))][weights.argmax()]
+    loss = refits.loss_without(placed.spread.start + np.flatnonzero(placed.cells[0] == effect))
+    df = len(placed.units) if placed.term.correlated else 1
+    fewer = stats.chi2.sf(2 * loss, df - 1) if df > 1 else 0.0
+    return (stats.chi2.sf(2 * loss, df) + fewer) / 2
 
 
 def _results(
@@ -155,32 +204,3 @@ def _apply(
     parameters = build()[1].truth.structure.kinds
     true |= {key: value for key, value in stated.items() if key in parameters}
     return build()
-
-
-def _truth(
-    simulator: Simulator,
-    typical: Sequence[Term],
-    fitted: Estimands,
-    contrasts: Sequence[Contrast],
-    weights: Sequence[np.ndarray],
-) -> np.ndarray:
-    """Return each contrast's true value, or NaN if its rows mix different true values."""
-    point, no_limits = simulator.point, np.zeros((0, len(simulator.point)))
-    scaled = [s.to_scale(term) for s, term in zip(simulator.samplers, typical, strict=True)]
-    estimands = Estimands(replace(simulator.truth, terms=typical), point, no_limits)
-    estimands = estimands.refitted(replace(simulator.truth, terms=scaled), point, no_limits)
-    extended = np.pad(point, (0, estimands.noise.stop - len(point)))[None]
-    truths = []
-    for contrast, w in zip(contrasts, weights, strict=True):
-        with np.errstate(all="ignore"):
-            values = estimands.quantity(contrast.name, extended).values[0]
-        table = labels_of(contrast, estimands)[: len(values)].assign(truth=values)
-        labels = labels_of(contrast, fitted)
-        # "season" and "time" are synonyms, and a table takes the one that its formula uses.
-        if "season" in labels and "season" not in table:
-            table = table.rename(columns={"time": "season"})
-        shared = [table[name] for name in labels.columns if name in table.columns]
-        by_row = table["truth"].groupby(shared or np.zeros(len(table)))
-        table.loc[by_row.transform("max") - by_row.transform("min") > 1e-9, "truth"] = np.nan
-        truths.append(aligned(labels, table, ["truth"])["truth"].to_numpy()[w != 0] @ w[w != 0])
-    return np.array(truths)
