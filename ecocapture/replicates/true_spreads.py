@@ -43,7 +43,7 @@ def spreads_of(
                 f"{own_correlations.tolist()}, which cannot all hold at once. Move them towards 0."
             )
         # Unlike Cholesky's method, this also works for a correlation of 1 or -1.
-        factor = np.linalg.qr(covariance_root(matrix).T, mode="r").T
+        factor = np.linalg.qr(covariance_root(matrix).T)[1].T
         yield (factor * (own_sds / placed.units)[:, None])[placed.cells]
 
 

@@ -45,7 +45,7 @@ class TrueValues:
         cls, values: Mapping[str, Any], parameters: Collection[str], structure: ModelDesign
     ) -> "TrueValues":
         """Sort the values for a model's parameters, and refuse any other name."""
-        true, by_suffix = cls(), {}
+        true, by_suffix = cls(), dict[str, tuple[dict[str, Any], str]]()
         for name in parameters:
             by_suffix |= {
                 name + SD: (true.sds, name),
