@@ -22,7 +22,8 @@ from ecocapture.likelihood.histories.term import HistoryTerm
 from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.quantities.estimands import COEFFICIENTS
 from ecocapture.quantities.functions import cross
-from ecocapture.results.spread_profiles import is_spread, spread_limits
+from ecocapture.results.spread_intervals import spread_intervals
+from ecocapture.results.spread_profiles import is_spread
 
 
 def labelled(labels: pd.DataFrame, results: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
@@ -55,12 +56,7 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
         for name, draws in fit.posterior.tables.items():
             results[name] = summarise_draws(draws, pd.Series(results[name]["status"]))
     for name in (name for name in results if is_spread(fit, name)):
-        # At its boundary a spread has no standard error, and its interval is what a user needs.
-        if fit.optimum.converged and len(
-            rows := np.flatnonzero(results[name]["status"] == "boundary")
-        ):
-            limits = spread_limits(fit, name, rows, normal_quantile(0.95) * np.sqrt(fit.c_hat))
-            results[name]["lower"][rows], results[name]["upper"][rows] = limits
+        results[name] |= spread_intervals(fit, name, results[name])
     estimates = {name: labelled(labels, results[name]) for name, labels in estimands.labels.items()}
     for term in fit.likelihood.terms:
         if (

@@ -1,0 +1,55 @@
+"""The 95% confidence intervals in the tables of random effects' SDs and correlations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from ecocapture.fitting.fit import Fit
+from ecocapture.inference.intervals import normal_quantile
+from ecocapture.quantities.random_tables import SD
+from ecocapture.results.spread_profiles import spread_limits
+
+_LEVEL = 0.95
+
+
+def spread_intervals(fit: Fit, name: str, table: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the ``lower`` and ``upper`` that replace a table's Wald intervals.
+
+    On its boundary a spread has no standard error, and takes a profile interval.
+    """
+    limits = np.array([table["lower"], table["upper"]])
+    if name.endswith(SD):
+        n_levels = _effective_levels(fit, name.removesuffix(SD))
+        limits = _sd_limits(table["estimate"], table["se"], n_levels)
+    if fit.optimum.converged and len(rows := np.flatnonzero(table["status"] == "boundary")):
+        z = normal_quantile(_LEVEL) * np.sqrt(fit.c_hat)
+        limits[:, rows] = spread_limits(fit, name, rows, z)
+    return {"lower": limits[0], "upper": limits[1]}
+
+
+def _sd_limits(sd: np.ndarray, se: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+    """Return the ``(2, row)`` limits of some SDs, by the chi-squared distribution.
+
+    The levels' own estimates vary by the SD and by their sampling error together. That total
+    variance is about a multiple of a chi-squared variable, less one degree of freedom for the mean
+    (Burnham and White 2002). Its size follows from the standard error.
+    """
+    with np.errstate(all="ignore"):
+        error = 2 * sd * se
+        total = np.maximum(error * np.sqrt(n_levels / 2), sd**2)
+        n = np.maximum(2 * (total / error) ** 2, 2)
+        quantiles = special.chdtri(n - 1, np.array([[(1 - _LEVEL) / 2], [(1 + _LEVEL) / 2]]))
+        return np.sqrt(np.maximum(sd**2 + total * (n / quantiles - 1), 0))
+
+
+def _effective_levels(fit: Fit, parameter: str) -> np.ndarray:
+    """Return, for each SD, the number of equally informative levels that its own are worth."""
+    assert fit.shrunk is not None
+    counts = []
+    for placed in (placed for placed in fit.shrunk.terms if placed.parameter == parameter):
+        information = np.maximum(fit.shrunk.conditional.information[placed.positions], 1e-12)
+        variances = (placed.sds(fit.point[None])[0] / placed.units)[:, None] ** 2
+        weights = (variances + 1 / information) ** -2
+        counts.append(weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1))
+    return np.concatenate(counts)
