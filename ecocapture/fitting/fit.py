@@ -10,6 +10,7 @@ import pandas as pd
 
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.bayes.posterior import Posterior, at_draws
+from ecocapture.fitting.few_levels import widening
 from ecocapture.fitting.shrunk import Shrunk
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.criteria import small_sample_term
@@ -138,6 +139,11 @@ class Fit:
     def root(self) -> np.ndarray:
         """A root of the covariance of `point`, less any of `Shrunk.levels`, and without c-hat."""
         return self.optimum.root if self.shrunk is None else self.shrunk.root(self.optimum.root)
+
+    @cached_property
+    def widening(self) -> np.ndarray:
+        """A root of what confidence intervals add to that covariance, for the SDs of few levels."""
+        return widening(self.shrunk, self.optimum.root) if self.shrunk else self.root[:, :0]
 
     @property
     def n_params(self) -> int:
@@ -268,4 +274,5 @@ class Fit:
             with_axes(untested, unseen),
             self.extended(self.whole(others)).T,
             is_effect,
+            self.extended(self.widening.T).T * np.sqrt(self.c_hat),
         )

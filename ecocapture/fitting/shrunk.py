@@ -14,7 +14,7 @@ from ecocapture.inference.laplace import Conditional
 from ecocapture.quantities.level_errors import LevelErrors
 
 # With more effects in blocks than this, they share the columns of their covariance's root.
-_MOST_COLUMNS = 32
+_MOST_COLUMNS = 64
 _N_NEW_EFFECTS = 128
 
 

@@ -127,7 +127,9 @@ class Uncertainty:
     alternatives
         Other points that fit as well as ``point``, one per column.
     is_effect
-        Which coordinates are random effects. They move only along ``root``.
+        Which coordinates are random effects. They move only along ``root`` and ``widening``.
+    widening
+        A root of the covariance that confidence intervals have beyond that of standard errors.
     """
 
     point: np.ndarray
@@ -138,6 +140,7 @@ class Uncertainty:
     untested: np.ndarray
     alternatives: np.ndarray
     is_effect: np.ndarray
+    widening: np.ndarray
 
     def of(self, coordinates: np.ndarray) -> "Uncertainty":
         """Return the part that is needed for quantities that depend on these coordinates alone."""
@@ -151,7 +154,8 @@ def _in_few_coordinates(
 
     Those are the columns of their root, and the way to the generic point.
     """
-    is_effect, point, root = uncertainty.is_effect, uncertainty.point, uncertainty.root
+    is_effect, point = uncertainty.is_effect, uncertainty.point
+    root = np.hstack([uncertainty.root, uncertainty.widening])
     used = root[is_effect].any(axis=0)
     if is_effect.sum() <= used.sum() + 1:
         return quantities, uncertainty
@@ -176,7 +180,9 @@ def _in_few_coordinates(
     few = Uncertainty(
         *(np.concatenate([x, np.zeros((n_moves, *x.shape[1:]), x.dtype)]) for x in parts)
     )
-    few.root[n_kept:-1, used], few.generic_point[-1] = np.eye(n_moves - 1), 1
+    along = 1.0 * (np.flatnonzero(used)[:, None] == np.arange(len(used)))
+    few.root[n_kept:-1], few.widening[n_kept:-1] = np.hsplit(along, [few.root.shape[1]])
+    few.generic_point[-1] = 1
     return in_few, few
 
 
@@ -235,6 +241,9 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> dict[str, 
     size = np.maximum(np.abs(working[0]), quantity.near > 0)
     fixed = (swing <= 1e-12 * size) & (np.linalg.norm(jacobian, axis=1) <= 1e-7 * size)
     se, lower, upper = interval(quantity, error, z)
+    if uncertainty.widening.size:
+        wider = np.hypot(error, np.linalg.norm(jacobian @ uncertainty.widening, axis=1))
+        _, lower, upper = interval(quantity, wider, z)
 
     around, margin = working[n + 1 : end], quantity.room
     # Factors of a known product are confounded, unless the product forces them to their limits.

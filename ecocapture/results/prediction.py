@@ -30,7 +30,7 @@ def predict_parameter(
         raise ValueError("newdata has no rows. Give at least one.")
     table, coordinates, row_size, evaluator = _plan(fit, name, given, random)
     n_effects = fit.uncertainty.is_effect[coordinates].sum()
-    n_axes = len(coordinates) - max(n_effects - fit.uncertainty.root.shape[1], 0)
+    n_axes = len(coordinates) - max(n_effects - 2 * fit.uncertainty.root.shape[1], 0)
     n_points = max(2 * n_axes + 2, len(fit.points(DRAWS_AT_ONCE)))
     chunk = max(1, _NUMBERS_PER_CHUNK // (n_points * row_size))
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
+from ecocapture.fitting.few_levels import effective_levels
 from ecocapture.fitting.fit import Fit
 from ecocapture.inference.intervals import normal_quantile
 from ecocapture.quantities.random_tables import SD
@@ -19,8 +20,9 @@ def spread_intervals(fit: Fit, name: str, table: Mapping[str, np.ndarray]) -> di
     On its boundary a spread has no standard error, and takes a profile interval.
     """
     limits = np.array([table["lower"], table["upper"]])
-    if name.endswith(SD):
-        n_levels = _effective_levels(fit, name.removesuffix(SD))
+    if fit.shrunk is not None and name.endswith(SD):
+        terms = (placed for placed in fit.shrunk.terms if name == placed.parameter + SD)
+        n_levels = np.concatenate([effective_levels(fit.shrunk, placed)[0] for placed in terms])
         limits = _sd_limits(table["estimate"], table["se"], n_levels)
     if fit.optimum.converged and len(rows := np.flatnonzero(table["status"] == "boundary")):
         z = normal_quantile(_LEVEL) * np.sqrt(fit.c_hat)
@@ -41,15 +43,3 @@ def _sd_limits(sd: np.ndarray, se: np.ndarray, n_levels: np.ndarray) -> np.ndarr
         n = np.maximum(2 * (total / error) ** 2, 2)
         quantiles = special.chdtri(n - 1, np.array([[(1 - _LEVEL) / 2], [(1 + _LEVEL) / 2]]))
         return np.sqrt(np.maximum(sd**2 + total * (n / quantiles - 1), 0))
-
-
-def _effective_levels(fit: Fit, parameter: str) -> np.ndarray:
-    """Return, for each SD, the number of equally informative levels that its own are worth."""
-    assert fit.shrunk is not None
-    counts = []
-    for placed in (placed for placed in fit.shrunk.terms if placed.parameter == parameter):
-        information = np.maximum(fit.shrunk.conditional.information[placed.positions], 1e-12)
-        variances = (placed.sds(fit.point[None])[0] / placed.units)[:, None] ** 2
-        weights = (variances + 1 / information) ** -2
-        counts.append(weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1))
-    return np.concatenate(counts)

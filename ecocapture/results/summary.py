@@ -24,7 +24,8 @@ _FROM_PRIOR = (
 )
 _LAPLACE = (
     "Random effects are integrated out by the Laplace approximation. Values by level are shrunk "
-    "towards the mean. An SD or correlation on its boundary has a profile interval."
+    "towards the mean. Intervals allow for the uncertainty of SDs, and so are wider than the "
+    "standard errors imply. An SD or correlation on its boundary has a profile interval."
 )
 _MOST_ROWS_BY_LEVEL = 100
 
