@@ -1,4 +1,4 @@
-"""Whole fits by NUTS with the default settings: compilation, warm-up and every table included."""
+"""Whole fits by NUTS: compilation, warm-up and every table included."""
 
 import time
 import warnings
@@ -6,7 +6,7 @@ import warnings
 import numpyro  # noqa: F401  Importing is not part of a fit.
 import pandas as pd
 
-from ecocapture import Beta, MultistateJS, Param, read_histories
+from ecocapture import Beta, CormackJollySeber, MultistateJS, Param, read_histories
 
 from .common import DATA
 
@@ -23,12 +23,20 @@ def stages_large() -> MultistateJS:
     return MultistateJS(Param("~ stage", fixed={between: 1}), p, method="nuts")
 
 
+def year_effects() -> CormackJollySeber:
+    """A short run. The target is 400 effective draws in 30 seconds."""
+    return CormackJollySeber("~ w + (1 | time)", method="nuts", n_draws=150, n_warmup=150)
+
+
+JOBS = (stages, stages_large, year_effects)
+
+
 class Posterior:
     timeout = 600
 
     def setup_cache(self) -> dict[str, dict[str, float]]:
         found = {}
-        for job in (stages, stages_large):
+        for job in JOBS:
             X = read_histories(DATA / f"sim_{job.__name__}.csv")
             start = time.process_time()
             with warnings.catch_warnings(action="ignore"):
@@ -42,7 +50,7 @@ class Posterior:
             }
         return found
 
-    params = (["stages", "stages_large"], ["cpu_seconds", "ess", "ess_per_cpu_second", "r_hat"])
+    params = ([job.__name__ for job in JOBS], ["cpu_seconds", "ess", "ess_per_cpu_second", "r_hat"])
     param_names = ["job", "measure"]
 
     def track_posterior(self, found: dict[str, dict[str, float]], job: str, measure: str) -> float:

@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from sklearn.covariance import ledoit_wolf_shrinkage
 
 # (point, data) -> the negative log density
 Potential = Callable[[Any, Any], Any]
@@ -44,12 +45,21 @@ def require_bayes() -> None:
 
 @dataclass(frozen=True)
 class Settings:
-    """The number and length of the chains, and the acceptance rate that tuning aims for."""
+    """The number and length of the chains, and the acceptance rate that tuning aims for.
+
+    Attributes
+    ----------
+    is_close
+        Whether the first normal approximation is likely to be good, so that a short warm-up will
+        do. Its correlations then change only as far as the draws show more than noise (Ledoit and
+        Wolf 2004), and the step size is tuned without restarts.
+    """
 
     n_draws: int
     n_warmup: int
     n_chains: int
     target_accept: float
+    is_close: bool = False
 
 
 def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any]:
@@ -87,6 +97,12 @@ def compile_chain(potential: Potential, settings: Settings) -> Callable[..., Any
             model_args=model_args,
             rng_key=jax.random.key(seed, impl="rbg"),
         )
+        if settings.is_close:
+            # NumPyro restarts the tuning after each window but the last, so begin beyond them all.
+            window = jax.tree_util.GetAttrKey("window_idx")
+            state = jax.tree_util.tree_map_with_path(
+                lambda path, x: x + n_tuning if window in path else x, state
+            )
         # With weak types here and strong ones after a chunk, that too would be compiled twice.
         strongly_typed = jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, state)
         return strongly_typed, jax.numpy.zeros((length, len(start) + len(STATS)))
@@ -165,6 +181,8 @@ def sample(
     covariance = np.atleast_2d(np.cov(ys.T))
     # Shrink the covariance towards its diagonal, the more so the fewer draws there are.
     weight = len(ys) / (len(ys) + 10 * n)
+    if settings.is_close:
+        weight = 1 - ledoit_wolf_shrinkage(ys / np.sqrt(np.diag(covariance) + 1e-6))
     covariance = weight * covariance + (1 - weight) * np.diag(np.diag(covariance) + 1e-6)
     centre, root = centre + root @ ys.mean(axis=0), root @ np.linalg.cholesky(covariance)
     ys, stats = run(ends, settings.n_draws)

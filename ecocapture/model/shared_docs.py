@@ -41,7 +41,7 @@ max_iter : int, default 1000
 n_draws, n_warmup, n_chains : int, default 2000, 600 and 4
     For "nuts": the draws that each chain keeps, and those that it first discards.
 target_accept : float, optional
-    For "nuts": nearer 1 takes shorter steps. By default 0.8, or 0.95 with random effects.
+    For "nuts": nearer 1 takes shorter steps. By default 0.8.
 backend : {"numpy", "cupy", "jax"} or array, optional
     The array library, or any array on the device to use. By default, the one that holds X.
 random_state : int, numpy.random.Generator or None, default 0

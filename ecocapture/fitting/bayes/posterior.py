@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecocapture.fitting.bayes.whitening import Whitening
 from ecocapture.inference.intervals import Quantity
 
 DRAWS_AT_ONCE = 250
@@ -17,7 +18,7 @@ class Posterior:
     Attributes
     ----------
     samples
-        The draws as the sampler made them; see `Target`.
+        The draws as the sampler made them; see ``whitening``.
     points
         The same draws as coordinates of the design.
     stats
@@ -26,6 +27,8 @@ class Posterior:
         The values of every table, with realised numbers for abundance.
     has_limits
         Whether the density has hard limits, at which divergences are harmless.
+    whitening
+        The map from ``samples`` to those of the `Target`.
     """
 
     samples: np.ndarray
@@ -33,6 +36,7 @@ class Posterior:
     stats: Mapping[str, np.ndarray]
     tables: Mapping[str, np.ndarray]
     has_limits: bool
+    whitening: Whitening
 
     @property
     def pooled(self) -> np.ndarray:

@@ -8,22 +8,19 @@ import pandas as pd
 
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.bayes.posterior import Posterior, at_draws
+from ecocapture.fitting.bayes.start import Start, find_start
 from ecocapture.fitting.bayes.target import Target
 from ecocapture.fitting.fit import Facts, Fit
 from ecocapture.fitting.identifiability import redundancy
 from ecocapture.fitting.maximum_likelihood import prepare
-from ecocapture.fitting.mixtures import local_optima
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference import nuts
 from ecocapture.inference.linear_algebra import triangle_of
-from ecocapture.inference.optimum import Optimum
-from ecocapture.inference.starts import search
 from ecocapture.likelihood.total import Likelihood
 from ecocapture.quantities.estimands import COEFFICIENTS
 
 R_HAT_DOUBTFUL, R_HAT_FAILED, LEAST_ESS = 1.01, 1.05, 400
-# Random effects make a funnel, whose neck needs shorter steps.
-_ACCEPT, _ACCEPT_WITH_RANDOM = 0.8, 0.95
+_ACCEPT = 0.8
 # Much of a prior with hard limits lies near them, where trajectories are cut short and mix slowly.
 _THINNING_AT_LIMITS = 10
 
@@ -40,21 +37,21 @@ def sample_model(likelihood: Likelihood, facts: Facts, rng: np.random.Generator)
         term.require_whole_counts('method="nuts" cannot use fractional counts: round freq first.')
     penalty = Penalty(likelihood, whole=True)
     target = Target(likelihood, penalty)
-    samples, stats, mode = draw(target, rng)
-    pooled = samples.reshape(-1, target.size)
-    points = target.points(np, pooled)
+    draws, stats, start = draw(target, rng)
+    points = target.points(np, start.whitening.samples(np, draws.reshape(-1, target.size))[0])
     mean, empty = points.mean(axis=0), np.zeros((target.size, 0))
     root = triangle_of((points - mean) / np.sqrt(len(points) - 1)).T
     value = -float(bound(mean[None])[0][0])
-    optimum = replace(mode, point=mean, value=value, root=root, flat=empty, normals=empty.T)
+    optimum = replace(start.mode, point=mean, value=value, root=root, flat=empty, normals=empty.T)
     redundant = redundancy(bound, generic_point, rank_rng, penalty)
     fit = Fit(likelihood, facts, optimum, generic_point, redundant, penalty)
 
-    points, estimands = points.reshape(*samples.shape[:2], -1), fit.estimands
+    points, estimands = points.reshape(*draws.shape[:2], -1), fit.estimands
     tables = parameter_draws(fit, points)
     if (derived := estimands.derived) is not None:
         tables |= at_draws(lambda x: derived.realised(x, rng), points)
-    return fit.changed(posterior=Posterior(samples, points, stats, tables, target.has_limits))
+    posterior = Posterior(draws, points, stats, tables, target.has_limits, start.whitening)
+    return fit.changed(posterior=posterior)
 
 
 def parameter_draws(fit: Fit, points: np.ndarray) -> dict[str, np.ndarray]:
@@ -66,25 +63,30 @@ def parameter_draws(fit: Fit, points: np.ndarray) -> dict[str, np.ndarray]:
 
 def draw(
     target: Target, rng: np.random.Generator, with_data: bool = True
-) -> tuple[np.ndarray, dict[str, np.ndarray], Optimum]:
-    """Return ``(chain, draw, size)`` samples, their statistics, and the mode they started near."""
-    options, objective = target.structure.options, target.mode_objective(with_data)
-    n_starts = options.n_starts if with_data else 1
-    mode = search(objective, n_starts, options.max_iter, rng, local_optima(target.likelihood))
-    accept = options.target_accept or (_ACCEPT_WITH_RANDOM if target.effects else _ACCEPT)
+) -> tuple[np.ndarray, dict[str, np.ndarray], Start]:
+    """Return ``(chain, draw, size)`` draws, their statistics, and where they started.
+
+    The start's ``whitening`` turns the draws into samples of the target.
+    """
+    options, start = target.structure.options, find_start(target, with_data, rng)
+    accept, is_close = options.target_accept or _ACCEPT, bool(target.effects)
     thin = _THINNING_AT_LIMITS if target.has_limits and not with_data else 1
     settings = nuts.Settings(
-        thin * options.n_draws, thin * options.n_warmup, options.n_chains, accept
+        thin * options.n_draws, thin * options.n_warmup, options.n_chains, accept, is_close
     )
-    with Backend.named("jax").scope():
-        samples, stats = nuts.sample(
-            *target.potential(with_data),
-            *target.approximation(objective, mode.point),
-            lambda x: target.log_density(x, with_data),
+    backend = Backend.named("jax")
+    with backend.scope():
+        potential, data = target.potential(with_data)
+        draws, stats = nuts.sample(
+            start.whitening.potential(backend.xp, potential),
+            data,
+            start.centre,
+            start.root,
+            start.whitening.log_density(lambda x: target.log_density(x, with_data)),
             settings,
             rng,
         )
-    return samples[:, ::thin], {name: x[:, ::thin] for name, x in stats.items()}, mode
+    return draws[:, ::thin], {name: x[:, ::thin] for name, x in stats.items()}, start
 
 
 def worst_mixing(tables: Mapping[str, pd.DataFrame]) -> tuple[pd.Series, pd.Series]:

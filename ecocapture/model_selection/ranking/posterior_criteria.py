@@ -86,7 +86,9 @@ def information_criteria(estimator: Any, X: Any = None, **tables: Any) -> pd.Ser
 def prior_samples(fit: Fit, rng: np.random.Generator) -> tuple[Target, np.ndarray]:
     """Return the density, and ``(chain, draw, size)`` samples from the priors alone."""
     target = Target(fit.likelihood, fit.penalty)
-    return target, draw(target, rng, with_data=False)[0]
+    draws, _, start = draw(target, rng, with_data=False)
+    samples = start.whitening.samples(np, draws.reshape(-1, target.size))[0]
+    return target, samples.reshape(draws.shape)
 
 
 def log_evidence(fit: Fit) -> pd.Series:
@@ -97,7 +99,8 @@ def log_evidence(fit: Fit) -> pd.Series:
     assert fit.posterior is not None
     rng = generator(fit.structure.options.random_state)
     target, samples = prior_samples(fit, rng)
-    joint, joint_error = log_constant(target.log_density, fit.posterior.samples, rng)
+    whitened = fit.posterior.whitening.log_density(target.log_density)
+    joint, joint_error = log_constant(whitened, fit.posterior.samples, rng)
     prior, prior_error = log_constant(lambda x: target.log_density(x, False), samples, rng)
     error = np.hypot(joint_error, prior_error)
     if error > _TRUSTED_ERROR:
