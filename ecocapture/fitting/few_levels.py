@@ -45,14 +45,17 @@ def widening(shrunk: Shrunk, outer_root: np.ndarray) -> np.ndarray:
     columns = [np.zeros((0, layout.size + 1))]
     if len(extra):
         outer = np.tile(given.point[layout.outer], (len(extra), 1))
-        root = layout.root(outer[:1], given.curvature)
-        scores = layout.quadratic_mode(outer, root, given.curvature.times(extra))
+        root = layout.root(outer[:1], given.surrogate.curvature)
+        scores = layout.quadratic_mode(outer, root, given.surrogate.curvature.times(extra))
         # What the shrunk effects miss is an error in them, and misleads the fixed effects.
         missed = extra - layout.points(outer, scores)[:, layout.effects]
-        of_outer = missed @ given.pull_slopes.T @ outer_root @ outer_root.T
-        columns.append(
-            layout.padded(0 * outer, missed) + np.pad(of_outer @ given.slopes.T, ((0, 0), (0, 1)))
-        )
+        misled = missed @ given.surrogate.pull_slopes.T @ outer_root
+        errors = layout.padded(0 * outer, missed)
+        errors[:, :-1] += misled @ (given.slopes @ outer_root).T
+        # The data limit the added effects, but for what the fixed effects can take up.
+        information = given.surrogate.curvature.times(missed) @ extra.T - misled @ misled.T
+        values, axes = np.linalg.eigh((information + information.T) / 2)
+        columns.append((axes / np.sqrt(1 + np.maximum(values, 0))).T @ errors)
     new = np.concatenate([placed.positions[:, -1] for placed in shrunk.terms])
     columns.append((new[:, None] == np.arange(layout.size + 1)) * added)
     return np.concatenate(columns)[:, :-1].T

@@ -204,8 +204,15 @@ class Fit:
 
     def objective(self) -> Objective:
         """Return what the optimum minimises, on the host."""
-        objective = self.penalty.apply(self.likelihood.bind().objective())
-        return Marginal(objective, self.shrunk.layout).objective() if self.shrunk else objective
+        if self.shrunk is not None:
+            return self.marginal().objective()
+        return self.penalty.apply(self.likelihood.bind().objective())
+
+    def marginal(self) -> Marginal:
+        """Return the likelihood with the ``shrunk`` effects integrated out, on the host."""
+        assert self.shrunk is not None
+        conditional = self.penalty.apply(self.likelihood.bind().objective())
+        return Marginal(conditional, self.shrunk.layout).starting_from(self.shrunk.conditional)
 
     def unit_logliks(self, points: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Return, by source, the ``(point, unit)`` log-probabilities and the units' weights.

@@ -28,9 +28,10 @@ _MOST_STARTS = 4
 # The stiffness of the spring that draws a start in from a boundary, per squared logit.
 _SPRING = 0.05
 # The least curvature that the first step assumes.
-_LEAST_CURVATURE = 0.5
+_LEAST_CURVATURE = 0.05
 # A spread below this, in coordinates, is set to 0 if that costs less than the second number.
 _SMALL_SPREAD, _NO_COST = 0.02, 1e-6
+_TINY_SPREAD = 1e-5
 
 
 def fit_marginal(
@@ -92,8 +93,10 @@ def marginal_optimum(
         points = solve(_with_spring(plain), points, options.max_iter, pull=False).minima.points
     starts = np.tile(objective.centre, (len(points), 1))
     starts[:, np.searchsorted(layout.outer, fixed)] = points
-    objective.function(starts[:1], np.zeros(1, int))
-    curvature, axes = np.linalg.eigh(marginal.rough_hessian(starts[0]))
+    starts, n_steps = map(np.array, zip(*map(marginal.approach, starts), strict=True))
+    quick = marginal.surrogate(starts[0]).objective(objective)
+    hessian = np.nan_to_num(quick.hessians(starts[:1], np.zeros(1, int))[0], posinf=0, neginf=0)
+    curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     root = axes / np.sqrt(np.maximum(np.abs(curvature), _LEAST_CURVATURE))
     guided = replace(objective, nearby=(root, root[:, :0]))
     optimum = find_optimum(guided, starts, options.max_iter, pull=False)
@@ -102,8 +105,9 @@ def marginal_optimum(
     rank = np.minimum(rank, len(starts) - 1)
     values = np.where(went_on, last.values[rank], ends.values)
     converged = np.where(went_on, last.converged[rank], ends.converged)
-    n_iter = ends.n_iter + went_on * last.n_iter[rank]
-    return replace(optimum, starts=Minima(last.points[rank], values, converged, n_iter))
+    n_iter = ends.n_iter + went_on * (last.n_iter + n_steps)[rank]
+    every = Minima(last.points[rank], values, converged, n_iter)
+    return replace(optimum, n_iter=optimum.n_iter + int(n_steps[0]), starts=every)
 
 
 def _with_spring(objective: Objective) -> Objective:
@@ -136,7 +140,8 @@ def without_tiny_spreads(
         for row in (spread[placed.cells[0] == k] for k in range(len(placed.units))):
             for cells in (row, row[-1:]):
                 sizes = np.linalg.norm(points[:, cells], axis=1)
-                if len(which := np.flatnonzero((sizes > 0) & (sizes < _SMALL_SPREAD))):
+                points[np.ix_(sizes < _TINY_SPREAD, cells)] = 0
+                if len(which := np.flatnonzero((sizes >= _TINY_SPREAD) & (sizes < _SMALL_SPREAD))):
                     before = objective.function(points[which], problems[which])[0]
                     trial = points[which]
                     trial[:, cells] = 0

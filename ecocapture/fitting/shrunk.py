@@ -35,20 +35,6 @@ class Shrunk:
         whole[..., self.layout.outer] = outer
         return whole
 
-    def following(self, outer: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Return whole points, in which the effects are shrunk as these outer points would have it.
-
-        The likelihood is taken to be quadratic in the effects. ``errors`` moves them from their
-        modes, in standard errors. It has a column for each of the layout's effects, or none.
-        """
-        given, layout = self.conditional, self.layout
-        pull = given.pull + (outer - given.point[layout.outer]) @ given.pull_slopes
-        root = layout.root(outer, given.curvature, smooth=True)
-        scores = layout.quadratic_mode(outer, root, pull)
-        if errors.size:
-            scores += root.times(errors[..., None])[..., 0]
-        return layout.points(outer, scores)[:, :-1]
-
     @cached_property
     def _block(self) -> np.ndarray:
         """The block of each coordinate, or -1."""

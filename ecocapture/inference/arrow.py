@@ -53,6 +53,11 @@ class Arrow(_Batched):
         top = self.blocks @ inner + self.cross @ outer[:, None]
         return _join(top, _flat(self.cross).mT @ _flat(inner) + self.border @ outer)[..., 0]
 
+    def diagonal(self) -> np.ndarray:
+        """Return the ``(batch, entry)`` diagonals."""
+        inner, outer = (np.diagonal(x, axis1=-2, axis2=-1) for x in (self.blocks, self.border))
+        return np.concatenate([inner.reshape(len(inner), -1), outer], axis=1)
+
     def scaled(self, blocks: np.ndarray, border: np.ndarray) -> "Arrow":
         """Return I + F'AF, for the block diagonal F with these blocks and this last one."""
         return Arrow(

@@ -97,6 +97,14 @@ class Layout:
         with_scores = self.padded(outer, scores)
         return self.times_factor(with_scores, with_scores)
 
+    def spread_slopes(self, slopes: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Return the outer gradient that F takes from these ``slopes`` in the effects."""
+        none = np.zeros((len(slopes), len(self.outer)))
+        slopes, scores, gradients = (self.padded(none, x) for x in (slopes, scores, 0.0))
+        for cells, positions in self.factors:
+            gradients[:, cells] = slopes[:, positions] @ scores[:, positions].mT
+        return gradients[:, self.outer]
+
     def root(self, outer: np.ndarray, curvature: Arrow, smooth: bool = False) -> InverseRoot:
         """Return a root of the scores' covariance given the data, which is the inverse Hessian."""
         points, (blocks, border) = self.padded(outer), self.factor_cells
@@ -152,11 +160,9 @@ class Joint:
         with_scores = layout.padded(outer, scores)
         values, slopes = self.likelihood(layout.times_factor(with_scores, with_scores), problems)
         gradients = layout.times_factor(with_scores, slopes, transposed=True)
-        for cells, positions in layout.factors:
-            gradients[:, cells] += slopes[:, positions] @ with_scores[:, positions].mT
-        gradients[:, -1] = 0
+        of_outer = slopes[:, layout.outer] + layout.spread_slopes(slopes[:, layout.effects], scores)
         values = values + np.vecdot(scores, scores) / 2
-        return values, gradients[:, layout.outer], gradients[:, layout.effects] + scores
+        return values, of_outer, gradients[:, layout.effects] + scores
 
     def quadratic_model(
         self, outer: np.ndarray, scores: np.ndarray, problems: np.ndarray

@@ -9,13 +9,15 @@ second differences of the exact gradient, and one direction serves all the block
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ecocapture.inference.arrow import Arrow
+from ecocapture.inference.constraints import solve
 from ecocapture.inference.joint import Joint, Layout, Modes
-from ecocapture.inference.objective import Objective, half_difference
+from ecocapture.inference.objective import Objective, half_difference, half_stencil
+from ecocapture.inference.surrogate import Surrogate
 
 # The step of a second difference, in standard errors of the effects.
 _SECOND_STEP = 3e-3
@@ -23,14 +25,17 @@ _ONE_SIDED_STEP = 1e-6
 # The most numbers in the points of one call.
 _MOST_NUMBERS = 1_000_000
 _REMEMBERED = 12
+# The steps to a surrogate's minimum: how many, how far each may go, and its own search's steps.
+_MOST_APPROACHES, _FURTHEST, _MOST_QUICK_STEPS = 8, 2.0, 30
 
 
 class _Visit(NamedTuple):
-    """An outer point, its value and gradient, and the quadratic model of the data at its mode."""
+    """An outer point, its value and gradient, its mode, and the data's quadratic model there."""
 
     outer: np.ndarray
     value: float
     gradient: np.ndarray
+    scores: np.ndarray
     curvature: Arrow
     pull: np.ndarray
 
@@ -50,8 +55,6 @@ class Conditional:
         for one in each block: it is right within a block, but blocks are independent.
     information
         For each coordinate, the curvature that the data alone give it, if it is an effect.
-    curvature, pull, pull_slopes
-        The quadratic model of `Modes`, and the ``(outer coordinate, entry)`` slopes of its pull.
     """
 
     point: np.ndarray
@@ -59,9 +62,7 @@ class Conditional:
     in_blocks: np.ndarray
     in_border: np.ndarray
     information: np.ndarray
-    curvature: Arrow
-    pull: np.ndarray
-    pull_slopes: np.ndarray
+    surrogate: Surrogate
 
 
 class Marginal:
@@ -76,6 +77,20 @@ class Marginal:
         self._joint = Joint(conditional.function, layout)
         self._visits: dict[int, deque[_Visit]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._latest: _Visit | None = None
+        self._pull_slopes = np.zeros((len(layout.outer), len(layout.effects)))
+
+    def starting_from(self, given: Conditional) -> Self:
+        """Take up the search for modes where an earlier one of the same function left off."""
+        known = given.surrogate
+        self._pull_slopes, root = (
+            known.pull_slopes,
+            self.layout.root(known.outer[None], known.curvature),
+        )
+        (scores,) = self.layout.quadratic_mode(known.outer[None], root, known.pull[None])
+        model = scores, known.curvature, known.pull
+        self._latest = _Visit(known.outer, known.value, known.gradient, *model)
+        self._visits[0].append(self._latest)
+        return self
 
     def objective(self) -> Objective:
         """Return the function with what the optimiser should know about it."""
@@ -88,7 +103,7 @@ class Marginal:
             inner.curvature[outer],
             work / (work + 1 - inner.batch_cost),
             self.without_effects().margins,
-            precision=1e-5 + 1e-9 * inner.size,
+            precision=5e-5 + 1e-9 * inner.size,
             error=1e-7 + 1e-9 * len(self.layout.effects),
         )
 
@@ -149,7 +164,9 @@ class Marginal:
             return self._joint.modes(outer, problems, None)
         pairs = zip(outer, problems.tolist(), strict=True)
         near = [self._nearest(point, problem) or self._latest for point, problem in pairs]
-        nearby = Arrow.joined([visit.curvature for visit in near]), np.array([v.pull for v in near])
+        moves = outer - [visit.outer for visit in near]
+        pulls = [visit.pull for visit in near] + moves @ self._pull_slopes
+        nearby = Arrow.joined([visit.curvature for visit in near]), pulls
         return self._joint.modes(outer, problems, nearby)
 
     def _evaluate(self, outer: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -178,7 +195,7 @@ class Marginal:
         values -= np.vecdot(of_scores, root.solve(modes.slopes))
         values[~np.isfinite(values) | (root.eigenvalues <= 0).any(axis=1)] = np.inf
         for k in np.flatnonzero(np.isfinite(values)):
-            model = modes.curvature[[k]], modes.pull[k].copy()
+            model = modes.scores[k].copy(), modes.curvature[[k]], modes.pull[k].copy()
             self._latest = _Visit(outer[k].copy(), values[k], gradients[k].copy(), *model)
             self._visits[int(problems[k])].append(self._latest)
         return values, gradients
@@ -202,57 +219,59 @@ class Marginal:
             points[part] = self.layout.points(outer[part], scores)
         return points[:, :-1]
 
+    def _visit(self, outer: np.ndarray, problem: int) -> _Visit:
+        """Return what is known at one point, also if it has no finite value."""
+        problems = np.array([0 if self._one_function else problem])
+        (value,), (gradient,) = self(outer[None], problems)
+        if np.isfinite(value) and (visit := self._nearest(outer, int(problems[0]))) is not None:
+            return visit
+        with np.errstate(all="ignore"):
+            modes = self._modes(outer[None], problems)
+        return _Visit(outer, value, gradient, modes.scores[0], modes.curvature, modes.pull[0])
+
+    def surrogate(self, outer: np.ndarray, problem: int = 0) -> Surrogate:
+        """Return the quick stand-in that agrees with the function at one outer point."""
+        layout, n, visit = self.layout, len(outer), self._visit(outer, problem)
+        point = layout.points(outer[None], visit.scores[None])
+        around = point + _ONE_SIDED_STEP * layout.padded(np.eye(n + 1, n, -1))
+        with np.errstate(all="ignore"):
+            slopes = self._joint.likelihood(around, np.full(n + 1, problem))[1]
+            changes = np.nan_to_num(half_difference(slopes, _ONE_SIDED_STEP).T, posinf=0, neginf=0)
+        self._pull_slopes, hessian = -changes[:, layout.effects], changes[:, layout.outer]
+        model = visit.curvature, visit.pull, self._pull_slopes, (hessian + hessian.T) / 2
+        return Surrogate(layout, outer.copy(), visit.value, visit.gradient, *model)
+
     def given(self, outer: np.ndarray, problem: int = 0) -> Conditional:
         """Return the distribution of the effects at one outer point."""
-        layout, joint, n = self.layout, self._joint, len(outer)
-        with np.errstate(all="ignore"):
-            modes = self._modes(outer[None], np.array([problem]))
-            root = layout.root(modes.outer, modes.curvature)
-            point = layout.points(modes.outer, modes.scores)
-            around = point + _ONE_SIDED_STEP * layout.padded(np.eye(n + 1, n, -1))
-            slopes = joint.likelihood(around, np.full(n + 1, problem))[1][:, layout.effects]
-            pull_slopes = np.nan_to_num(slopes[0] - slopes[1:]) / _ONE_SIDED_STEP
-            moved, pulls = around[:, layout.outer], modes.pull + (slopes[0] - slopes)
-            scores = layout.quadratic_mode(moved, layout.root(moved, modes.curvature), pulls)
-        moves = half_difference(layout.points(moved, scores), _ONE_SIDED_STEP).T
-        moves[:, layout.outer] = np.eye(n)
-        columns = root.columns()[0].T
+        layout, surrogate = self.layout, self.surrogate(outer, problem)
+        around = surrogate.points(half_stencil(outer, _ONE_SIDED_STEP))
+        slopes = half_difference(around, _ONE_SIDED_STEP)
+        slopes[layout.outer] = np.eye(len(outer))
+        columns = layout.root(outer[None], surrogate.curvature).columns()[0].T
         columns = layout.points(np.tile(outer, (len(columns), 1)), columns)
         columns[:, layout.outer] = 0
-        blocks, border = modes.curvature.blocks[0], modes.curvature.border[0]
-        diagonal = np.append(np.diagonal(blocks, axis1=1, axis2=2), np.diagonal(border))
-        information = layout.padded(np.zeros((1, n)), diagonal)
         in_blocks, in_border = np.split(columns[:, :-1].T, [layout.blocks.shape[1]], axis=1)
-        slopes = np.nan_to_num(moves[:, :-1].T)
-        return Conditional(
-            point[0, :-1],
-            slopes,
-            in_blocks,
-            in_border,
-            information[0, :-1],
-            modes.curvature,
-            modes.pull,
-            pull_slopes,
-        )
+        information = layout.padded(0 * outer[None], surrogate.curvature.diagonal())[0, :-1]
+        return Conditional(around[0], slopes, in_blocks, in_border, information, surrogate)
 
-    def rough_hessian(self, outer: np.ndarray) -> np.ndarray:
-        """Return an estimate of the Hessian that costs a gradient for each outer coordinate.
+    def approach(self, start: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return a point near a minimum, and the steps taken, each to the minimum of a `surrogate`.
 
-        It is the average information (Gilmour et al. 1995), in which a spread acts as the slope of
-        a covariate that is made of the scores.
+        It stops at the minimum, or when the steps gain too little, as towards a boundary.
         """
-        layout, joint, n = self.layout, self._joint, len(outer)
-        with np.errstate(all="ignore"):
-            modes = self._modes(outer[None], np.zeros(1, int))
-            point, scores = layout.points(modes.outer, modes.scores), np.repeat(modes.scores, n, 0)
-            axes = layout.padded(np.eye(n))
-            axes += np.sqrt(2) * layout.times_factor(axes, layout.padded(0 * np.eye(n), scores))
-            around = np.concatenate([point, point + _ONE_SIDED_STEP * axes])
-            slopes = joint.likelihood(around, np.zeros(n + 1, int))[1]
-            changes = (slopes[1:] - slopes[0]) / _ONE_SIDED_STEP
-            of_scores = layout.times_factor(point, changes, transposed=True)[:, layout.effects]
-            whitened = layout.root(modes.outer, modes.curvature).transposed_times(
-                of_scores.T[None]
-            )[0]
-        hessian = np.nan_to_num(axes @ changes.T - whitened.T @ whitened, posinf=0, neginf=0)
-        return (hessian + hessian.T) / 2
+        objective, point, zero = self.objective(), start, np.zeros(1, int)
+        for n_steps in range(_MOST_APPROACHES):
+            surrogate = self.surrogate(point)
+            steepness = np.abs(surrogate.gradient).max()
+            if not steepness > objective.precision * min(1.0, objective.size):
+                break
+            quick = replace(surrogate.objective(objective), precision=objective.precision / 30)
+            (trial,) = solve(quick, point[None], _MOST_QUICK_STEPS, pull=False).minima.points
+            trial = point + (trial - point) / max(1, np.abs(trial - point).max() / _FURTHEST)
+            (value,), (gradient,) = self(trial[None], zero)
+            if not value < surrogate.value + objective.error:
+                break
+            point = trial
+            if n_steps and np.abs(gradient).max() > steepness / 5:
+                break
+        return point, n_steps + 1

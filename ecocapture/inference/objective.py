@@ -17,7 +17,7 @@ Margins: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarr
 STEP = 1e-5
 _ONE_SIDED_STEP = 1e-7
 # The same two steps, for an objective that has an ``error``.
-_LONG_STEP, _LONG_ONE_SIDED_STEP = 5e-4, 1e-4
+_LONG_STEP, _LONG_ONE_SIDED_STEP = 5e-4, 5e-5
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ _MOST_ESCAPES = 3
 # A coordinate this many logits from the centre has probably run to a boundary.
 _FAR_OUT = 10.0
 # An objective with an ``error`` needs this many times more curvature to show that it has any.
-_ROUGHER = 30
+_ROUGHER, _CLEAR_CURVATURE = 30, 0.1
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,8 @@ def _curvature(
     objective = solution.lagrangian
     # One-sided differences take half the time, but are too coarse near a boundary.
     is_inside = np.abs(point - objective.centre).max() < _FAR_OUT
-    for exact in (False, True) if is_inside and objective.batch_cost * len(point) > 2 else (True,):
+    is_costly = objective.batch_cost * len(point) > 2 or objective.error > 0
+    for exact in (False, True) if is_inside and is_costly else (True,):
         hessian = objective.hessians(point[None], np.array([problem]), exact)[0]
         if not np.isfinite(hessian).all():
             hessian = np.zeros_like(hessian)
@@ -159,4 +160,14 @@ def _curvature(
         error = float(np.linalg.norm(hessian - hessian.T))
         if error < 1e-3 * curvature.min(initial=np.inf):
             break
+        if objective.error and _is_accurate(hessian, curvature, axes):
+            break
     return curvature, allowed @ axes, 10 * error + 1e-9 * np.abs(curvature).max(initial=1)
+
+
+def _is_accurate(hessian: np.ndarray, curvature: np.ndarray, axes: np.ndarray) -> bool:
+    """Return whether a Hessian's asymmetry is small in units of its own standard errors."""
+    if curvature.min(initial=np.inf) < _CLEAR_CURVATURE:
+        return False
+    root = axes / np.sqrt(curvature)
+    return bool(np.abs(root.T @ (hessian - hessian.T) @ root).max(initial=0) < 2e-3)

@@ -51,7 +51,7 @@ def profile_table(
         """Return the extended points that the profile's own stand for."""
         moved, errors = x[:, :n_searched], x[:, n_searched : n_searched + n_errors]
         if fit.shrunk is not None:
-            moved = fit.shrunk.following(moved, errors)
+            moved = fit.shrunk.conditional.surrogate.points(moved, errors if n_errors else None)
         return fit.extended(moved) + x[:, n_searched:] @ further.T
 
     objective = replace(
@@ -96,7 +96,7 @@ def _further_directions(fit: Fit, name: str, n_errors: int) -> tuple[np.ndarray,
 
     The first directions are standard normal: the errors of shrunk effects, and the noise of derived
     tables. The others are free, since the data do not reach them. The first ``n_errors`` are
-    left as zeros, for `Shrunk.following` to apply.
+    left as zeros, for `Surrogate.points` to apply.
     """
     estimands, root = fit.estimands, fit.uncertainty.root[:, fit.optimum.root.shape[1] :]
     unseen, noise = estimands.unseen, estimands.noise
