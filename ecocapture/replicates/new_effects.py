@@ -70,7 +70,7 @@ def effects_given_data(
     """Return whole points, with the fitted levels' effects drawn given the data and each point."""
     parts = np.array_split(outer, -(-len(outer) // _DRAWN_AT_ONCE))
     errors = (rng.normal(0, np.sqrt(c_hat), (len(p), len(shrunk.layout.effects))) for p in parts)
-    return np.concatenate(list(map(shrunk.following, parts, errors)))
+    return np.concatenate(list(map(shrunk.conditional.surrogate.points, parts, errors)))
 
 
 def with_all_levels(
