@@ -12,7 +12,7 @@ from ecocapture.inference.constraints import solve
 from ecocapture.inference.laplace import Marginal
 from ecocapture.inference.optimum import describe
 from ecocapture.likelihood.term import Samples
-from ecocapture.likelihood.total import add_up, joint_margins
+from ecocapture.likelihood.total import Likelihood, add_up, joint_margins
 from ecocapture.quantities.estimands import Estimands
 from ecocapture.quantities.level_errors import LevelErrors
 from ecocapture.runtime.sharing import SharedWork
@@ -133,13 +133,19 @@ class Refits:
         self, sample: int, names: Sequence[str], levels: LevelErrors | None = None
     ) -> Estimands:
         """Return one sample's estimands, complete enough to give these tables."""
-        estimands, likelihood = self.fit.estimands, None
-        if any(map(estimands.needs_rows, names)):
-            likelihood = replace(self.fit.likelihood, terms=[b.term(sample) for b in self.batches])
+        estimands = self.fit.estimands
+        likelihood = self._likelihood(sample) if any(map(estimands.needs_rows, names)) else None
         normals = self.fit.whole_directions(self.solution.normals(self._best[sample]).T).T
         # The samples often have the same never-seen rows, whose designs are slow to build.
         with self._shared.in_use():
             return estimands.refitted(likelihood, self.points[sample], normals, levels)
+
+    def _likelihood(self, sample: int) -> Likelihood:
+        return replace(self.fit.likelihood, terms=[batch.term(sample) for batch in self.batches])
+
+    def with_data(self, fit: Fit, sample: int) -> Fit:
+        """Return a `complete` fit with its own sample's data, as a profile needs."""
+        return fit.changed(likelihood=self._likelihood(sample))
 
     def complete(self, sample: int, names: Sequence[str]) -> Fit:
         """Return one sample's optimum and uncertainty, for these tables. Its data are the fit's."""

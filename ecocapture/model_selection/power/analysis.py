@@ -32,7 +32,7 @@ class PowerAnalysis:
         For each design and ``contrast``: its ``truth``; ``power`` and its Monte Carlo error
         ``power_se``; ``bias`` and ``bias_se``; the mean standard error ``se``; ``coverage``; and
         ``n_failed``, the studies that gave no interval. These count against the power, and are
-        left out of the rest. But an SD that is estimated as 0 counts in ``bias``.
+        left out of the rest.
     design_columns : list of str
     n_replicates : int
     """
@@ -222,20 +222,19 @@ def _labels(model: Model, design: Mapping[str, Any], study: Study) -> dict[str, 
 def _summary(runs: np.ndarray, null: float, truth: float, alpha: float) -> dict[str, float]:
     """Return the power, bias and coverage of one contrast's ``(study, OUTCOMES)`` results."""
     studies = pd.DataFrame(runs, columns=OUTCOMES)
-    usable = studies.dropna(subset=["estimate", "se", "lower", "upper"])
+    usable = studies.dropna(subset=["estimate", "lower", "upper"])
     lower, upper, target = usable["lower"], usable["upper"], usable["target"]
-    shift, margin = (target - truth).fillna(0), _ROUNDING * usable["se"]
+    shift, margin = (target - truth).fillna(0), _ROUNDING * usable["se"].fillna(0)
     power = ((lower - margin > null + shift) | (upper + margin < null + shift)).sum() / len(runs)
     if studies["p_value"].notna().any():
         power = (studies["p_value"] < alpha).mean()
-    errors = studies["estimate"] - studies["target"]
     covered = (lower - margin <= target) & (target <= upper + margin)
     return {
         "truth": truth,
         "power": power,
         "power_se": np.sqrt(power * (1 - power) / len(runs)),
-        "bias": errors.mean(),
-        "bias_se": (studies["estimate"] - (studies["target"] - truth).fillna(0)).sem(),
+        "bias": (usable["estimate"] - target).mean(),
+        "bias_se": (usable["estimate"] - shift).sem(),
         "se": usable["se"].mean(),
         "coverage": np.nan if target.isna().any() else covered.mean(),
         "n_failed": len(runs) - len(usable),

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ecocapture.design import Curve, Param
 from ecocapture.fitting.fit import Fit
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.parsing import has_named_columns
-from ecocapture.inference.intervals import Quantity, tabulate
+from ecocapture.inference.intervals import Quantity, result_columns, tabulate
 from ecocapture.likelihood.term import Samples
 from ecocapture.model_selection.fits import Model
 from ecocapture.model_selection.power.contrasts import Contrast, combine, weights_of
@@ -22,6 +23,8 @@ from ecocapture.quantities.actual import Actual, draw_actual, predicts_actual
 from ecocapture.quantities.random_tables import CORRELATION, EFFECTS, SD
 from ecocapture.replicates.refits import Refits
 from ecocapture.replicates.simulator import Simulator
+from ecocapture.results.spread_intervals import spread_intervals
+from ecocapture.results.spread_profiles import is_spread
 
 OUTCOMES = ["estimate", "se", "lower", "upper", "target", "p_value"]
 
@@ -82,8 +85,8 @@ class Study:
         """Simulate and fit ``n`` studies, and return ``(study, contrast, OUTCOMES)``.
 
         The target is the truth, or the study's own value if that is an actual number or rests on
-        random effects. A study without an interval has NaN, but an SD of 0 keeps its estimate. Only
-        the test of an SD against 0 has a p-value.
+        random effects. A study without an interval has NaN. Only the test of an SD against 0 has a
+        p-value.
         """
         points = self.simulator.true_points(n, rng)
         samples = self.simulator.draw_at(points, rng)
@@ -97,8 +100,11 @@ class Study:
             actual = self._actual(samples, k, points[k], actual_names, rng) if actual_names else {}
             for c, row in enumerate(_results(fit, self.contrasts, self.weights, level)):
                 name, weights = names[c], self.weights[c]
-                is_zero_sd = name.endswith(SD) and row["status"] == "boundary"
-                if fit.optimum.converged and (row["status"] == "estimated" or is_zero_sd):
+                has_interval = row["status"] == "estimated"
+                if is_spread(fit, name) and np.count_nonzero(weights) == 1:
+                    row |= _spread_interval(refits.with_data(fit, k), name, weights.argmax(), level)
+                    has_interval = bool(np.isfinite([row["estimate"], row["lower"]]).all())
+                if fit.optimum.converged and has_interval:
                     row["target"] = self.truth[c]
                     if is_actual[c]:
                         row["target"] = actual[name][weights != 0] @ weights[weights != 0]
@@ -145,10 +151,18 @@ class Study:
         return draw_actual(truth.derive(replace(truth, terms=terms), point), names, point, rng)
 
 
-def _test_of_zero_sd(refits: Refits, contrast: Contrast, weights: np.ndarray) -> np.ndarray:
-    """Return each study's p-value for an SD of 0, which no Wald interval can include.
+def _spread_interval(fit: Fit, name: str, row: Any, level: float) -> dict[str, float]:
+    """Return the interval that ``estimates_`` gives an SD or correlation, even on its boundary."""
+    table = result_columns(partial(fit.estimands.quantities, [name]), fit.uncertainty, level)[name]
+    # Only this row is worth a profile.
+    table["status"] = np.where(np.arange(len(table["status"])) == row, table["status"], "")
+    return {end: limits[row] for end, limits in spread_intervals(fit, name, table, level).items()}
 
-    The likelihood ratio is taken as an even mixture of two chi-squares (Stram and Lee 1994).
+
+def _test_of_zero_sd(refits: Refits, contrast: Contrast, weights: np.ndarray) -> np.ndarray:
+    """Return each study's p-value for an SD of 0, by the likelihood-ratio test.
+
+    The statistic is taken as an even mixture of two chi-squares (Stram and Lee 1994).
     """
     if np.count_nonzero(weights) > 1:
         raise ValueError(f"{contrast} tests several SDs against 0. Choose one row with where=.")
