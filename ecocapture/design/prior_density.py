@@ -120,7 +120,7 @@ class SpreadTerm:
 
     def _sds(self, x: Traced) -> Traced:
         # The square root has no derivative at 0.
-        return (_matmul(x * x, self.weights) + 1e-200).apply("sqrt")
+        return (_matmul(x * x, self.weights) + 1e-200) ** 0.5
 
     def log_density(self, x: Traced, jacobian: bool) -> Traced:
         return _matmul(log_density(self.prior, self._sds(x)), np.ones((self.weights.shape[1], 1)))

@@ -9,6 +9,7 @@ from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.design.row_grid import RowGrid
 from ecocapture.fitting.shrunk import Shrunk
+from ecocapture.inference.linear_algebra import triangle_of
 from ecocapture.likelihood.effect_layout import levels_on
 from ecocapture.likelihood.histories.term import HistoryTerm
 from ecocapture.likelihood.total import Likelihood
@@ -18,10 +19,12 @@ from ecocapture.quantities.estimands import ParameterAt
 _ONE_OBSERVATION, _FEWEST_OBSERVATIONS = 0.25, 5
 # A level with less information than this has no data, or lies on a boundary.
 _NO_INFORMATION = 1e-4
+# The share of a column that earlier ones must leave unexplained. Below it, rounding error wins.
+_LEAST_OWN_PART = 0.025
 
 
 def check_random_terms(likelihood: Likelihood) -> None:
-    """Refuse a term with one level, one that the fixed effects span, and two that are the same."""
+    """Refuse a term with one level, or with effects that other effects could stand in for."""
     grids = likelihood.grids()
     for name, design in likelihood.structure.designs.items():
         grid = grids[name]
@@ -29,6 +32,7 @@ def check_random_terms(likelihood: Likelihood) -> None:
         for placed in design.random:
             _check_levels(placed, design, grid)
             _check_not_spanned(placed, design, grid)
+            _check_columns(placed, design, grid)
         for (a, ours), (b, theirs) in itertools.combinations(
             zip(design.random, levels, strict=True), 2
         ):
@@ -64,7 +68,7 @@ def _check_not_spanned(placed: RandomCoordinates, design: ParameterDesign, grid:
     rng = np.random.default_rng(0)
     for k, positions in enumerate(placed.positions):
         points[n_fixed + k, positions] = rng.standard_normal(len(positions))
-    predictors = ParameterAt(design, grid.occasions, design.spanning_rows(grid)).predictors(points)
+    predictors = _predictors(design, grid, points)
     fixed, random = predictors[:n_fixed].T, predictors[n_fixed:].T
     left = np.linalg.norm(random - fixed @ np.linalg.lstsq(fixed, random)[0], axis=0)
     spanned = left < 1e-8 * np.linalg.norm(random, axis=0)
@@ -75,6 +79,31 @@ def _check_not_spanned(placed: RandomCoordinates, design: ParameterDesign, grid:
             f'of "{group}" its own "{effect}", so no variation is left for the random effect. '
             "Remove the fixed term, or the random one."
         )
+
+
+def _check_columns(placed: RandomCoordinates, design: ParameterDesign, grid: RowGrid) -> None:
+    """Refuse effects whose columns nearly repeat each other, as a slope far from its origin does."""
+    if len(placed.units) < 2:
+        return
+    points = np.zeros((len(placed.units), design.n_random + design.basis.extended.shape[1]))
+    np.put_along_axis(points, placed.positions, 1, axis=1)
+    columns = _predictors(design, grid, points)
+    sizes = np.linalg.norm(columns, axis=1)
+    # A column that is always 0 has no effect, and is left to be marked as confounded.
+    used = np.flatnonzero(sizes)
+    left = np.abs(np.diag(triangle_of((columns[used] / sizes[used, None]).T)))
+    if (left < _LEAST_OWN_PART).any():
+        effect = placed.term.effects[used[(left < _LEAST_OWN_PART).argmax()]]
+        raise ValueError(
+            f'{design.name} has {placed.term.text}, in which "{effect}" is so nearly a multiple of '
+            "the effects before it that their variances cannot be computed. If it is far from 0, "
+            "centre it, as in (1 + center(x) | site). Otherwise leave it out."
+        )
+
+
+def _predictors(design: ParameterDesign, grid: RowGrid, points: np.ndarray) -> np.ndarray:
+    """Return the ``(point, row)`` predictors on rows that span the design."""
+    return ParameterAt(design, grid.occasions, design.spanning_rows(grid)).predictors(points)
 
 
 def _are_same_grouping(ours: np.ndarray, theirs: np.ndarray) -> bool:
@@ -90,8 +119,8 @@ def doubts(likelihood: Likelihood, shrunk: Shrunk) -> Iterator[str]:
     counts_unseen = isinstance(first, HistoryTerm) and first.rows.unit is not None
     for placed in shrunk.terms:
         term, name = placed.term, placed.parameter
-        information = shrunk.conditional.information[placed.positions[:, :-1]]
-        information = (information / term.typical[:, None] ** 2).max(axis=0)
+        information = np.diagonal(shrunk.information(placed), axis1=1, axis2=2)
+        information = (information / term.typical**2).max(axis=1)
         information = information[np.abs(information) > _NO_INFORMATION]
         n_observations = np.median(information) / _ONE_OBSERVATION if len(information) else np.inf
         if n_observations < _FEWEST_OBSERVATIONS:

@@ -35,6 +35,11 @@ class Shrunk:
         whole[..., self.layout.outer] = outer
         return whole
 
+    def information(self, placed: RandomCoordinates) -> np.ndarray:
+        """Return the ``(level, effect, effect)`` curvature that the data alone give each level."""
+        entries = self.layout.entries[placed.positions[:, :-1].T]
+        return self.conditional.surrogate.curvature.among(entries)
+
     @cached_property
     def _block(self) -> np.ndarray:
         """The block of each coordinate, or -1."""

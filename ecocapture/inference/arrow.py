@@ -53,10 +53,16 @@ class Arrow(_Batched):
         top = self.blocks @ inner + self.cross @ outer[:, None]
         return _join(top, _flat(self.cross).mT @ _flat(inner) + self.border @ outer)[..., 0]
 
-    def diagonal(self) -> np.ndarray:
-        """Return the ``(batch, entry)`` diagonals."""
-        inner, outer = (np.diagonal(x, axis1=-2, axis2=-1) for x in (self.blocks, self.border))
-        return np.concatenate([inner.reshape(len(inner), -1), outer], axis=1)
+    def among(self, entries: np.ndarray) -> np.ndarray:
+        """Return the first matrix's ``(set, entry, entry)`` parts, for ``(set, entry)`` entries.
+
+        Either each set lies in one block, or all lie in the border.
+        """
+        _, m, k, _ = self.cross.shape
+        rows, columns = entries[:, :, None], entries[:, None, :]
+        if entries.max() < m * k:
+            return self.blocks[0, rows // k, rows % k, columns % k]
+        return self.border[0, rows - m * k, columns - m * k]
 
     def scaled(self, blocks: np.ndarray, border: np.ndarray) -> "Arrow":
         """Return I + F'AF, for the block diagonal F with these blocks and this last one."""

@@ -55,6 +55,13 @@ class Layout:
         return np.append(self.blocks, self.border)
 
     @cached_property
+    def entries(self) -> np.ndarray:
+        """The entry of each position that is an effect's."""
+        entries = np.zeros(self.size + 1, int)
+        entries[self.effects] = np.arange(len(self.effects))
+        return entries
+
+    @cached_property
     def directions(self) -> np.ndarray:
         """The ``(entry, direction)`` axes whose products with the Hessian give all of it."""
         return directions(len(self.blocks), self.blocks.shape[1], len(self.border))
@@ -63,8 +70,7 @@ class Layout:
     def factor_cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the cells of F, for each block and for the border."""
         (m, k), s = self.blocks.shape, len(self.border)
-        entry = np.empty(self.size + 1, int)
-        entry[self.effects] = np.arange(m * k + s)
+        entry = self.entries
         blocks, border = np.full((m * k, k), self.size), np.full((s, s), self.size)
         for cells, positions in self.factors:
             for (i, j), cell in np.ndenumerate(cells):

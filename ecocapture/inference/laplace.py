@@ -53,15 +53,12 @@ class Conditional:
     in_blocks, in_border
         Roots of the effects' covariance, as ``(coordinate, column)``. A column of the first stands
         for one in each block: it is right within a block, but blocks are independent.
-    information
-        For each coordinate, the curvature that the data alone give it, if it is an effect.
     """
 
     point: np.ndarray
     slopes: np.ndarray
     in_blocks: np.ndarray
     in_border: np.ndarray
-    information: np.ndarray
     surrogate: Surrogate
 
 
@@ -251,8 +248,7 @@ class Marginal:
         columns = layout.points(np.tile(outer, (len(columns), 1)), columns)
         columns[:, layout.outer] = 0
         in_blocks, in_border = np.split(columns[:, :-1].T, [layout.blocks.shape[1]], axis=1)
-        information = layout.padded(0 * outer[None], surrogate.curvature.diagonal())[0, :-1]
-        return Conditional(around[0], slopes, in_blocks, in_border, information, surrogate)
+        return Conditional(around[0], slopes, in_blocks, in_border, surrogate)
 
     def approach(self, start: np.ndarray) -> tuple[np.ndarray, int]:
         """Return a point near a minimum, and the steps taken, each to the minimum of a `surrogate`.
