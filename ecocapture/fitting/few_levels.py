@@ -28,7 +28,7 @@ def effective_levels(shrunk: Shrunk, placed: RandomCoordinates) -> tuple[np.ndar
     counts, total = np.zeros(k), np.zeros((k, k))
     for together in [np.arange(k)] if placed.term.correlated else np.arange(k)[:, None]:
         cells, identity = np.ix_(together, together), np.eye(len(together))
-        root = covariance_root(shrunk.information(placed)[:, *cells])
+        root = covariance_root(shrunk.information(placed)[:, together[:, None], together])
         spread = root.mT @ factor[cells]
         precision = root @ np.linalg.solve(identity + spread @ spread.mT, root.mT)
         precision += _LEAST_PRECISION * identity

@@ -82,7 +82,7 @@ def _check_not_spanned(placed: RandomCoordinates, design: ParameterDesign, grid:
 
 
 def _check_columns(placed: RandomCoordinates, design: ParameterDesign, grid: RowGrid) -> None:
-    """Refuse effects whose columns nearly repeat each other, as a slope far from its origin does."""
+    """Refuse effects whose columns nearly repeat each other, as a slope far from 0 does."""
     if len(placed.units) < 2:
         return
     points = np.zeros((len(placed.units), design.n_random + design.basis.extended.shape[1]))

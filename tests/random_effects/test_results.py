@@ -134,7 +134,7 @@ def test_levels_of_several_groupings_and_of_derived_tables():
     )
     for random in ("known", "new", "mean"):
         phi, growth = (
-            model.predict_parameter(n, {"site": [2]}, random=random) for n in ("phi", "lambda")
+            model.predict_parameter(n, {"site": [2]}, random=random) for n in ("phi", "growth")
         )
         assert set(growth["random"]) == {random}
         expected = phi["estimate"].item() + model.estimates_["f"]["estimate"].item()
@@ -227,7 +227,7 @@ def test_a_fit_is_stored_and_exported(years):
 
 @pytest.mark.parametrize("name", [slow_unless(n in ("closed", "nests"), n) for n in EVERY_CASE])
 def test_every_estimator_takes_a_random_effect(name):
-    """The data have no such effect, so the fit must be as good as the plain one, and hardly better."""
+    """The data have no such effect, so the fit is as good as the plain one, and hardly better."""
     plain, tables = fitted(name), dict(tables_of(name))
     structure = plain.fit_.structure
     parameter, design = next(
