@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ecocapture import (
@@ -69,6 +70,15 @@ def pairs() -> Any:
     return model.simulate(animals, n_occasions=8, values=truth, random_state=0)
 
 
+def sites_in_grids(n_grids: int) -> Any:
+    """Simulated surveys of 12 sites in each grid, whose occupancy varies."""
+    x = np.random.default_rng(0).normal(size=12 * n_grids)
+    sites = pd.DataFrame({"x": x, "grid": np.arange(len(x)) // 12})
+    truth = {"psi": {"Intercept": 0.2, "x": 0.6}, "psi_random_sd": 0.9, "p": 0.6}
+    model = Occupancy("~ x + (1 | grid)")
+    return model.simulate(sites, n_occasions=4, values=truth, random_state=0)
+
+
 JOBS = {
     "dipper_cjs": lambda: (CormackJollySeber("~ time", "~ time"), dipper()),
     "dipper_popan": lambda: (JollySeber(likelihood="full"), dipper()),
@@ -81,6 +91,16 @@ JOBS = {
     "frog_cosine": lambda: (frog_model(), frog_calls()),
     "cjs_10000": lambda: (weight_model(), read_histories(DATA / "sim_cjs_10000.csv")),
     "cjs_100000": lambda: (weight_model(), weighed_animals(100_000)),
+    "year_effects": lambda: (
+        CormackJollySeber("~ w + (1 | time)"),
+        read_histories(DATA / "sim_year_effects.csv"),
+    ),
+    "grid_effects": lambda: (
+        Occupancy("~ x + (1 | grid)"),
+        read_histories(DATA / "sim_grid_effects.csv"),
+    ),
+    "grids_1000": lambda: (Occupancy("~ x + (1 | grid)"), sites_in_grids(1000)),
+    "grids_10000": lambda: (Occupancy("~ x + (1 | grid)"), sites_in_grids(10_000)),
 }
 
 

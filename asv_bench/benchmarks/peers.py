@@ -24,6 +24,8 @@ PEERS: dict[str, tuple[str, Callable[[], Path]]] = {
     "crossbill": ("unmarked", lambda: shared_file("data/crossbill.csv")),
     "crossbill_100": ("unmarked", lambda: shared_file("data/crossbill.csv")),
     "four_states_2867": ("unmarked", lambda: DATA / "sim_occupancy_2867.csv"),
+    "year_effects": ("marked", lambda: DATA / "sim_year_effects.csv"),
+    "grid_effects": ("unmarked", lambda: DATA / "sim_grid_effects.csv"),
 }
 
 

@@ -9,19 +9,23 @@ import pandas as pd
 from ecocapture import IntegratedPopulation, Param, Uniform
 from ecocapture.model_selection import bootstrap_gof
 
-from .common import shared_file
+from .common import shared_file, warm_up
+
+
+def woodchats() -> dict[str, pd.DataFrame]:
+    names = {"age": "stage", "mother_age": "stage", "fledglings": "young"}
+    files = {"X": "capture_histories", "counts": "counts", "productivity": "productivity"}
+    return {
+        key: pd.read_csv(shared_file(f"data/woodchat5_{file}.csv")).rename(columns=names)
+        for key, file in files.items()
+    }
 
 
 class Woodchat:
     timeout = 600
 
     def setup(self) -> None:
-        names = {"age": "stage", "mother_age": "stage", "fledglings": "young"}
-        files = {"X": "capture_histories", "counts": "counts", "productivity": "productivity"}
-        self.tables = {
-            key: pd.read_csv(shared_file(f"data/woodchat5_{file}.csv")).rename(columns=names)
-            for key, file in files.items()
-        }
+        self.tables = woodchats()
         self.model = IntegratedPopulation(f="~ stage", female_share=0.5)
 
     def time_ml(self) -> None:
@@ -40,3 +44,22 @@ class Woodchat:
             tables = self.model.fit(**self.tables).estimates_
         ess = min(tables[name]["ess"].min() for name in ("phi", "p", "f", "count_sd"))
         return float(ess / (time.process_time() - start))
+
+
+class WoodchatYears:
+    """Year effects on survival and fecundity: one for both stages, or one for each."""
+
+    params = ["(1 | time)", "(0 + stage || time)"]
+    param_names = ["term"]
+    timeout = 300
+
+    def setup(self, term: str) -> None:
+        self.tables, formula = woodchats(), f"~ stage + {term}"
+        self.model = IntegratedPopulation(phi=formula, f=formula, female_share=0.5)
+        warm_up()
+
+    def time_ml(self, term: str) -> None:
+        self.model.fit(**self.tables)
+
+    def peakmem_ml(self, term: str) -> None:
+        self.model.fit(**self.tables)

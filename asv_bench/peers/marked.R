@@ -13,6 +13,9 @@ jobs <- list(
     crm(transform(data, ch = chartr("123", "ABC", ch)), model = "MSCJS", strata.labels = c("A", "B", "C"),
         model.parameters = list(S = by_state, p = by_state, Psi = moves), ...)
   },
+  year_effects = function(...) {
+    crm(data, model.parameters = list(Phi = list(formula = ~ w + (1 | time))), ...)
+  },
   cjs_10000 = function(...) {
     crm(data, model.parameters = list(Phi = list(formula = ~ time + weight), p = by_time), ...)
   }

@@ -18,6 +18,11 @@ if (args[1] == "crossbill") {
 } else if (args[1] == "crossbill_100") {
   fit <- colext(~1, ~1, ~1, ~1, crossbills())
   seconds <- system.time(parboot(fit, nsim = 100, parallel = FALSE))
+} else if (args[1] == "grid_effects") {
+  sites <- data.frame(x = data$x, grid = factor(data$grid))
+  fit_once <- function() occu(~1 ~ x + (1 | grid), unmarkedFrameOccu(run("y"), siteCovs = sites))
+  fit <- fit_once()
+  seconds <- system.time(fit_once())
 } else {
   seconds <- system.time({
     frame <- unmarkedFrameOccuMS(run("y"), obsCovs = list(x = run("x")), numPrimary = 6)

@@ -62,6 +62,20 @@ def main(folder: Path) -> None:
     plotting.plot_seasonal_maxima(ms.seasonal_maxima(no_gains, sites, random_state=0))
     save("maxima")
 
+    truth = {"phi": 0.65, "phi_random_sd": 0.4, "p": 0.5}
+    years = ec.CormackJollySeber("~ (1 | time)")
+    X = years.simulate(n=[60] * 15, values=truth, random_state=1)
+    ax = plt.subplots(figsize=(9, 3.8), layout="constrained")[1]
+    for shift, formula in ((-0.12, "~ time"), (0.12, "~ (1 | time)")):
+        phi = ec.CormackJollySeber(formula).fit(X).estimates_["phi"]
+        bars = [phi["estimate"] - phi["lower"], phi["upper"] - phi["estimate"]]
+        ax.errorbar(phi["time"] + shift, phi["estimate"], bars, fmt="o", label=f'phi="{formula}"')
+    mean = years.fit(X).predict_parameter("phi", random="mean")["estimate"].item()
+    ax.axhline(mean, color="grey", linewidth=1, label="mean")
+    ax.set(xlabel="year", ylabel="survival", xticks=phi["time"], ylim=(0.15, 1.03))
+    ax.legend(loc="lower left", ncols=3)
+    save("shrunk")
+
 
 if __name__ == "__main__":
     main(Path(sys.argv[1] if len(sys.argv) > 1 else "."))

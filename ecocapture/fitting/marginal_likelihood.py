@@ -1,5 +1,6 @@
 """Fitting a model with random effects, by the maximum of its marginal likelihood."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.boundaries import examine_flat_directions
 from ecocapture.fitting.fit import Facts, Fit
-from ecocapture.fitting.maximum_likelihood import prepare, with_redundancy
+from ecocapture.fitting.maximum_likelihood import fit_model, prepare, with_redundancy
 from ecocapture.fitting.mixtures import examine_classes, local_optima
 from ecocapture.fitting.random_checks import check_random_terms, doubts
 from ecocapture.fitting.shrunk import Shrunk
@@ -40,6 +41,10 @@ def fit_marginal(
     """Find the best optimum, the shrunk effects, and which values the data determine."""
     bound, conditional, generic_point, rank_rng = prepare(likelihood, backend)
     check_random_terms(likelihood)
+    first = None
+    if any(design.basis.has_outlier for design in likelihood.structure.designs.values()):
+        first = _rescaled_for_outliers(likelihood, facts, backend, rng)
+        bound, conditional, generic_point, rank_rng = prepare(likelihood, backend, learn=False)
     terms, penalty = likelihood.structure.random, Penalty(likelihood, whole=False)
     marginal = Marginal(penalty.apply(conditional), effect_layout(likelihood, len(generic_point)))
     layout, objective = marginal.layout, marginal.objective()
@@ -48,7 +53,7 @@ def fit_marginal(
         point = without_tiny_spreads(objective, layout, terms, optimum.point[None])[0]
         return replace(optimum, point=point), Shrunk(terms, layout, marginal.given(point))
 
-    optimum, shrunk = at(marginal_optimum(likelihood, marginal, rng))
+    optimum, shrunk = at(marginal_optimum(likelihood, marginal, rng, first))
     none = np.zeros((len(generic_point), 0))
     fit = Fit(
         likelihood, facts, optimum, generic_point, none, penalty, backend=backend, shrunk=shrunk
@@ -70,17 +75,42 @@ def fit_marginal(
     return fit.changed(optimum=optimum, warnings=(*fit.warnings, message))
 
 
+def _rescaled_for_outliers(
+    likelihood: Likelihood, facts: Facts, backend: Backend, rng: np.random.Generator
+) -> Optimum:
+    """Return the optimum without random effects, and give the designs the coordinates of that fit.
+
+    It rescales them where one huge value of a covariate would hide the slope.
+    """
+    structure, plain = likelihood.structure, copy(likelihood.structure)
+    plain.designs = {name: copy(design) for name, design in structure.designs.items()}
+    for design in plain.designs.values():
+        design.form, design.priors = copy(design.form), {}
+        design.form.random = []
+    terms = [replace(term, structure=plain) for term in likelihood.terms]  # type: ignore[type-var]
+    fit = fit_model(Likelihood(plain, terms), facts, backend, rng, learn=False)
+    for name, design in structure.designs.items():
+        design.basis = plain.designs[name].basis
+    return fit.optimum
+
+
 def marginal_optimum(
-    likelihood: Likelihood, marginal: Marginal, rng: np.random.Generator
+    likelihood: Likelihood,
+    marginal: Marginal,
+    rng: np.random.Generator,
+    first: Optimum | None = None,
 ) -> Optimum:
     """Return the best optimum that those of the model without random effects lead to.
 
-    That model is far quicker to fit, so it is the one that gets the many starts.
+    That model is far quicker to fit, so it is the one that gets the many starts, unless its
+    optimum is given as ``first``.
     """
     options, layout, objective = likelihood.structure.options, marginal.layout, marginal.objective()
     fixed = likelihood.structure.fixed_effects(layout.size)
     plain = replace(marginal.without_effects(fixed), precision=1e-5)
-    first = search(plain, options.n_starts, options.max_iter, rng, local_optima(likelihood))
+    first = first or search(
+        plain, options.n_starts, options.max_iter, rng, local_optima(likelihood)
+    )
     ends, order = first.starts, np.argsort(first.starts.values, kind="stable")
     # Each start gets the rank of the optimum that it reached.
     rank = np.empty(len(order), int)

@@ -25,11 +25,15 @@ _MOST_RESCALINGS, _STEPS_TO_RESCALE = 4, 60
 
 
 def fit_model(
-    likelihood: Likelihood, facts: Facts, backend: Backend, rng: np.random.Generator
+    likelihood: Likelihood,
+    facts: Facts,
+    backend: Backend,
+    rng: np.random.Generator,
+    learn: bool = True,
 ) -> Fit:
-    """Find the best optimum, and work out which values the data determine."""
+    """Find the best optimum, and work out which values the data determine; see `prepare`."""
     structure, options = likelihood.structure, likelihood.structure.options
-    bound, objective, generic_point, rank_rng = prepare(likelihood, backend)
+    bound, objective, generic_point, rank_rng = prepare(likelihood, backend, learn)
     penalty = Penalty(likelihood, whole=False)
     objective = penalty.apply(objective)
 
@@ -66,13 +70,13 @@ def with_redundancy(fit: Fit, bound: BoundLikelihood, rng: np.random.Generator) 
 
 
 def prepare(
-    likelihood: Likelihood, backend: Backend
+    likelihood: Likelihood, backend: Backend, learn: bool = True
 ) -> tuple[BoundLikelihood, Objective, np.ndarray, np.random.Generator]:
-    """Learn the designs and check the data.
+    """Check the data and, with ``learn``, fix the designs' columns from them.
 
     Returns the bound likelihood, its objective, and a random point and generator for the rank test.
     """
-    bound = likelihood.bind(backend, learn=True)
+    bound = likelihood.bind(backend, learn)
     objective = bound.objective()
     # A fixed seed, since the number of parameters must not depend on random_state.
     rng = np.random.default_rng(0)

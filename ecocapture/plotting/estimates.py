@@ -106,6 +106,7 @@ def plot_covariate(
     """Plot a parameter against a covariate, with its 95% confidence or credible band.
 
     There is a curve for each combination of the parameter's other labels in ``estimates_``.
+    Random effects are at their mean, unless ``where`` is given.
 
     Parameters
     ----------
@@ -146,8 +147,13 @@ def plot_covariate(
         seen = grid.variable(covariate).levels
         values = np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
         values = seen if covariate in grid.kind.axes else values
+    design = structure.designs[structure.ties[name]]
+    random = "mean" if design.random and where is None else "known"
+    if random == "mean":
+        labels = labels[[c for c in labels if c in (*design.fixed_variables, covariate)]]
     others = _chosen(labels.drop(columns=covariate).drop_duplicates(), where, name)
-    table = model.predict_parameter(name, cross(others, as_frame({covariate: values}, "values")))
+    newdata = cross(others, as_frame({covariate: values}, "values"))
+    table = model.predict_parameter(name, newdata, random=random)
     return _draw(table, name, covariate, ax, marker="")
 
 

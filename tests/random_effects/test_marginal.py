@@ -273,3 +273,17 @@ def test_the_gradient_is_that_of_the_value(crossed):
     np.testing.assert_allclose(
         (values[1:8] - values[8:]) / 2e-3, gradients[0], rtol=1e-4, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("huge", [1e4, 1e8])
+def test_one_huge_covariate_value_hides_no_slope(huge):
+    rng = np.random.default_rng(0)
+    w, years = rng.normal(size=1000), rng.normal(0.5, 0.5, 6)
+    X = studies.histories(rng.integers(6, size=1000), expit(years + 0.5 * w[:, None]), 0.6, rng)
+    survivor = X.index == X["ch"].str.fullmatch("0*11").argmax()
+    far, near = (
+        CormackJollySeber("~ w + (1 | time)").fit(X.assign(w=np.where(survivor, value, w)))
+        for value in (huge, 50)
+    )
+    assert_same_fit(far, near, ["phi_random_sd"])
+    pd.testing.assert_frame_equal(far.coef_table_, near.coef_table_, rtol=2e-3)

@@ -6,13 +6,14 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import optimize, stats
 from scipy.special import expit, logit
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import ecocapture as ec
-from ecocapture import CormackJollySeber, Occupancy, Param
+from ecocapture import CormackJollySeber, Occupancy, Param, plotting
 from ecocapture import model_selection as ms
 from tests.catalogue import CASES, EVERY_CASE, fitted, slow_unless, tables_of
 from tests.random_effects import studies
@@ -256,3 +257,13 @@ def test_every_estimator_takes_a_random_effect(name):
     assert model.n_params_ == plain.n_params_ + 1
     assert -1e-4 < model.loglik_ - plain.loglik_ < 4
     assert np.isfinite(model.estimates_[f"{parameter}_random_sd"]["upper"]).all()
+
+
+def test_a_covariate_is_plotted_at_the_mean_effect():
+    model = Occupancy("~ x + (1 | grid)").fit(studies.grids(30, np.random.default_rng(0))[0])
+    for where, random in ((None, "mean"), ("grid == 3", "known")):
+        (line,) = plotting.plot_covariate(
+            model, "psi", "x", values=[0, 1], where=where, ax=Figure().subplots()
+        ).lines
+        expected = model.predict_parameter("psi", {"x": [0, 1], "grid": 3}, random=random)
+        np.testing.assert_allclose(line.get_ydata(), expected["estimate"])
