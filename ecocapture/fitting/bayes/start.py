@@ -1,6 +1,6 @@
 """Find where NUTS starts: a normal approximation to the density that it samples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from ecocapture.inference.laplace import Marginal
 from ecocapture.inference.objective import Objective, difference, stencil
 from ecocapture.inference.optimum import Optimum
 from ecocapture.inference.starts import search
+from ecocapture.inference.surrogate import Surrogate
 from ecocapture.likelihood.effect_layout import effect_layout
 
 # The error in the log of an SD, where no fit gives one; and the most that is believed.
@@ -93,13 +94,37 @@ class _MarginalPosterior(Marginal):
         return replace(super().objective(), precision=_PRECISION)
 
     def __call__(self, outer: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = super().__call__(outer, problems)
+        return self._with_prior(outer, *super().__call__(outer, problems))
+
+    def surrogate(self, outer: np.ndarray, problem: int = 0) -> Surrogate:
+        plain = super().surrogate(outer, problem)
+        at_outer = np.array([plain.value]), plain.gradient[None]
+        (value,), (gradient,) = self._with_prior(outer[None], *at_outer)
+        parts = vars(plain) | {"value": value, "gradient": gradient}
+        return _SurrogatePosterior(**parts, plain=plain, with_prior=self._with_prior)
+
+    def _with_prior(
+        self, outer: np.ndarray, values: np.ndarray, gradients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return values and gradients at outer points, less those of the log prior."""
         around = np.hstack([outer[:, None], stencil(outer)])
         points = self.layout.padded(around.reshape(-1, outer.shape[1]))
         with np.errstate(all="ignore"):
             costs = sum(_cost_of_spread(term, points) for term in self._terms)
             costs = np.reshape(costs, (len(outer), -1, 1))
             return values + costs[:, 0, 0], gradients + difference(costs[:, 1:])[:, 0]
+
+
+@dataclass(frozen=True)
+class _SurrogatePosterior(Surrogate):
+    """The ``plain`` surrogate with that same prior, so that its steps lead to the same mode."""
+
+    plain: Surrogate
+    with_prior: Callable[..., tuple[np.ndarray, np.ndarray]]
+
+    def objective(self, like: Objective) -> Objective:
+        quick = self.plain.objective(like)
+        return replace(quick, function=lambda x, k: self.with_prior(x, *quick.function(x, k)))
 
 
 def _cost_of_spread(term: Effects, points: np.ndarray) -> np.ndarray:
