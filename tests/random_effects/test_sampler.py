@@ -147,7 +147,8 @@ def by_quadrature(X, sd_prior, first_effect):
 )
 def test_the_posterior_and_evidence_agree_with_quadrature(each, priors, sd_prior, first_effect):
     X, f = broods(each=each), Param("~ (1 | a)", prior={"Intercept": Normal(0, 2)} | priors)
-    model = BroodSize(f, **NUTS | {"n_draws": 4000}).fit(X)
+    # With little data, the default steps diverge about once in this many draws.
+    model = BroodSize(f, target_accept=0.9, **NUTS | {"n_draws": 4000}).fit(X)
     log_evidence, means, sds = by_quadrature(X, sd_prior, first_effect)
     tables = model.coef_table_, *(model.estimates_[f"f_random_{n}"] for n in ("sd", "effects"))
     tables = tables[0].query("term == 'Intercept'"), *tables[1:]
