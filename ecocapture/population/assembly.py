@@ -25,31 +25,35 @@ from ecocapture.likelihood.tables.data import TableData
 from ecocapture.model.history_design import HistoryDesign, declared_parameters
 from ecocapture.model.model_design import ModelDesign
 from ecocapture.model.options import Options
-from ecocapture.population.broods import Productivity
-from ecocapture.population.counts import USUAL_COUNT_P, Counts, unused_by_error
+from ecocapture.population.breeding_assembly import (
+    BREEDING_SOURCES,
+    breeding_of,
+    unused_by_breeding,
+)
+from ecocapture.population.count_assembly import (
+    COUNT_SOURCES,
+    check_counts,
+    count_rows,
+    process_of,
+    unused_by_counts,
+)
 from ecocapture.population.dynamics import Dynamics, by_interval
 from ecocapture.population.earlier_fit import EarlierFit
-from ecocapture.population.exact import Exact, check_most
+from ecocapture.population.exact import Exact
 from ecocapture.population.field_table import FieldTable, years_spanned
 from ecocapture.population.integrated_options import IntegratedOptions
 from ecocapture.population.kalman import Kalman
 from ecocapture.population.life_cycle import LifeCycle, life_cycle_of
-from ecocapture.population.nests import DAILY_START, MARK_NAMES, Fates, NestsByYear
 from ecocapture.population.process import Process
-from ecocapture.population.sampled import NOISE, Sampled
+from ecocapture.population.sampled import NOISE
 from ecocapture.population.staged_captures import KnownStage, StagedCJS
 from ecocapture.population.trajectory import Trajectory
 
-SOURCES = ("X", "counts", "classified", "productivity", "nests")
+SOURCES = ("X", *COUNT_SOURCES, *BREEDING_SOURCES)
 MANAGEMENT = ("immigrants", "releases", "harvest")
-_COUNT_PARAMETERS = ("count_sd", "count_dispersion", "count_p")
 # Every rate is the same for all the animals of a stage in a year.
 _BY_YEAR = "Remove it or, if it has one value a year, give it in occasion_data."
 _POPULATION = RowVariables("the counted animals", cure=_BY_YEAR)
-_VARIABLES = {
-    "S": RowVariables("the nests of an integrated model", cure="Remove it, or use NestSurvival."),
-    **dict.fromkeys(_COUNT_PARAMETERS, RowVariables("the counts", cure=_BY_YEAR)),
-}
 _LIKELIHOODS = {Kalman: "joint, by the Kalman filter", Exact: "joint, exact"}
 _NO_MATRIX = (
     "phi differs between the animals of a stage, so there is no stage matrix and no growth rate."
@@ -84,21 +88,8 @@ class IntegratedAssembly(Assembly):
                     "be shrunk twice, and their SD would be too small. Use fixed effects, such as "
                     '"~ time", in one of the two; or give the histories themselves as X.'
                 )
-        if self.process is not None and self.counts_use_p:
-            design = structure.designs["p"]
-            dated = {*design.variables} & {*structure.occasions.names}
-            early = self.process.counts.counted[0] or self.dynamics.sighted[:, 0].any()
-            cure = 'Give count_p its own formula, such as "~ 1".'
-            if others := [name for name in design.variables if name not in dated]:
-                raise ValueError(
-                    f'The counts take their chance from p, but p uses "{others[0]}", and so varies '
-                    f"between animals. {cure}"
-                )
-            if dated and early and design.kind.over == "recaptures":
-                raise ValueError(
-                    "The counts take their chance from p, but p has no value in the first year. "
-                    f"{cure}"
-                )
+        if self.process is not None:
+            check_counts(structure, self.dynamics, self.process)
         return structure
 
 
@@ -116,26 +107,18 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
     if is_two_step:
         check_is_fitted(tables["X"])
         sources["an earlier fit"] = EarlierFit.read(tables["X"], rows, years, cycle.stages)
-    success, young_per_attempt = DAILY_START ** (dynamics.nest_days or 0), None
-    if "productivity" in read:
-        broods = Productivity.read(read["productivity"], rows, years, cycle.breeders)
-        sources[f"{broods.size:,.0f} broods"] = broods
-        young_per_attempt = (broods.table.freq @ broods.young[0] + 0.5) / max(broods.size, 1)
-        young_per_attempt *= success
-    if "nests" in tables:
-        table = FieldTable(tables["nests"], "nests", MARK_NAMES)
-        fates, year = Fates.read(table), table.position("time", years)
-        nests = NestsByYear(rows, "nests", table, fates, year, int(ipm.nest_days or 0))
-        sources[f"{nests.size:,.0f} nests"] = nests
+    breeding = breeding_of(ipm, tables, read, years, rows, cycle)
+    sources |= breeding.sources
 
-    phi, f = dynamics.steady_starts(young_per_attempt)
+    phi, f = dynamics.steady_starts(breeding.young_per_attempt)
     kinds: dict[str, Probability] = {}
     if capture is None:
         kinds["phi"] = Survival(axes={"stage": cycle.stages}, start=phi)
-    kinds["f"] = Positive(over="entries", axes={"stage": cycle.breeders}, start=f / success)
-    if dynamics.nest_days:
-        kinds["S"] = Probability(over="entries", start=DAILY_START)
-    process, count_kinds = _process(ipm, dynamics, read, years, rows, capture is not None)
+    kinds["f"] = Positive(
+        over="entries", axes={"stage": cycle.breeders}, start=f / breeding.success
+    )
+    kinds |= breeding.kinds
+    process, count_kinds = process_of(ipm, dynamics, read, years, rows, capture is not None)
     settings = {name: getattr(ipm, name) for name in kinds | count_kinds}
     if process is None:
         _warn_of_idle(ipm, tables)
@@ -147,6 +130,7 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
     # Without counts, histories can have a phi that a stage matrix cannot hold.
     has_matrix = process is not None or not _follows_histories(ipm, capture, histories, years)
     yearly = ["phi", *kinds] if has_matrix else list(kinds)
+    own_rows = count_rows(len(years)) | breeding.rows
     marked = [f"{histories.weight.sum():,.0f} marked animals"] if histories else []
     known = [*MANAGEMENT, "X"] if is_two_step else MANAGEMENT
     return IntegratedAssembly(
@@ -154,7 +138,7 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
         list(sources.values()),
         kinds,
         settings,
-        {name: TableRows.yearly(_VARIABLES.get(name, _POPULATION), len(years)) for name in yearly},
+        {name: own_rows.get(name, TableRows.yearly(_POPULATION, len(years))) for name in yearly},
         f"{', '.join([*marked, *sources])}; {len(years)} years",
         _LIKELIHOODS.get(type(process), "joint"),  # type: ignore[arg-type]
         capture=capture,
@@ -205,18 +189,9 @@ def _unused(
     has_histories: bool,
 ) -> dict[str, str]:
     """Return the arguments that these data leave without a use, each with the reason."""
-    if process is None:
-        unused = dict.fromkeys([*_COUNT_PARAMETERS, "initial", "process"], "without counts")
-    else:
-        unused = unused_by_error(ipm.count_error, _COUNT_PARAMETERS)
-        if dynamics.sighted.any():
-            unused.pop("count_p", None)
+    unused = unused_by_counts(ipm, dynamics, process) | unused_by_breeding(ipm, tables)
     if not has_histories:
         unused |= dict.fromkeys(["p", "capture"], "without histories")
-    if not isinstance(process, Exact):
-        unused["max_total"] = 'without process="exact" and counts'
-    if not dynamics.nest_days:
-        unused["S"] = "without nest_days"
     if ipm.immigration is None:
         unused["immigrant_stage"] = "without immigration"
     if "immigrants" not in tables:
@@ -313,46 +288,3 @@ def _dynamics(
     sighted = np.zeros_like(seen) if ipm.all_immigrants_seen else seen
     added = seen - sighted + released - taken
     return Dynamics(cycle, share, ipm.nest_days, ipm.immigrant_stage, added, sighted)
-
-
-def _process(
-    ipm: IntegratedOptions,
-    dynamics: Dynamics,
-    read: Mapping[str, FieldTable],
-    years: np.ndarray,
-    rows: TableRows,
-    has_histories: bool,
-) -> tuple[Process | None, dict[str, Probability]]:
-    """Return the model of the counts, if there are any, and the parameters that only it uses."""
-    if "counts" in read and "stage" in read["counts"] and dynamics.n_stages > 1:
-        raise ValueError(
-            'counts has a column "stage", but a count is of all the stages together. Remove the '
-            "column, and give the share in stage 1 in the table classified."
-        )
-    counts = Counts.read(ipm.count_error, years, read.get("counts"), read.get("classified"))
-    if not counts.size:
-        return None, {}
-    kinds, shared = counts.kinds(), ["phi", "f", "S"]
-    if ipm.immigration is not None:
-        kinds["immigration"] = Positive(over="intervals", start=0.05 * counts.first)
-    if dynamics.sighted.any():
-        kinds.setdefault("count_p", Probability(over="entries", start=USUAL_COUNT_P))
-    if "count_p" in kinds and isinstance(ipm.count_p, str) and ipm.count_p == "p":
-        if not has_histories:
-            raise ValueError("Without histories there is no p. Give count_p a value or a prior.")
-        del kinds["count_p"]
-        shared.append("p")
-    arguments = rows, [*shared, *kinds], dynamics, counts, ipm.initial
-    if ipm.process not in ("normal", "exact"):
-        raise ValueError(f'process={ipm.process!r} is not "normal" or "exact".')
-    if ipm.process == "normal":
-        return Sampled(*arguments) if ipm.method == "nuts" else Kalman(*arguments), kinds
-    if ipm.method == "nuts" or counts.aged.any() or dynamics.sighted.any() or ipm.initial:
-        raise ValueError(
-            'process="exact" follows one whole total from a Poisson start, by method="ml". It '
-            "takes no classified counts, no initial=, and only immigrants that are all seen."
-        )
-    largest = np.nanmax(counts.total) * (2.5 if "count_p" in counts.kinds() else 1.5)
-    most = ipm.max_total or int(largest) + 30
-    check_most(most)
-    return Exact(*arguments, most), kinds

@@ -11,9 +11,8 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.searches import USE_AIC, Search
-from ecocapture.base.table_model import TableModel, each_row_once, mean_loglik, row_logliks
+from ecocapture.base.table_model import each_row_once, mean_loglik, row_logliks
 from ecocapture.histories.containers import as_pandas
-from ecocapture.histories.limits import check_argument
 from ecocapture.histories.parsing import has_named_columns
 from ecocapture.hmm.autodiff import value_of
 from ecocapture.inference.intervals import label_columns
@@ -23,16 +22,15 @@ from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.options import check_options, generator
 from ecocapture.population.assembly import MANAGEMENT, SOURCES, IntegratedAssembly, assemble
 from ecocapture.population.exact import Exact
-from ecocapture.population.forecast import Forecast, Scenario, forecast
+from ecocapture.population.forecasting import VITAL_RATES, Forecasting
 from ecocapture.population.integrated_options import IntegratedOptions
 from ecocapture.replicates.new_effects import simulate_terms
 from ecocapture.runtime.threads import ignored_warnings
 
-_VITAL_RATES = ("phi", "f", "S", "immigration")
 _TABLES = (*SOURCES[1:], *MANAGEMENT)
 
 
-class IntegratedPopulation(IntegratedOptions, TableModel):
+class IntegratedPopulation(IntegratedOptions, Forecasting):
     """An integrated population model: captures, counts and productivity in one likelihood.
 
     A stage matrix joins the sources, and the counts follow a state-space model.
@@ -158,17 +156,6 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
             )
         return self
 
-    def _uninformed(self) -> list[str]:
-        """Return the vital rates that are confounded, and where."""
-        uninformed = []
-        for name in (name for name in _VITAL_RATES if name in self.estimates_):
-            table = self.estimates_[name].query("status == 'confounded'")
-            where = table[label_columns(table)].to_dict("list")
-            at = "".join(f" at {label} {sorted(set(levels))}" for label, levels in where.items())
-            if len(table):
-                uninformed.append(name + at)
-        return uninformed
-
     def _terms(self, X: Any = None, **tables: Any) -> Sequence[Term]:
         """Return the terms of these data. A source that is left out is taken from the fit."""
         given = {name: table for name, table in {"X": X, **tables}.items() if table is not None}
@@ -260,45 +247,6 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
                 raise ValueError(f"To simulate a design, give initial= and numbers for {free}.")
         return {**assembly.tables, **simulate_terms(likelihood.terms, point, rng)}
 
-    def forecast(
-        self,
-        n_years: int,
-        scenarios: Mapping[str, Scenario] | None = None,
-        *,
-        n_runs: int = 2000,
-        random_state: Any = None,
-    ) -> Forecast:
-        """Project the population, with exact Poisson and binomial draws.
-
-        Each run draws its parameters and its last year's numbers. Each future year takes the
-        rates of a fitted year chosen at random, so trends do not continue. Past releases,
-        harvest and listed immigrants do not either: put them in a scenario. Random year effects
-        are not borrowed: each future year draws its own, from that run's SDs and correlations.
-
-        Parameters
-        ----------
-        n_years : int
-        scenarios : dict of Scenario, optional
-            By name. By default, one with no action.
-        n_runs : int, default 2000
-        random_state : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        Forecast
-        """
-        check_is_fitted(self)
-        if not all(isinstance(n, int | np.integer) and n > 0 for n in (n_years, n_runs)):
-            raise ValueError("n_years and n_runs must be whole numbers from 1.")
-        check_argument("n_years", n_years)
-        check_argument("n_runs", n_runs)
-        totals = self.estimates_.get("N_total")
-        if totals is None or (totals["status"] == "confounded").any() or self._uninformed():
-            lacking = ", ".join(self._uninformed()) or "the number of animals"
-            raise ValueError(f"A forecast needs {lacking}, which the data given cannot determine.")
-        scenarios = scenarios or {"no action": Scenario()}
-        return forecast(self.fit_, n_years, scenarios, n_runs, generator(random_state))
-
     def compare_sources(self) -> pd.DataFrame:
         """Return each vital rate from the joint fit, beside the same rate without each source.
 
@@ -325,7 +273,7 @@ class IntegratedPopulation(IntegratedOptions, TableModel):
             with ignored_warnings(start=expected):
                 reduced.fit(**{name: table for name, table in tables.items() if name != source})
             for name in (
-                n for n in _VITAL_RATES if n in reduced.estimates_ and n in self.estimates_
+                n for n in VITAL_RATES if n in reduced.estimates_ and n in self.estimates_
             ):
                 key = name, "histories" if source == "X" else source
                 comparisons[key] = _compare_rates(self.estimates_[name], reduced.estimates_[name])
