@@ -42,6 +42,16 @@ class Dynamics:
     def n_stages(self) -> int:
         return self.cycle.n_stages
 
+    @property
+    def young(self) -> Sequence[int]:
+        """The classes that the table ``classified`` counts as young, numbered from 0."""
+        return [0]
+
+    @property
+    def adults(self) -> Sequence[int]:
+        """The classes of breeding age, numbered from 0."""
+        return [stage - 1 for stage in self.cycle.breeders]
+
     def arrays(self) -> dict[str, np.ndarray]:
         tables = {"added": self.added, "sighted": self.sighted}
         each = ((name, k, x) for name, table in tables.items() for k, x in enumerate(table))
