@@ -192,7 +192,11 @@ class Counts:
         return share.apply("log") * young + (-share).apply("log1p") * older + values["log ways"]
 
     def draw(
-        self, numbers: np.ndarray, errors: Mapping[str, np.ndarray], rng: np.random.Generator
+        self,
+        numbers: np.ndarray,
+        young_classes: Sequence[int],
+        errors: Mapping[str, np.ndarray],
+        rng: np.random.Generator,
     ) -> Self:
         """Return new counts of ``(stage, sample, year)`` numbers."""
         n = numbers.sum(axis=0)
@@ -212,7 +216,7 @@ class Counts:
                 size = 1 / errors["count_dispersion"] - 1
                 p = rng.beta(p * size, (1 - p) * size)
             total = rng.binomial(np.rint(n).astype(int), p)
-        share = numbers[0] / np.where(n != 0, n, 1)
+        share = numbers[list(young_classes)].sum(axis=0) / np.where(n != 0, n, 1)
         young = rng.binomial(self.classified.astype(int), share)
         return replace(self, total=total, young=young, numbers=numbers)
 

@@ -17,6 +17,8 @@ from ecocapture.hmm.wide import WideChain
 from ecocapture.model.declaration import Values
 from ecocapture.population.flows import Flows
 from ecocapture.population.kalman import Kalman
+from ecocapture.population.process import TOTAL, without_totals
+from ecocapture.population.special import normal_density
 from ecocapture.population.yearly_change import ROUNDING, YearlyChange
 
 
@@ -25,7 +27,7 @@ class Exact(Kalman):
     """An exact likelihood whose hidden state is the total, from 0 to ``most``.
 
     The first total is Poisson. Goodness of fit compares each count with the Kalman filter's
-    prediction of it.
+    prediction of it. A latent total, being continuous, is the whole one plus a standard normal.
     """
 
     most: int = 0
@@ -53,13 +55,11 @@ class Exact(Kalman):
         }
         return {**super().arrays(), **{name: x[None, None] for name, x in constants.items()}}
 
-    def draw(self, values: Values, n: int, rng: np.random.Generator) -> Self:
+    def draw_counts(self, numbers: np.ndarray, values: Values, rng: np.random.Generator) -> Self:
         """Return new samples, with a higher limit if their populations need it."""
-        drawn = super().draw(values, n, rng)
-        assert drawn.counts.numbers is not None
-        most = max(self.most, int(1.25 * drawn.counts.numbers.sum(axis=0).max()) + 30)
+        most = max(self.most, int(1.25 * numbers.sum(axis=0).max()) + 30)
         check_most(most)
-        return replace(drawn, most=most)
+        return replace(super().draw_counts(numbers, values, rng), most=most)
 
     def simulate(self, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         return self.by_method(Kalman).simulate(values, rng)
@@ -80,6 +80,8 @@ class Exact(Kalman):
         flows, totals = self.growth.flows(values), values["totals"]
         xp, n_years = totals.xp, self.counts.n_years
         logs = self.counts.density(totals + 1e-9, self.errors(values), values, True)
+        if TOTAL in values:
+            logs = logs + normal_density(values[TOTAL] - totals, 1.0)
         offset = xp.max(logs.value, axis=2, keepdims=True)
         evidence = _as_states((logs - Traced(xp, offset)).apply("exp"))
         mean = sum(self.start(values, flows)[0])
@@ -98,7 +100,7 @@ class Exact(Kalman):
         return chain.loglik() + Traced(xp, xp.sum(offset, axis=0, keepdims=True))
 
     def unit_logliks(self, values: Values) -> dict[str, np.ndarray]:
-        chain, offset = self._chain(values)
+        chain, offset = self._chain(without_totals(values))
         return self.counts.by_source((chain.logliks_by_occasion() + offset)[..., 0].T, None)
 
     def posteriors(self, values: Values, n_points: int) -> np.ndarray:

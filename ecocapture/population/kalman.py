@@ -1,6 +1,6 @@
 """The Kalman filter, with the demographic variances matched (Besbeas et al. 2002)."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
@@ -9,10 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecocapture.hmm.autodiff import Traced, value_of
+from ecocapture.hmm.operations import sum_over_time
 from ecocapture.likelihood.tables.data import Moments
 from ecocapture.model.declaration import Values
 from ecocapture.population.flows import Flows
-from ecocapture.population.process import Process, in_year, positive
+from ecocapture.population.process import (
+    TOTAL,
+    Process,
+    in_year,
+    positive,
+    shortfall,
+    without_totals,
+)
 from ecocapture.population.special import normal_density
 
 Matrix = dict[tuple[int, int], Any]
@@ -85,14 +93,7 @@ class Kalman(Process):
     widens_start: bool = field(default=True, kw_only=True)
 
     def _first_state(self, values: Values, flows: Flows) -> _State:
-        means, variances = self.start(values, flows)
-        if isinstance(self.initial, Mapping) or not self.widens_start:
-            stages = range(self.n_stages)
-            cells = {(j, k): variances[j] if j == k else 0.0 for j in stages for k in stages}
-            return _State(means, cells)
-        # An estimated start gets the variance of one step. With none it could match the first
-        # count exactly, and the likelihood would grow without limit as the counts' error shrank.
-        step = flows.map(partial(in_year, t=0)).covariance(means, [x * x for x in means])
+        means, step = self.first_covariance(values, flows, self.widens_start)
         return _State(means, step | {(k, j): cell for (j, k), cell in step.items()})
 
     def _filter(self, values: Values) -> Iterator[_Year]:
@@ -102,8 +103,17 @@ class Kalman(Process):
             if t:
                 arriving = flows.map(partial(in_year, t=t - 1))
                 state = state.predict(arriving)
+            if TOTAL in values:
+                extra = shortfall(sum(state.covariance.values())) / self.n_stages
+                lifted = {(j, j): state.covariance[j, j] + extra for j in range(self.n_stages)}
+                state = _State(state.mean, state.covariance | lifted)
             predicted, predictions = state, {}
-            if counts.counted[t]:
+            if TOTAL in values:
+                total = sum(state.mean[1:], state.mean[0])
+                state, predictions[TOTAL] = state.update(
+                    in_year(values[TOTAL], t), total, [1] * self.n_stages, 0 * total
+                )
+            elif counts.counted[t]:
                 total = sum(state.mean[1:], state.mean[0])
                 now = {name: in_year(error, t) for name, error in errors.items()}
                 factor, noise = counts.moments(positive(total), now)
@@ -113,8 +123,8 @@ class Kalman(Process):
             if counts.aged[t]:
                 sizes, n = [positive(x) for x in state.mean], float(counts.classified[t])
                 total = sum(sizes[1:], sizes[0])
-                share = sizes[0] / total
-                slopes = [(float(j == 0) - share) * n / total for j in range(self.n_stages)]
+                share, young = self.young_share(sizes), self.growth.young
+                slopes = [(float(j in young) - share) * n / total for j in range(self.n_stages)]
                 state, predictions["young"] = state.update(
                     in_year(values["young"], t), share * n, slopes, share * (1 - share) * n
                 )
@@ -122,6 +132,9 @@ class Kalman(Process):
 
     def loglik(self, values: Values) -> Traced:
         first, *others = (p.loglik for y in self._filter(values) for p in y.predictions.values())
+        if TOTAL in values:
+            total = values[TOTAL] if self.counts.error == "normal" else positive(values[TOTAL])
+            others.append(sum_over_time(self.counts.density(total, self.errors(values), values)))
         return sum(others, first)
 
     def _by_source(
@@ -136,11 +149,11 @@ class Kalman(Process):
         return self.counts.by_source(*columns)
 
     def unit_logliks(self, values: Values) -> dict[str, np.ndarray]:
-        return self._by_source(list(self._filter(values)), lambda found: found.loglik)
+        return self._by_source(list(self._filter(without_totals(values))), lambda x: x.loglik)
 
     def moments(self, values: Values) -> dict[str, Moments]:
         """Each count's mean and variance, given the counts before it."""
-        years = list(self._filter(values))
+        years = list(self._filter(without_totals(values)))
         parts = [self._by_source(years, itemgetter(k)) for k in range(3)]
         return {source: Moments(*(part[source] for part in parts)) for source in parts[0]}
 

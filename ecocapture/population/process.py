@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -21,6 +22,10 @@ from ecocapture.population.counts import ERRORS, Counts
 from ecocapture.population.flows import Flows, stable_shares
 
 INITIAL, INITIAL_SHARE = "N_initial", "initial_share"
+# Under density dependence, each year's total is a coordinate of the point, which the rates follow.
+TOTAL = "N_total"
+# The least variance of such a total. With none, as at a stated start, it would have no density.
+LEAST_VARIANCE = 0.25
 Method = TypeVar("Method", bound="Process")
 
 
@@ -29,6 +34,14 @@ class Growth(Protocol):
 
     @property
     def n_stages(self) -> int: ...
+
+    @property
+    def young(self) -> Sequence[int]:
+        """The classes that the table ``classified`` counts as young."""
+
+    @property
+    def adults(self) -> Sequence[int]:
+        """The classes that breed."""
 
     def arrays(self) -> Mapping[str, np.ndarray]:
         """Return the constants that `flows` needs among its values."""
@@ -43,6 +56,9 @@ class Growth(Protocol):
 @dataclass(frozen=True)
 class Process(TableData):
     """Counts of a hidden population. A subclass sums or samples the numbers in its own way.
+
+    If ``values`` has the yearly totals, as "N_total", then `loglik` is the joint log-density of
+    those totals and the counts, and `smoothed` is conditional on them.
 
     Attributes
     ----------
@@ -64,7 +80,7 @@ class Process(TableData):
 
     @property
     def uses(self) -> Sequence[str]:  # type: ignore[override]
-        return [*self.rates, INITIAL, INITIAL_SHARE]
+        return [*self.rates, INITIAL, INITIAL_SHARE, TOTAL]
 
     @property
     def n_stages(self) -> int:
@@ -125,6 +141,25 @@ class Process(TableData):
         zero = 0.0 * on_first_occasion(next(c for c in flows.cells if isinstance(c, Traced)))
         return [zero + mean for mean in means], variances
 
+    def first_covariance(
+        self, values: Values, flows: Flows, widens: bool
+    ) -> tuple[list[Traced], dict[tuple[int, int], Any]]:
+        """Return the first year's means, and the upper triangle of their covariance.
+
+        If it ``widens``, an estimated start gets the variance of one step. With none it could match
+        the first count exactly, and the likelihood would grow without limit as the counts' error
+        shrank.
+        """
+        means, variances = self.start(values, flows)
+        if isinstance(self.initial, Mapping) or not (widens or TOTAL in values):
+            pairs = combinations_with_replacement(range(self.n_stages), 2)
+            return means, {(j, k): variances[j] if j == k else 0 for j, k in pairs}
+        return means, flows.map(partial(in_year, t=0)).covariance(means, [x * x for x in means])
+
+    def young_share(self, numbers: Sequence[Traced]) -> Traced:
+        """Return the share of the young among these numbers by class."""
+        return sum(numbers[k] for k in self.growth.young) / sum(numbers[1:], numbers[0])
+
     def draw_start(self, values: Values, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return ``(stage, sample)`` normal draws of the first year's numbers."""
         moments = self.start(values, self.growth.flows(values))
@@ -152,7 +187,7 @@ class Process(TableData):
             total = sum(numbers[1:], numbers[0])
             now = {name: in_year(error, t) for name, error in errors.items()}
             factor, variance = self.counts.moments(total, now)
-            yield total * factor, variance, numbers[0] / total
+            yield total * factor, variance, self.young_share(numbers)
 
     def identified(self, values: Values) -> Sequence[Traced]:
         """Return the mean and variance of each count, along the path that the rates expect.
@@ -165,6 +200,8 @@ class Process(TableData):
                 identified += [(x * x + 1e-12).apply("log") for x in (mean, variance)]
             if self.counts.aged[t]:
                 identified.append(share)
+        if TOTAL in values:
+            identified.append(positive(values[TOTAL]).apply("log"))
         return identified + list(self.growth.flows(values).spread.values())
 
     def expected(self, values: Values) -> Self:
@@ -186,9 +223,13 @@ class Process(TableData):
         return self.growth.paths(self, values, n, rng)
 
     def draw(self, values: Values, n: int, rng: np.random.Generator) -> Self:
-        numbers, n_years = self.numbers_to_count(values, n, rng), self.counts.n_years
+        return self.draw_counts(self.numbers_to_count(values, n, rng), values, rng)
+
+    def draw_counts(self, numbers: np.ndarray, values: Values, rng: np.random.Generator) -> Self:
+        """Return a sample of counts for each path in the ``(stage, sample, year)`` numbers."""
+        _, n, n_years = numbers.shape
         errors = {name: on_host(x, n_years, n).T for name, x in self.errors(values).items()}
-        return replace(self, counts=self.counts.draw(numbers, errors, rng))
+        return replace(self, counts=self.counts.draw(numbers, self.growth.young, errors, rng))
 
     def sample(self, k: int) -> Self:
         return replace(self, counts=self.counts.sample(k))
@@ -200,6 +241,16 @@ class Process(TableData):
 def in_year(cell: Any, t: int) -> Any:
     """Return a traced cell in one year, or a number as it is."""
     return on_occasion(cell, t) if isinstance(cell, Traced) else cell
+
+
+def without_totals(values: Values) -> Values:
+    """Return the same rates without any latent totals, to predict each count from earlier ones."""
+    return {name: value for name, value in values.items() if name != TOTAL}
+
+
+def shortfall(variance: Any) -> Any:
+    """Return what lifts a total's variance smoothly to `LEAST_VARIANCE`. At 5 it adds 0.2%."""
+    return LEAST_VARIANCE**2 / (variance + LEAST_VARIANCE)
 
 
 def positive(x: Traced) -> Traced:

@@ -14,7 +14,16 @@ from ecocapture.hmm.operations import at_interval_end, iterate, sum_over_time
 from ecocapture.likelihood.tables.data import Moments, on_host
 from ecocapture.model.declaration import Values
 from ecocapture.population.kalman import Kalman
-from ecocapture.population.process import INITIAL, INITIAL_SHARE, Process, in_year, positive
+from ecocapture.population.process import (
+    INITIAL,
+    INITIAL_SHARE,
+    TOTAL,
+    Process,
+    in_year,
+    positive,
+    shortfall,
+)
+from ecocapture.population.special import normal_density
 
 # The standard normal scores behind each year's numbers.
 NOISE = "process_noise"
@@ -64,35 +73,37 @@ class Sampled(Process):
         noise = Param("~ 0 + stage:time", prior=priors.Normal())
         return kinds | {NOISE: kind}, settings | {NOISE: noise}
 
+    def _path(self, values: Values) -> tuple[list[Traced], list[Traced]]:
+        """Return each stage's number in every year, and any latent totals' yearly log-density."""
+        flows, n = self.growth.flows(values), self.n_stages
+        yearly = [*values[NOISE].values(), *([values[TOTAL]] if TOTAL in values else [])]
+        start = self.first_covariance(values, flows, widens=False)
+        first = _drawn(*start, [in_year(x, 0) for x in yearly])
+
+        def step(state: list[Traced], inputs: list[Any]) -> list[Traced]:
+            now, cells = state[:n], iter(inputs[len(yearly) :])
+            here = flows.map(lambda _: next(cells))
+            covariance = here.covariance([positive(x) for x in now], [x * x for x in now])
+            return _drawn(here.mean(now), covariance, inputs[: len(yearly)])
+
+        inputs = [*map(at_interval_end, yearly), *flows.cells]
+        path = iterate(step, first, inputs, self.counts.n_years - 1)
+        return path[:n], path[n:]
+
     def numbers(self, values: Values) -> list[Traced]:
         """Return each stage's number in every year."""
-        flows, noise = self.growth.flows(values), list(values[NOISE].values())
-        moments = zip(noise, *self.start(values, flows), strict=True)
-        first = [in_year(score, 0) * variance**0.5 + mean for score, mean, variance in moments]
+        return self._path(values)[0]
 
-        def step(now: list[Traced], inputs: list[Any]) -> list[Traced]:
-            scores, cells = inputs[: len(now)], iter(inputs[len(now) :])
-            here = flows.map(lambda _: next(cells))
-            root = _cholesky(here.covariance([positive(x) for x in now], [x * x for x in now]))
-            return [
-                sum((scores[k] * root[j, k] for k in range(j + 1) if (j, k) in root), mean)
-                for j, mean in enumerate(here.mean(now))
-            ]
-
-        inputs = [*map(at_interval_end, noise), *flows.cells]
-        return iterate(step, first, inputs, self.counts.n_years - 1)
-
-    def _total_and_share(self, values: Values) -> tuple[Traced, Traced]:
-        """Return each year's total, and the share of it in the first stage."""
-        numbers = self.numbers(values)
-        total, sizes = sum(numbers[1:], numbers[0]), [positive(x) for x in numbers]
-        share = sizes[0] / sum(sizes[1:], sizes[0])
+    def _total_and_share(self, numbers: list[Traced]) -> tuple[Traced, Traced]:
+        """Return each year's total, and the share of the young in it."""
+        total, share = sum(numbers[1:], numbers[0]), self.young_share([*map(positive, numbers)])
         return total if self.counts.error == "normal" else positive(total), share
 
     def loglik(self, values: Values) -> Traced:
-        """Return the log-likelihood of the counts, given the numbers."""
-        total, share = self._total_and_share(values)
-        loglik = self.counts.density(total, self.errors(values), values)
+        """Return the log-density of the counts given the numbers, and of any latent totals."""
+        numbers, of_totals = self._path(values)
+        total, share = self._total_and_share(numbers)
+        loglik = sum(of_totals, self.counts.density(total, self.errors(values), values))
         if self.counts.aged.any():
             loglik = loglik + self.counts.age_density(share, values)
         return sum_over_time(loglik)
@@ -118,7 +129,7 @@ class Sampled(Process):
         return self.marginal().unit_logliks(values)
 
     def moments(self, values: Values) -> dict[str, Moments]:
-        total, share = self._total_and_share(values)
+        total, share = self._total_and_share(self.numbers(values))
         factor, variance = self.counts.moments(total, self.errors(values))
         young = share * values["classified"]
         pairs = [
@@ -131,13 +142,44 @@ class Sampled(Process):
         return {source: Moments(*(part[source] for part in parts)) for source in parts[0]}
 
     def numbers_to_count(self, values: Values, n: int, rng: np.random.Generator) -> np.ndarray:
-        total, share = (on_host(x, self.counts.n_years, n).T for x in self._total_and_share(values))
-        return np.array([total * share, total * (1 - share)])
+        numbers, n_years = self.numbers(values), self.counts.n_years
+        sizes = np.array([on_host(positive(x), n_years, n).T for x in numbers])
+        return sizes / sizes.sum(axis=0) * on_host(self._total_and_share(numbers)[0], n_years, n).T
 
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the numbers at each point. They are part of the point, so have no variance."""
         means = np.concatenate([x.value for x in self.numbers(values)], axis=2).swapaxes(0, 1)
         return means, np.zeros((*means.shape, self.n_stages))
+
+
+def _drawn(
+    means: list[Traced], covariance: Mapping[tuple[int, int], Any], given: Sequence[Traced]
+) -> list[Traced]:
+    """Return the normal numbers that follow from a standard normal score for each stage.
+
+    If the year's total is ``given`` after the scores, the numbers are conditional on it (by
+    Matheron's rule), and its log-density is returned after them.
+    """
+    stages, has_total = range(len(means)), len(given) > len(means)
+    if has_total:
+        variance = sum(cell if j == k else 2 * cell for (j, k), cell in covariance.items())
+        extra = shortfall(variance)
+        covariance = {
+            **covariance,
+            **{(j, j): covariance[j, j] + extra / len(means) for j in stages},
+        }
+    root = _cholesky(covariance)
+    numbers = [
+        sum((given[k] * root[j, k] for k in range(j + 1) if (j, k) in root), mean)
+        for j, mean in enumerate(means)
+    ]
+    if not has_total:
+        return numbers
+    total, variance = given[-1], variance + extra
+    missing = (total - sum(numbers)) / variance
+    shared = [sum(covariance[min(j, k), max(j, k)] for k in stages) for j in stages]
+    numbers = [x + missing * part for x, part in zip(numbers, shared, strict=True)]
+    return [*numbers, normal_density(total - sum(means), variance)]
 
 
 def _cholesky(covariance: Mapping[tuple[int, int], Any]) -> dict[tuple[int, int], Any]:

@@ -35,6 +35,7 @@ class ExponentialGrowth:
     """One stage, multiplied each year by a normal factor. It is a `Growth`."""
 
     n_stages = 1
+    young = adults = (0,)
 
     def arrays(self) -> Mapping[str, np.ndarray]:
         return {}
