@@ -198,6 +198,8 @@ def fit_likelihood(model: Results, likelihood: Likelihood, facts: Facts, X: Any 
         fit = fit_marginal(likelihood, facts, backend, rng)
     else:
         fit = fit_model(likelihood, facts, backend, rng)
+    if doubts := [doubt for term in fit.likelihood.terms for doubt in term.doubts(fit.point)]:
+        fit = fit.changed(doubts=(*fit.doubts, *doubts))
     _store_tables(model, fit)
     for name, value in fit.criteria.items():
         setattr(model, f"{name}_", value)

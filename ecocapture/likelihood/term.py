@@ -222,6 +222,10 @@ class Term(ABC):
         """Return a warning if some of the data can be explained by any rate being 0."""
         return None
 
+    def doubts(self, point: np.ndarray) -> list[str]:
+        """Return a warning for each assumption that the data contradict, at the fitted point."""
+        return []
+
     def sparse_share(self, point: np.ndarray) -> float:
         """Return the share of cells too sparse for Pearson's statistic to estimate c-hat."""
         return 0.0

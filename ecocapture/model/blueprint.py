@@ -113,6 +113,12 @@ class Blueprint(Options):
         """Return the tables that sum over animals or sites, as an `estimands.Derived`, or None."""
         return None
 
+    def _doubts(
+        self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
+    ) -> Sequence[str]:
+        """Return a warning for each assumption that the data contradict, at the fitted point."""
+        return ()
+
     def _state_name(self, state: Any) -> Any:
         """Return the label that users see for a hidden state. States with one label are added."""
         return " ".join(map(str, state)) if isinstance(state, tuple) else str(state)

@@ -108,6 +108,10 @@ class HistoryDesign(ModelDesign):
         """Return the tables that the model sums over its animals or sites, or None."""
         return self.model._population_tables(self, rows, point)
 
+    def doubts(self, rows: UniqueHistories, point: np.ndarray) -> list[str]:
+        """Return a warning for each of the model's assumptions that these rows contradict."""
+        return list(self.model._doubts(self, rows, point))
+
     def _tied_to(self, name: str) -> str:
         """Return the parameter whose design gives this one's values: itself, unless it is tied."""
         parameters, setting = self.declaration.parameters, self.model._setting(name)

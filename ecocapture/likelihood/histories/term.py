@@ -128,6 +128,9 @@ class HistoryTerm(Term):
             "is marked confounded. Fix the rates that you know, or share them between groups."
         )
 
+    def doubts(self, point: np.ndarray) -> list[str]:
+        return self.structure.doubts(self.rows, point)
+
     def sparse_share(self, point: np.ndarray) -> float:
         counts = CellCounts(self.repeated(1))
         return float(counts.sparse_share(counts.expected(point[None]))[0])
