@@ -71,6 +71,11 @@ CASES = {
         JollySeber(p="~ seen_last", r="~ time"),
         {"phi": 0.6, "p": 0.5, "pent": 0.15, "r": [0.3, 0.5, 0.4]},
     ),
+    "js_late_recoveries": Case(
+        JollySeber(r="~ 1", late_recoveries=True),
+        {"phi": 0.6, "p": 0.5, "pent": 0.15, "r": 0.3},
+        MANY,
+    ),
     "sex_uncertain": Case(
         SuperpopSexUncertain("~ sex", "~ sex + mass", "~ sex", "~ Time"),
         {"phi": [0.6, 0.8], "p": [0.6, 0.4], "delta": [0.7, 0.5], "pi": 0.4, "pent": 0.15},

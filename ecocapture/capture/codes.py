@@ -1,8 +1,10 @@
-"""The event codes of the single-state models."""
+"""The event codes that the models share."""
 
 from ecocapture.histories.core import FOUND_DEAD, SEEN, UNSEEN
 
-__all__ = ["FOUND_DEAD", "SEEN", "SEXED_AS_SEEN", "UNSEEN"]
+__all__ = ["DEAD_IN_STAGES", "FOUND_DEAD", "SEEN", "SEXED_AS_SEEN", "UNSEEN"]
 
+# Where codes are stages, 2 is taken, so "found dead" is a letter.
+DEAD_IN_STAGES = "D"
 # Histories that record sex at each capture, as unknown, female or male, can be pooled as they are.
 SEXED_AS_SEEN = dict.fromkeys("UFM", SEEN)

@@ -1,23 +1,33 @@
 """The Jolly-Seber model in its superpopulation form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
 
 from ecocapture.base.open_population import SuperpopulationModel
 from ecocapture.capture.codes import FOUND_DEAD, SEEN, SEXED_AS_SEEN, UNSEEN
+from ecocapture.capture.deaths import (
+    DEAD,
+    dying,
+    findings,
+    first_findings,
+    recovery_inputs,
+    recovery_parameter,
+    recovery_rules,
+)
 from ecocapture.capture.hidden import Stopover
-from ecocapture.capture.hidden.layers import DEAD
 from ecocapture.capture.hidden.model import TraitModel, recorded_traits, traits_of
+from ecocapture.capture.late_findings import late_finding_doubts
 from ecocapture.design.kinds import Entry, Positive, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.hmm.autodiff import Operand, Traced
-from ecocapture.hmm.operations import from_interval_before
 from ecocapture.model.declaration import Declared
+from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.inputs import MARKED
+from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.quantities.abundance_tables import Counting
 
 
@@ -40,6 +50,7 @@ class JollySeber(TraitModel, SuperpopulationModel):
         occasion takes the remainder.
     r : formula, number or Param, optional
         The probability that a marked animal which dies in an interval is found by its end.
+    {late_recoveries}
     {hidden}
     {likelihood}
     {options}
@@ -66,35 +77,35 @@ class JollySeber(TraitModel, SuperpopulationModel):
     p: Setting = "~ 1"
     pent: Setting = "~ time"
     r: Setting | None = None
+    _: KW_ONLY
+    late_recoveries: bool = False
 
     _parameters = {"phi": Survival(), "p": Probability(detection=True), "pent": Entry()}
     _synonyms = SEXED_AS_SEEN
     _dead = DEAD
-    _rules = "With r given, 2 is a marked animal found dead, and nothing can follow it."
+    _rules = recovery_rules(FOUND_DEAD)
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
-        recovery = {} if self.r is None else {"r": Probability(over="intervals", start=0.3)}
+        recovery = recovery_parameter(self.r, self.late_recoveries)
         return {**super()._declare(histories), **recovery}
 
     def _entry(self, pent: Traced) -> Declared:
         return {"alive": pent}
 
-    def _transition(self, phi: Traced) -> Declared:
-        # A carcass can be found on one occasion only, so it has a state that lasts just that.
-        dying = "dead" if self.r is None else "newly dead"
-        cells: Declared = {("alive", "alive"): phi, ("alive", dying): 1 - phi}
-        return cells | {(dying, "dead"): 1, ("dead", "dead"): 1}
+    def _transition(
+        self, phi: Traced, r: Traced | None = None, marked: Operand = 1, surveyed: Operand = 1
+    ) -> Declared:
+        deaths = dying("alive", phi, r, self.late_recoveries, marked=marked, surveyed=surveyed)
+        return {("alive", "alive"): phi} | deaths | {("dead", "dead"): 1}
 
     def _events(self, p: Traced, r: Traced | None = None, marked: Operand = 1) -> Declared:
         cells: Declared = {("alive", SEEN): p, ("alive", UNSEEN): 1 - p, ("dead", UNSEEN): 1}
-        if r is not None:
-            recovered = from_interval_before(r) * marked
-            cells |= {("newly dead", FOUND_DEAD): recovered, ("newly dead", UNSEEN): 1 - recovered}
-        return cells
+        return cells | findings(FOUND_DEAD, r, self.late_recoveries, marked=marked)
 
     @property
     def _inputs(self) -> Sequence[str]:
-        return [MARKED] if self.r is not None or recorded_traits(self) else []
+        marked = [MARKED] if self.r is not None or recorded_traits(self) else []
+        return [*marked, *recovery_inputs(self.late_recoveries)]
 
     def _counting(self, living: Sequence[Any]) -> Counting:
         stops_over = any(isinstance(trait, Stopover) for trait in traits_of(self))
@@ -105,9 +116,12 @@ class JollySeber(TraitModel, SuperpopulationModel):
         return np.sum([*N.values()], axis=(0, 3)) / np.sum([*B.values()], axis=(0, 3))
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
-        histories.refuse(
-            histories.has(FOUND_DEAD)[range(len(histories)), histories.first],
-            "is found dead before it was marked",
-            "Only marked animals count as recoveries: correct or remove the row.",
-        )
+        histories = first_findings(histories, FOUND_DEAD, self.late_recoveries, notes)
         return super()._prepare(histories, notes)
+
+    def _doubts(
+        self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
+    ) -> Sequence[str]:
+        if self.r is None or self.late_recoveries:
+            return ()
+        return late_finding_doubts(structure, rows, point, FOUND_DEAD)

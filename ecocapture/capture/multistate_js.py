@@ -2,19 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecocapture.base.open_population import SuperpopulationModel
-from ecocapture.capture.codes import UNSEEN
+from ecocapture.capture.codes import DEAD_IN_STAGES, UNSEEN
+from ecocapture.capture.deaths import (
+    dead_name,
+    dying,
+    findings,
+    first_findings,
+    recovery_inputs,
+    recovery_parameter,
+    recovery_rules,
+)
+from ecocapture.capture.late_findings import late_finding_doubts
 from ecocapture.design.kinds import Entry, Positive, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_CODES, check_length, check_limit
-from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.autodiff import Operand, Traced
 from ecocapture.hmm.operations import at_interval_end, at_interval_start
 from ecocapture.model.declaration import Declared
+from ecocapture.model.history_design import HistoryDesign
+from ecocapture.model.inputs import MARKED
+from ecocapture.model.unique_histories import UniqueHistories
 from ecocapture.quantities.abundance_tables import Counting
 
 ByStage = dict[int, Traced]
@@ -37,6 +51,10 @@ class MultistateJS(SuperpopulationModel):
     pent : formula, number or Param, default "~ stage * time"
         The share of the superpopulation that enters in each stage on each occasion. The lowest
         stage on the first occasion takes the remainder.
+    r : formula, number or Param, optional
+        The probability that a marked animal which dies in an interval is found by its end, and
+        gets the code D. Its axis ``stage`` is the animal's stage when it died.
+    {late_recoveries}
     n_stages : int, optional
         By default, the highest stage in the data.
     entry_stages : sequence of int, optional
@@ -69,7 +87,9 @@ class MultistateJS(SuperpopulationModel):
     phi: Setting = "~ stage"
     p: Setting = "~ stage"
     pent: Setting = "~ stage * time"
+    r: Setting | None = None
     _: KW_ONLY
+    late_recoveries: bool = False
     n_stages: int | None = None
     entry_stages: Sequence[int] | None = None
 
@@ -78,8 +98,8 @@ class MultistateJS(SuperpopulationModel):
     _derived = {"phi_to_adult": Probability()}
     _rules = (
         "Codes are stages, which rise by one on each occasion up to n_stages, from one of the "
-        'entry_stages. Histories of 0 and 1 need a column "stage" for the first capture.'
-    )
+        'entry_stages. Histories of 0 and 1 need a column "stage" for the first capture. '
+    ) + recovery_rules(DEAD_IN_STAGES)
 
     def _declare(self, histories: Histories) -> Mapping[str, Probability]:
         n = self.n_stages
@@ -98,25 +118,53 @@ class MultistateJS(SuperpopulationModel):
             "phi": Survival(axes={"stage": stages}),
             "p": Probability(axes={"stage": stages}, detection=True),
             "pent": Entry(axes={"stage": entering}),
+            **recovery_parameter(self.r, self.late_recoveries, {"stage": stages}),
         }
 
     def _entry(self, pent: ByStage) -> Declared:
         return dict(pent)
 
-    def _transition(self, phi: ByStage) -> Declared:
+    def _transition(
+        self, phi: ByStage, r: ByStage | None = None, marked: Operand = 1, surveyed: Operand = 1
+    ) -> Declared:
         cells: Declared = {}
         for stage in phi:
-            cells |= {
-                (stage, min(stage + 1, len(phi))): phi[stage],
-                (stage, "dead"): 1 - phi[stage],
-            }
+            cells[stage, min(stage + 1, len(phi))] = phi[stage]
+            cells |= dying(
+                stage,
+                phi[stage],
+                r[stage] if r else None,
+                self.late_recoveries,
+                stage=stage,
+                marked=marked,
+                surveyed=surveyed,
+            )
         return cells | {("dead", "dead"): 1}
 
-    def _events(self, p: ByStage) -> Declared:
+    def _events(self, p: ByStage, r: ByStage | None = None, marked: Operand = 1) -> Declared:
         cells: Declared = {("dead", UNSEEN): 1}
         for stage in p:
             cells |= {(stage, stage): p[stage], (stage, UNSEEN): 1 - p[stage]}
+        for stage, rate in (r or {}).items():
+            cells |= findings(
+                DEAD_IN_STAGES, rate, self.late_recoveries, stage=stage, marked=marked
+            )
         return cells
+
+    @property
+    def _inputs(self) -> Sequence[str]:
+        marked = [MARKED] if self.r is not None else []
+        return [*marked, *recovery_inputs(self.late_recoveries)]
+
+    def _state_name(self, state: Any) -> Any:
+        return dead_name(state) or str(state)
+
+    def _doubts(
+        self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
+    ) -> Sequence[str]:
+        if self.r is None or self.late_recoveries:
+            return ()
+        return late_finding_doubts(structure, rows, point, DEAD_IN_STAGES)
 
     def _phi_to_adult(self, phi: ByStage) -> Traced:
         """Return, by birth occasion, the product of each stage's survival in its own interval."""
@@ -129,6 +177,7 @@ class MultistateJS(SuperpopulationModel):
         return reaches_adult
 
     def _counting(self, living: Sequence[int]) -> Counting:
+        living = [state for state in living if not dead_name(state)]
         stages = {stage: stage for stage in living}
         return Counting(stages, {"B_adult": Positive()}, ever_in={"N_ever_adult": max(living)})
 
@@ -137,14 +186,16 @@ class MultistateJS(SuperpopulationModel):
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
         """Recode captures as stages, if a column "stage" gives the stage at first capture."""
+        histories = first_findings(histories, DEAD_IN_STAGES, self.late_recoveries, notes)
         if "stage" not in histories.covariates.columns:
             return histories
-        n = len(histories.alphabet) - 1
+        n = sum(code.isdecimal() for code in histories.alphabet) - 1
+        alive = histories.seen & (histories.codes <= n)
         first = _first_stages(histories, n)
         since = np.arange(histories.n_occasions) - histories.first[:, None]
-        staged = np.where(histories.seen, np.minimum(first[:, None] + since, n), histories.codes)
+        staged = np.where(alive, np.minimum(first[:, None] + since, n), histories.codes)
         histories.refuse(
-            (histories.codes > 1).any(axis=1) & (histories.codes != staged).any(axis=1),
+            (alive & (histories.codes > 1)).any(axis=1) & (histories.codes != staged).any(axis=1),
             lambda row: f"has stage {first[row]} at first capture, which its codes contradict",
             self._rules,
         )

@@ -1,5 +1,6 @@
 """Convert histories that are kept as a 4 x occasions x animals array of indicators."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,10 @@ def from_observation_array(observations: Any, *, repeated_deaths: str = "raise")
     Parameters
     ----------
     observations : array-like of shape (4, n_occasions, n_animals)
-    repeated_deaths : {"raise", "first"}, default "raise"
-        For an animal recorded as dead on several occasions: refuse it, or keep the first.
+    repeated_deaths : {"raise", "keep", "first"}, default "raise"
+        For an animal recorded as dead on several occasions. Such records show that a carcass can
+        be found after the year of the death: "keep" them, and fit with ``late_recoveries=True``.
+        "first" keeps only the first, with a warning.
 
     Returns
     -------
@@ -40,8 +43,8 @@ def from_observation_array(observations: Any, *, repeated_deaths: str = "raise")
          ch
     0  0102
     """
-    if repeated_deaths not in ("raise", "first"):
-        raise ValueError(f'repeated_deaths={repeated_deaths!r} is not "raise" or "first".')
+    if repeated_deaths not in ("raise", "keep", "first"):
+        raise ValueError(f'repeated_deaths={repeated_deaths!r} is not "raise", "keep" or "first".')
     array = np.asarray(as_pandas(observations, "observations"), float)
     if array.ndim != 3 or len(array) != 4:
         raise ValueError(
@@ -53,12 +56,23 @@ def from_observation_array(observations: Any, *, repeated_deaths: str = "raise")
     dead_again = (array[1] == 1) & (np.nancumsum(array[1], axis=0) > 1)
     checks = [(invalid, "Each occasion needs at most one 1, and otherwise 0.")]
     if repeated_deaths == "raise":
-        checks.append((dead_again, 'It was dead before: pass repeated_deaths="first".'))
+        cure = 'It was dead before: pass repeated_deaths="keep", and fit with late_recoveries=True.'
+        checks.append((dead_again, cure))
     for bad, cure in checks:
         if len(animals := np.flatnonzero(bad.any(axis=0))):
             t = bad[:, animals[0]].argmax()
             indicators = array[:, t, animals[0]].tolist()
             problem = f"(of the last axis) has {indicators} on occasion {t + 1}"
             refuse_rows(animals.tolist(), None, problem, cure)
-    codes = np.select([missing, array[0] == 1, (array[1] == 1) & ~dead_again], [".", "1", "2"], "0")
+    dead = array[1] == 1
+    if repeated_deaths == "first" and dead_again.any():
+        dead &= ~dead_again
+        warnings.warn(
+            f"{dead_again.sum():,} later findings of {dead_again.any(axis=0).sum():,} carcasses "
+            "were dropped. If a carcass can be found in a later year, so can a first finding be "
+            "late, and the usual model then overestimates survival. Fit with late_recoveries=True; "
+            'repeated_deaths="keep" then gives the same estimates without this warning.',
+            stacklevel=2,
+        )
+    codes = np.select([missing, array[0] == 1, dead], [".", "1", "2"], "0")
     return pd.DataFrame({"ch": ["".join(animal) for animal in codes.T]})

@@ -14,6 +14,11 @@ protocol : {"permanent", "temporary"}, default "permanent"
 likelihood : {"conditional", "full"}, default "conditional"
     "conditional" models the animals seen and takes abundance by Horvitz-Thompson, which
     allows individual covariates. "full" estimates it in the likelihood, as MARK does.""",
+    "late_recoveries": """\
+late_recoveries : bool, default False
+    Whether a carcass that was missed can be found in any later interval, with chance ``r`` in
+    each. Only its first finding counts. By default it is found in the interval of the death or
+    never, and the fit warns if the data contradict that.""",
     "hidden": """\
 hidden : trait or list of traits, optional
     What differs between animals but was not recorded for all: `Mixture`, `MissingGroup`,

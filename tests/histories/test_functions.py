@@ -46,10 +46,10 @@ def test_observation_array():
     with pytest.raises(ValueError, match=r"row 1 .* on occasion 4.*repeated_deaths"):
         from_observation_array(array)
     array[:, 2, 0] = np.nan
-    assert from_observation_array(array, repeated_deaths="first")["ch"].tolist() == [
-        "01.10",
-        "10200",
-    ]
+    with pytest.warns(UserWarning, match="2 later findings of 1 carcasses .* late_recoveries=True"):
+        first = from_observation_array(array, repeated_deaths="first")
+    assert first["ch"].tolist() == ["01.10", "10200"]
+    assert from_observation_array(array, repeated_deaths="keep")["ch"][1] == "10222"
     with pytest.raises(ValueError, match=r"\(4, occasions, animals\)"):
         from_observation_array(array.T)
     with pytest.raises(ValueError, match="at most one 1"):

@@ -6,12 +6,12 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from ecocapture.capture.codes import SEEN
+from ecocapture.capture.deaths import dead_name
 from ecocapture.capture.hidden.trait import Trait
 from ecocapture.histories.limits import check_hidden_states
 from ecocapture.model.declaration import Declared, Hooks, Values
 from ecocapture.model.inputs import MARKED
 
-DEAD = ("newly dead", "dead")
 Levels = tuple[Hashable, ...]
 
 
@@ -97,4 +97,4 @@ class LayeredHooks(Hooks):
 
 
 def _label(state: Hashable, levels: Levels) -> Hashable:
-    return state if state in DEAD else (state, *levels)
+    return state if dead_name(state) else (state, *levels)

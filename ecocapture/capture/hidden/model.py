@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 from ecocapture.base.estimator import MultieventModel
 from ecocapture.capture.codes import SEEN
+from ecocapture.capture.deaths import dead_name
 from ecocapture.capture.hidden.layers import LayeredHooks, first_code
 from ecocapture.capture.hidden.trait import RATES, Trait
 from ecocapture.design.kinds import Over, Probability
@@ -81,8 +82,8 @@ class TraitModel(MultieventModel):
         return model.set_params(**rest)
 
     def _state_name(self, state: Any) -> Any:
-        if not isinstance(state, tuple):
-            return str(state)
+        if dead_name(state) or not isinstance(state, tuple):
+            return dead_name(state) or str(state)
         named = zip(traits_of(self), state[1:], strict=True)
         return ", ".join([state[0], *(f"{t._axis} {level}" for t, level in named if t._axis)])
 
