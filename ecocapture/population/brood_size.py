@@ -15,10 +15,10 @@ from ecocapture.design.param import Setting
 from ecocapture.design.table_grid import RowVariables, TableRows
 from ecocapture.histories.containers import as_frame
 from ecocapture.histories.labels import name_key
-from ecocapture.histories.limits import MOST_CENSORED_YOUNG, check_size
+from ecocapture.histories.limits import check_size
 from ecocapture.likelihood.assembly import Assembly
 from ecocapture.model.options import generator
-from ecocapture.population.broods import Broods
+from ecocapture.population.broods import Broods, check_zero, read_broods
 from ecocapture.population.field_table import FieldTable
 from ecocapture.replicates.new_effects import table_to_simulate
 
@@ -62,24 +62,10 @@ class BroodSize(TableModel):
     _: KW_ONLY
     truncated: bool = False
 
-    def _read(self, table: FieldTable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each row's young and broods, and whether it is censored."""
-        young, broods = table.numbers("young"), table.numbers("broods", 1, default=1)
-        censored = table.numbers("censored", default=0) > 0
-        if self.truncated and self.zero is not None:
-            raise ValueError("Without the empty broods, zero cannot be estimated. Leave it out.")
-        if self.truncated:
-            table.refuse(young == 0, "young", "Remove it, or use truncated=False.")
-        table.refuse(censored & (young == 0), "young", "At least 0 says nothing: remove the row.")
-        cure = f"The limit for a censored brood is {MOST_CENSORED_YOUNG:,}."
-        table.refuse(censored & (young > MOST_CENSORED_YOUNG), "young", cure)
-        if self.sd is not None or self.zero is not None or self.truncated:
-            table.refuse(broods > 1, "broods", "Totals suit the plain Poisson only.")
-        return young, broods, censored
-
     def _assemble(self, tables: Mapping[str, Any], times: np.ndarray | None = None) -> Assembly:
         table = FieldTable(tables["X"], "X")
-        young, broods, censored = self._read(table)
+        check_zero(self.zero, self.truncated)
+        young, broods, censored = read_broods(table, self.sd, self.zero, self.truncated)
         if times is None:
             times = np.unique(table.numbers("time", -np.inf, default=1)).astype(int)
             times = times if len(times) > 1 else np.append(times, times + 1)
@@ -92,7 +78,7 @@ class BroodSize(TableModel):
         variables = RowVariables("the broods", built_in, "Remove it, or give X a column for it.")
         rows = TableRows(variables, covariates, table.freq, year, year)
         dated = times if "time" in table else None
-        data = Broods(rows, len(times), young[None], censored[None], broods, self.truncated, dated)
+        data = Broods(rows, young[None], censored[None], broods, self.truncated, len(times), dated)
         n_young = table.freq @ young
         kinds = {
             "f": Positive(over="releases", start=(n_young + 0.5) / data.size),

@@ -14,7 +14,7 @@ from ecocapture.histories.core import distinct_rows
 from ecocapture.histories.limits import MOST_NEST_DAYS
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.operations import sum_over_time
-from ecocapture.likelihood.tables.data import Moments, TableData, by_row, on_host
+from ecocapture.likelihood.tables.data import Moments, TableData, by_row
 from ecocapture.model.declaration import Values
 from ecocapture.population.field_table import FieldTable
 
@@ -238,51 +238,3 @@ class NestsByDay(Nests):
         """Return new fates for nests that are visited at this interval until their row ends."""
         lived = self._days_lived(values, 1, rng)
         return Fates.visited(self.fates.found, self._most_days(), lived, interval)
-
-
-@dataclass(frozen=True)
-class NestsByYear(Nests):
-    """Nests whose daily survival may differ between years, but not within one.
-
-    Attributes
-    ----------
-    year
-        Each row's position among the years.
-    nest_days
-        The days that a nest must survive.
-    """
-
-    year: np.ndarray
-    nest_days: int
-
-    def arrays(self) -> Mapping[str, np.ndarray]:
-        years = np.arange(self.rows.end[0] + 1)[:, None, None]
-        return {**super().arrays(), "when": years == self.year}
-
-    def _log_daily(self, values: Values) -> Traced:
-        return sum_over_time(values["S"].apply("log") * values["when"])
-
-    def _log_survival(self, values: Values, start: Traced, stop: Traced) -> Traced:
-        return self._log_daily(values) * (stop - start)
-
-    def identified(self, values: Values) -> Sequence[Traced]:
-        return [self._log_daily(values)]
-
-    def _cohorts(self) -> list[np.ndarray]:
-        return [self.year, self.fates.found]
-
-    def _days_lived(self, values: Values, n: int, rng: np.random.Generator) -> np.ndarray:
-        daily = on_host(values["S"], self.rows.end[0] + 1, n)[self.year].T
-        return rng.geometric(np.maximum(1 - daily, 1e-12)) - 1
-
-    def for_drawing(self) -> Self:
-        each = self.table.repeated("nests")
-        nests = replace(self._repeated(each), year=self.year[each])
-        # Simulated nests keep the label of the row that they came from.
-        nests.table.frame.index = self.table.frame.index[each]
-        return nests
-
-    def simulate(self, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
-        """Return new fates for nests that are visited daily, for ``nest_days`` once found."""
-        fates = Fates.visited(self.fates.found, self.nest_days, self._days_lived(values, 1, rng), 1)
-        return replace(self, fates=fates).tables()

@@ -86,7 +86,7 @@ def test_other_variables_that_rows_lack():
     for call, variable in [
         (lambda: ipm(phi=by_cohort).fit(X, counts=COUNTS), "cohort"),
         (lambda: ipm(phi="~ Age").simulate(X, counts=COUNTS), "Age"),
-        (lambda: ipm(S="~ Age").fit(counts=COUNTS, nests=NESTS.assign(age=3)), "Age"),
+        (lambda: ipm(S="~ cover").fit(counts=COUNTS, nests=NESTS.assign(cover=3)), "cover"),
         (lambda: ipm(f="~ mass").fit(counts=COUNTS, productivity=BROODS.assign(mass=3)), "mass"),
         (lambda: StateSpaceCounts("~ rain").fit(COUNTS.assign(rain=YEARS)), "rain"),
         (lambda: NestSurvival("~ seen_last").fit(NESTS), "seen_last"),
@@ -186,7 +186,7 @@ def test_columns_and_arguments_without_a_meaning_are_refused():
         (lambda: model.fit(counts=COUNTS.assign(freq=2)), 'of counts has freq "2"'),
         (lambda: model.fit(classified=COUNTS.assign(classified=9, young=1, freq=2)), 'freq "2"'),
         (lambda: model.fit(counts=COUNTS.assign(stage=2)), "all the stages together"),
-        (lambda: model.fit(productivity=BROODS.assign(censored=1)), 'has censored "1"'),
+        (lambda: model.fit(productivity=BROODS.assign(censored=1)), "At least 0 says nothing"),
         (lambda: model.fit(X, COUNTS), "as in counts="),
         (lambda: BroodSize().fit(BROODS.assign(freq=-1)), 'has freq "-1"'),
         (lambda: BroodSize().fit(BROODS.assign(freq=0)), "Every freq in X is zero"),
