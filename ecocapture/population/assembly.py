@@ -40,6 +40,7 @@ from ecocapture.population.count_assembly import (
 from ecocapture.population.dynamics import Dynamics, by_interval
 from ecocapture.population.earlier_fit import EarlierFit
 from ecocapture.population.exact import Exact
+from ecocapture.population.fecundity import Fecundity
 from ecocapture.population.field_table import FieldTable, years_spanned
 from ecocapture.population.integrated_options import IntegratedOptions
 from ecocapture.population.kalman import Kalman
@@ -147,7 +148,7 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
         derive=partial(Trajectory, dynamics if has_matrix else None),
         latent=[name for name in kinds if name == NOISE],
         latent_scales=[name for name in kinds if name == "count_sd"],
-        notes=[] if has_matrix else [_NO_MATRIX],
+        notes=breeding.notes if has_matrix else [_NO_MATRIX],
         known_tables={name: tables[name] for name in known if name in tables},
         unused=_unused(ipm, tables, dynamics, process, capture is not None),
         tables=tables,
@@ -287,4 +288,5 @@ def _dynamics(
     seen, released, taken = (by_interval(tables.get(n), n, years, cycle.stages) for n in MANAGEMENT)
     sighted = np.zeros_like(seen) if ipm.all_immigrants_seen else seen
     added = seen - sighted + released - taken
-    return Dynamics(cycle, share, ipm.nest_days, ipm.immigrant_stage, added, sighted)
+    fecundity = Fecundity(ipm.nest_days, ipm.brood_truncated)
+    return Dynamics(cycle, share, fecundity, ipm.immigrant_stage, added, sighted)

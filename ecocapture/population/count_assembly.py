@@ -10,6 +10,7 @@ from ecocapture.model.model_design import ModelDesign
 from ecocapture.population.counts import USUAL_COUNT_P, Counts, unused_by_error
 from ecocapture.population.dynamics import Dynamics
 from ecocapture.population.exact import Exact, check_most
+from ecocapture.population.fecundity import FECUNDITY_PARAMETERS
 from ecocapture.population.field_table import FieldTable
 from ecocapture.population.integrated_options import IntegratedOptions
 from ecocapture.population.kalman import Kalman
@@ -79,7 +80,7 @@ def process_of(
     counts = Counts.read(ipm.count_error, years, read.get("counts"), read.get("classified"))
     if not counts.size:
         return None, {}
-    kinds, shared = counts.kinds(), ["phi", "f", "S"]
+    kinds, shared = counts.kinds(), ["phi", *FECUNDITY_PARAMETERS]
     if ipm.immigration is not None:
         kinds["immigration"] = Positive(over="intervals", start=0.05 * counts.first)
     if dynamics.sighted.any():

@@ -13,6 +13,7 @@ from ecocapture.hmm.operations import at_interval_start
 from ecocapture.likelihood.histories.simulation import round_at_random
 from ecocapture.likelihood.tables.data import by_time, on_host
 from ecocapture.model.declaration import Values
+from ecocapture.population.fecundity import Fecundity
 from ecocapture.population.field_table import FieldTable
 from ecocapture.population.flows import Flows
 from ecocapture.population.life_cycle import LifeCycle, flows_of
@@ -33,7 +34,7 @@ class Dynamics:
 
     cycle: LifeCycle
     female_share: float
-    nest_days: float | None
+    fecundity: Fecundity
     immigrant_stage: int
     added: np.ndarray
     sighted: np.ndarray
@@ -60,8 +61,8 @@ class Dynamics:
     def rates(self, values: Values) -> dict[tuple[str, int], Traced]:
         """Return ``phi`` and ``f`` by stage and interval. With nests, ``f`` is for each attempt."""
         rates = {("phi", s): phi for s, phi in by_stage(values["phi"], self.cycle.stages).items()}
-        success = values["S"] ** self.nest_days if self.nest_days else 1
-        return rates | {("f", s): at_interval_start(f * success) for s, f in values["f"].items()}
+        young = self.fecundity.young_per_attempt(values)
+        return rates | {("f", s): at_interval_start(f) for s, f in young.items()}
 
     def matrix_flows(self, rates: Rates) -> Flows:
         """Return the flows of the stage matrix alone."""

@@ -12,7 +12,7 @@ from ecocapture.inference.intervals import label_columns
 from ecocapture.model.options import generator
 from ecocapture.population.forecast import Forecast, Scenario, forecast
 
-VITAL_RATES = ("phi", "f", "S", "immigration")
+VITAL_RATES = ("phi", "f", "brood_sd", "brood_zero", "S", "immigration")
 
 
 class Forecasting(TableModel):
