@@ -194,7 +194,7 @@ def fit_likelihood(model: Results, likelihood: Likelihood, facts: Facts, X: Any 
     backend, rng = Backend.chosen(options.backend, X), generator(options.random_state)
     if options.method == "nuts":
         fit = sampling.sample_model(likelihood, facts, rng)
-    elif any(design.form.random for design in likelihood.structure.designs.values()):
+    elif likelihood.structure.has_latent_effects:
         fit = fit_marginal(likelihood, facts, backend, rng)
     else:
         fit = fit_model(likelihood, facts, backend, rng)

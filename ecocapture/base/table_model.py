@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.results import Results, fit_likelihood, private_copy
 from ecocapture.base.searches import USE_AIC, Search
+from ecocapture.design.hidden_totals import HIDDEN
 from ecocapture.fitting.fit import Facts
 from ecocapture.histories.containers import as_frame
 from ecocapture.histories.labels import find_column
@@ -116,7 +117,8 @@ class TableModel(Options, Results, BaseEstimator):
         assembly = true_model._assemble(tables)
         truth = assembly.true_likelihood(true_model, fixed, analysed)
         truth.bind(learn=True)
-        point = np.concatenate([true.coordinates(d) for d in truth.structure.designs.values()])
+        designs = truth.structure.designs.values()
+        point = np.concatenate([d.start(1) if d.name == HIDDEN else true.coordinates(d) for d in designs])
         return replace(
             Simulator.like(truth, point),
             known_tables=assembly.known_tables,

@@ -1,19 +1,20 @@
 """Compute a parameter's real values from its coordinates, on one block of rows."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from ecocapture.design.effect_part import EffectPart
+from ecocapture.design.hidden_totals import HIDDEN, POWERS, TotalsPart
 from ecocapture.design.kinds import Multinomial, Probability
 from ecocapture.design.links import Link
 from ecocapture.design.predictor import Part, squeeze
 from ecocapture.hmm.autodiff import Traced, where
 from ecocapture.hmm.backend import Array, Backend
-from ecocapture.hmm.operations import linear, split_columns, sum_over_time
+from ecocapture.hmm.operations import join_columns, linear, split_columns, sum_over_time
 
 # A term of a predictor that one unit of a coordinate moves this far needs care with rounding.
 _HUGE_TERM = 100.0
@@ -97,6 +98,9 @@ class BoundParameter:
         Ones for all the block's times, as ``(time, 1, 1)``.
     n_random
         How many of the coordinates, at the front, belong to random terms.
+    totals, n_own
+        If the predictor follows the hidden totals: their part, and the number of the parameter's own
+        coordinates. Any beyond those are the totals'. Without them, the totals are at their reference.
     may_overflow
         Whether a covariate is so far out that its predictor could overflow the inverse link.
     """
@@ -108,6 +112,8 @@ class BoundParameter:
     intervals: Array | None
     ones: Array
     n_random: int = 0
+    totals: TotalsPart | None = None
+    n_own: int = 0
     may_overflow: bool = False
 
     def rebased(self, matrix: np.ndarray) -> "BoundParameter":
@@ -124,7 +130,7 @@ class BoundParameter:
                     part, may_overflow = part.orthogonalised(), True
                 parts.append(part)
             cells.append(replace(cell, parts=parts))
-        return replace(self, cells=cells, may_overflow=may_overflow)
+        return replace(self, cells=cells, n_own=self.n_random + matrix.shape[1], may_overflow=may_overflow)
 
     def on(self, backend: Backend) -> "BoundParameter":
         """Return a copy whose arrays are on the backend's device."""
@@ -143,11 +149,20 @@ class BoundParameter:
             )
             for cell in self.cells
         ]
-        return replace(self, cells=cells, intervals=send(self.intervals), ones=send(self.ones))
+        totals, intervals = self.totals and self.totals.on(backend), send(self.intervals)
+        return replace(self, cells=cells, intervals=intervals, ones=send(self.ones), totals=totals)
+
+    def coordinates(self, inputs: Mapping[str, Traced], name: str) -> Traced:
+        """Return the coordinates that the parameter ``name`` takes, given each design's own."""
+        return inputs[name] if self.totals is None else join_columns(inputs[name], inputs[HIDDEN])
 
     def slots(self, coordinates: Traced) -> list[dict[str, Traced]]:
         """Return, for each cell, the value of each linear predictor and variable in its form."""
         by_cell: list[dict[str, Traced]] = []
+        changes: Mapping[str, Traced] = {}
+        if self.totals is not None and coordinates.value.shape[1] > self.n_own:
+            coordinates, of_totals = split_columns(coordinates, self.n_own)
+            changes = self.totals.changes(of_totals)
         random = coordinates
         if self.n_random:
             random, coordinates = split_columns(coordinates, self.n_random)
@@ -161,7 +176,10 @@ class BoundParameter:
                     term = Traced(coordinates.xp, part.features)
                 else:
                     term = linear(coordinates, part.loading, part.features)
-                slots[part.slot] = slots[part.slot] + term if part.slot in slots else term
+                slot = part.slot
+                if slot in POWERS:
+                    slot, term = "", term * changes.get(slot, 0.0)
+                slots[slot] = slots[slot] + term if slot in slots else term
         return by_cell
 
     def predictors(self, coordinates: Traced) -> list[Traced]:

@@ -33,6 +33,14 @@ class EffectPart:
     order: Array
     edges: Array
 
+    @classmethod
+    def of(cls, positions: np.ndarray, weight: np.ndarray | None, n_coordinates: int) -> "EffectPart":
+        """Return the part for ``(time, row)`` positions among this many coordinates."""
+        index = positions.ravel()
+        order = np.argsort(index, kind="stable")
+        edges = np.searchsorted(index[order], np.arange(n_coordinates + 1))
+        return cls(index, positions.shape, weight, order, edges)
+
     def on(self, backend: Backend) -> "EffectPart":
         """Return a copy whose arrays are on the backend's device."""
         index, order, edges = map(backend.asarray, (self.index, self.order, self.edges))
@@ -65,12 +73,9 @@ def effect_parts(
     factors = [encoded.level, *(factor for term in encoded.terms for factor in term)]
     positions = {factor: filled(window.cut(factor.position, cell)) for factor in factors}
     level = encoded.level.matrix[positions[encoded.level], 0]
-    order = np.argsort(level, axis=None, kind="stable")
     products = (column_products(term, positions) for term in encoded.terms)
     columns = (column for product in products for column in product.swapaxes(0, 1))
     for first, unit, column in zip(placed.positions[:, 0], placed.units, columns, strict=True):
         if column.any():
-            index, weight = first + level.ravel(), squeeze(column * unit)[:, None]
-            edges = np.searchsorted(index[order], np.arange(n_random + 1))
-            is_one = (weight == 1).all()
-            yield EffectPart(index, level.shape, None if is_one else weight, order, edges)
+            weight = squeeze(column * unit)[:, None]
+            yield EffectPart.of(first + level, None if (weight == 1).all() else weight, n_random)

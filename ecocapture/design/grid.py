@@ -220,6 +220,11 @@ class PointGrid(Grid):
     def find(self, name: str) -> Variable:
         if (self.spans_time or name in self.kind.axes) and (found := self.along_axes(name)):
             return found
+        if name not in self.points.columns and name in self.occasions.data.columns:
+            years = pd.Index(self.occasions.times).get_indexer(self.points["time"])
+            cure = f'Give one of {self.occasions.times.tolist()}, or give "{name}" too.'
+            self.refuse(years < 0, lambda row: f'has time "{self.points["time"].iloc[row]}"', cure)
+            return Variable.of(self.occasions.data[name].take(years), (1, 1, -1), Source.INDIVIDUAL)
         categorical = True if name in ("time", "season", "survey", "cohort", "age") else None
         return Variable.of(self.points[name], (1, 1, -1), Source.INDIVIDUAL, categorical)
 

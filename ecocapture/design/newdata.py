@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.design.grid import HISTORY_NAMES, tidy
+from ecocapture.design.hidden_totals import TOTAL
 from ecocapture.design.occasions import Occasions
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.histories.messages import refuse_rows, suggest
@@ -34,6 +35,11 @@ def complete(
     for name, synonym in (("age", "Age"), ("Age", "age"), ("time", "season"), ("season", "time")):
         if name in design.variables and name not in given and synonym in newdata.columns:
             given[name] = newdata[synonym]
+    if design.follows_totals:
+        # A total that is not given is the fitted one of the row's year. One that is needs no year.
+        needs_year = TOTAL not in given or "time" in design.form.variables
+        optional = [*optional, TOTAL] if needs_year else [*optional, "time"]
+        require(newdata, [TOTAL] if TOTAL in given else [], design.name)
     lacking = [name for name in design.variables if name not in (*given, *optional)]
     if "time" in newdata.columns and (timed := [name for name in lacking if name in by_time]):
         t = pd.Index(occasions.times).get_indexer(newdata["time"])

@@ -15,7 +15,8 @@ from ecocapture.design.factors import look_up
 from ecocapture.design.fixing import Condition, Rule, Stated, fixed_values
 from ecocapture.design.forms import Form
 from ecocapture.design.formula import Formula
-from ecocapture.design.grid import Grid
+from ecocapture.design.grid import Grid, PointGrid
+from ecocapture.design.hidden_totals import POWERS, TOTAL, TotalsPart, total_parts, total_terms
 from ecocapture.design.kinds import Multinomial
 from ecocapture.design.links import LINKS, Link
 from ecocapture.design.matrices import label_matrix
@@ -56,6 +57,8 @@ class ParameterDesign:
         The variables that it depends on, and the columns of X behind them.
     fixed_variables
         Those variables, less any that only name the levels of a random effect.
+    follows_totals
+        Whether its ``N_total`` is the hidden total of a population.
     """
 
     def __init__(self, setting: Setting | None, grid: RowGrid, groups: Sequence[str]) -> None:
@@ -64,6 +67,7 @@ class ParameterDesign:
         self.priors: dict[str | None, Prior] = {}
         self.prior_conditions: dict[str, Condition] = {}
         self.otherwise: float | None = None
+        self.follows_totals = False
         self.form = Form({})
         self.basis = find_basis([], 0, 1.0)
         self.setting = setting = self.kind.default if setting is None else setting
@@ -114,6 +118,19 @@ class ParameterDesign:
                 self.prior_conditions[key] = Condition(key, self.name, grid.known)
         for text, value in (param.fixed or {}).items():
             self.rules.append(Condition(text, self.name, grid.known, value))
+
+    def follow_totals(self) -> None:
+        """Take ``N_total`` to be the hidden total, and refuse it where only a known one will do."""
+        fixed_part = self.form.formulas.get("")
+        others = [*self.rules, *self.prior_conditions.values()]
+        others += [part for term in self.form.random for part in (term.formula, term.grouping)]
+        if fixed_part is None or any(TOTAL in other.variables for other in others):
+            raise ValueError(
+                f"{self.name} uses {TOTAL} in a curve, a condition or a random term. It is hidden, "
+                f'so it can only be among the fixed terms, as in "~ {TOTAL} + (1 | time)".'
+            )
+        self.follows_totals = True
+        self.variables = list(dict.fromkeys([*self.variables, "time"]))
 
     def _check_reference_numbers(self, numbers: pd.Series, grid: Grid) -> None:
         """Refuse an index matrix in which a reference cell shares its number with another cell."""
@@ -217,7 +234,12 @@ class ParameterDesign:
         if self.kind.detection and {"time", "season"} & {*self.form.variables}:
             self._fix_unsurveyed(grid)
         bound = self._bind(grid, windows, learn=True)
-        cells = [(c.parts, c.estimated[:, 0]) for block in bound for c in block.cells if c.parts]
+        cells = [
+            ([part for part in cell.parts if part.slot not in POWERS], cell.estimated[:, 0])
+            for block in bound
+            for cell in block.cells
+            if cell.parts
+        ]
         basis = self.form.find_basis(cells, self.unit)
         blocks = [block.rebased(basis.matrix) for block in bound]
         return self.form, self.rules, self.prior_conditions, basis, blocks
@@ -261,13 +283,18 @@ class ParameterDesign:
         self.form.check_memory(terms, grid, windows)
         encoded = {term: term.encode(grid, estimated, learn) for term in self.form.random}
         random, n_random = self.random, self.n_random
+        # A table of points may state the total, which is then a covariate like any other.
+        is_stated = isinstance(grid, PointGrid) and not grid.spans_time and TOTAL in grid.points
+        of_totals = {}
+        if self.follows_totals and terms[""] and not is_stated:
+            of_totals = total_terms(self.form.formulas[""], terms[""], grid, estimated)
         bound = []
         for window in windows:
             cells = []
             for k in range(len(self.kind.cells)):
                 parts, effects = [], list[EffectPart]()
                 if window.cut(estimated, k).any():
-                    parts = self.form.parts(terms, window, k)
+                    parts = self.form.parts(terms, window, k) + total_parts(of_totals, window, k)
                     for placed in random:
                         effects += effect_parts(placed, encoded[placed.term], window, k, n_random)
                 arrays = (window.cut(array, k) for array in (fixed, grid.reference, grid.needed))
@@ -276,10 +303,9 @@ class ParameterDesign:
             scaled = self.kind.compounds and (intervals != 1).any()
             ones = np.ones((max(grid.n_times - window.start, 1), 1, 1))
             powers = intervals if scaled else None
-            block = BoundParameter(
-                self.kind, self.link, self.form.combine, cells, powers, ones, n_random
-            )
-            bound.append(block)
+            totals = TotalsPart.on_window(grid, window) if of_totals else None
+            shared_parts = self.kind, self.link, self.form.combine
+            bound.append(BoundParameter(*shared_parts, cells, powers, ones, n_random, totals))
         return bound
 
     def _refuse_unstated(self, needed: np.ndarray) -> None:
@@ -291,7 +317,11 @@ class ParameterDesign:
 
     def labels(self, grid: RowGrid) -> pd.DataFrame:
         """Return the label columns of the parameter's result table."""
-        return self._rows(grid, lambda variable: _held_at_mean(variable, grid.weight))
+        table = self._rows(grid, lambda variable: _held_at_mean(variable, grid.weight))
+        if not self.follows_totals:
+            return table
+        table = table.drop(columns=TOTAL)
+        return table.sort_values(list(table.columns), ignore_index=True)
 
     def spanning_rows(self, grid: RowGrid) -> pd.DataFrame:
         """Return `labels`, but with each continuous covariate at a few values across its range."""

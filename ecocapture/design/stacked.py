@@ -73,7 +73,7 @@ class StackedParameter:
             or "time" in bound.kind.shared_axes
         ):
             return False
-        # Only curves have slots with names.
+        # Only curves and the hidden totals have slots with names.
         if not example or any(part.slot or part.loading is None for part in example):
             return False
         return all(

@@ -43,20 +43,21 @@ def widening(shrunk: Shrunk, outer_root: np.ndarray) -> np.ndarray:
     """Return a ``(coordinate, column)`` root of the covariance that intervals add."""
     layout, given = shrunk.layout, shrunk.conditional
     # The added covariance's Cholesky factors, in the places of the spreads.
-    added = np.zeros((1, layout.size + 1))
-    columns = []
+    added, in_terms = np.zeros((1, layout.size + 1)), np.zeros(layout.size + 1, bool)
+    columns = [np.zeros((0, layout.size + 1))]
     for placed in shrunk.terms:
         n, total = effective_levels(shrunk, placed)
         df = np.maximum(n - 1, 1)
         ratio = (special.stdtrit(df, 0.975) / special.ndtri(0.975)) ** 2 * (df + 1) / df
         factor = np.sqrt(np.minimum(ratio, _LARGEST_FACTOR) - 1) * np.linalg.cholesky(total)
+        in_terms[placed.effects] = True
         added[0, placed.spread] = factor[placed.cells]
         columns.append(np.zeros((len(n), layout.size + 1)))
         columns[-1][:, placed.positions[:, -1]] = factor.T
     # Where the blocks are many, their SD is well known.
     first = layout.blocks.size if shrunk.levels else 0
     if n_axes := len(layout.effects) - first:
-        axes = np.eye(n_axes, len(layout.effects), first)
+        axes = np.eye(n_axes, len(layout.effects), first) * in_terms[layout.effects]
         extra = layout.points(np.repeat(added[:, layout.outer], n_axes, 0), axes)[:, layout.effects]
         outer = np.tile(given.point[layout.outer], (n_axes, 1))
         root = layout.root(outer[:1], given.surrogate.curvature)

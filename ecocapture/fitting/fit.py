@@ -267,11 +267,9 @@ class Fit:
             flat = np.hstack([flat, _RIDGE_LENGTH * optimum.ridges])
         others = optimum.point[None][:0] if optimum.alternatives is None else optimum.alternatives
         untested = self.confounding[:, :0] if optimum.limits_tested else self.confounding
-        root, is_effect = with_axes(self.root, noise), np.zeros(noise.stop, bool)
+        root = with_axes(self.root, noise)
         if (levels := self.estimands.levels) is not None:
             root[: len(self.point), -len(levels.directions) :] = levels.directions.T
-        for placed in self.structure.random:
-            is_effect[placed.effects] = True
         return Uncertainty(
             self.extended(self.point),
             root * np.sqrt(self.c_hat),
@@ -280,6 +278,6 @@ class Fit:
             with_axes(self.confounding, unseen),
             with_axes(untested, unseen),
             self.extended(self.whole(others)).T,
-            is_effect,
+            self.structure.integrated(noise.stop),
             self.extended(self.widening.T).T * np.sqrt(self.c_hat),
         )

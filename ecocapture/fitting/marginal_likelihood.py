@@ -42,7 +42,8 @@ def fit_marginal(
     bound, conditional, generic_point, rank_rng = prepare(likelihood, backend)
     check_random_terms(likelihood)
     first = None
-    if any(design.basis.has_outlier for design in likelihood.structure.designs.values()):
+    has_outlier = any(design.basis.has_outlier for design in likelihood.structure.designs.values())
+    if has_outlier and likelihood.structure.hidden is None:
         first = _rescaled_for_outliers(likelihood, facts, backend, rng)
         bound, conditional, generic_point, rank_rng = prepare(likelihood, backend, learn=False)
     terms, penalty = likelihood.structure.random, Penalty(likelihood, whole=False)

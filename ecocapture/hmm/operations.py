@@ -152,6 +152,17 @@ def split_columns(x: Traced, n: int) -> tuple[Traced, Traced]:
     )
 
 
+def as_series(x: Traced) -> Traced:
+    """Turn a ``(batch, occasion)`` array into a value by occasion, for one row."""
+    return x.derive(x.value.T[:, :, None], (x, lambda g: g[:, :, 0].T))
+
+
+def join_columns(first: Traced, rest: Traced) -> Traced:
+    """Return two ``(batch, column)`` arrays side by side."""
+    n, joined = first.value.shape[1], first.xp.concat([first.value, rest.value], axis=1)
+    return first.derive(joined, (first, lambda g: g[:, :n]), (rest, lambda g: g[:, n:]))
+
+
 def linear(coef: Traced, loading: Array, features: Array | None) -> Traced:
     """Return a linear predictor, as ``(occasion, batch, row)``.
 

@@ -40,7 +40,7 @@ class Layout:
         any data.
     factors
         For each term, the ``(effect, effect)`` positions of F, and the ``(effect, level)``
-        positions of the effects.
+        positions of the effects. An effect of the border that is in no term is its own score.
     """
 
     size: int
@@ -114,7 +114,8 @@ class Layout:
     def root(self, outer: np.ndarray, curvature: Arrow, smooth: bool = False) -> InverseRoot:
         """Return a root of the scores' covariance given the data, which is the inverse Hessian."""
         points, (blocks, border) = self.padded(outer), self.factor_cells
-        return curvature.scaled(points[:, blocks], points[:, border]).inverse_root(smooth)
+        unscaled = np.diag(np.diagonal(border) == self.size)
+        return curvature.scaled(points[:, blocks], points[:, border] + unscaled).inverse_root(smooth)
 
     def quadratic_mode(self, outer: np.ndarray, root: InverseRoot, pull: np.ndarray) -> np.ndarray:
         """Return the scores at the mode under a quadratic model of the data; see `Modes`."""
@@ -209,7 +210,9 @@ class Joint:
             at_zero = self(outer[lost], scores[lost], problems[lost])
             modes.values[lost], modes.outer_slopes[lost], modes.slopes[lost] = at_zero
         spreads = [np.abs(points[:, cells]).max(axis=(1, 2)) for cells, _ in layout.factors]
-        found = self._descend(modes, problems, root, _RADIUS / np.max(spreads, 0, initial=1e-3))
+        has_unscaled = (np.diagonal(layout.factor_cells[1]) == layout.size).any()
+        spreads.append(np.full(len(outer), 1.0 if has_unscaled else 1e-3))
+        found = self._descend(modes, problems, root, _RADIUS / np.max(spreads, axis=0))
         modes.values[~found] = np.inf
         modes.curvature, modes.pull = self.quadratic_model(outer, modes.scores, problems)
         return modes

@@ -1,10 +1,12 @@
 """Building the likelihood of a model of tables from its arguments and its data."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from ecocapture.design.kinds import Probability
@@ -41,6 +43,8 @@ class Assembly:
         As in `ecocapture.replicates.simulator.Simulator`.
     unused
         The estimator's arguments that have no effect on these data, each with the reason.
+    with_totals
+        If formulas use the hidden totals: the ``occasion_data`` that has their reference.
     """
 
     times: np.ndarray
@@ -60,9 +64,13 @@ class Assembly:
     notes: Sequence[str] = ()
     known_tables: Mapping[str, Any] = field(default_factory=dict)
     unused: Mapping[str, str] = field(default_factory=dict)
+    with_totals: pd.DataFrame | None = None
 
     def design(self, options: Options) -> ModelDesign:
         """Return the design that the terms share. It has not yet learned its columns."""
+        if self.with_totals is not None:
+            options = copy(options)
+            options.occasion_data = self.with_totals
         if self.histories is None:
             occasions = Occasions.parse(len(self.times), self.times, options.occasion_data)
             structure = ModelDesign(options, occasions)
@@ -73,6 +81,8 @@ class Assembly:
         structure.add_table_parameters(self.kinds, self.settings, self.rows)
         structure.latent, structure.latent_scales = self.latent, self.latent_scales
         structure.notes += self.notes
+        if self.with_totals is not None:
+            structure.add_hidden_totals()
         return structure
 
     def likelihood(self, options: Options) -> Likelihood:

@@ -25,7 +25,8 @@ def effect_layout(likelihood: Likelihood, size: int) -> Layout:
     terms, grids = likelihood.structure.random, likelihood.grids()
     uses = [_uses(placed, grids[placed.parameter]) for placed in terms]
     choices = [_blocks_of(k, uses, terms) for k, used in enumerate(uses) if used is not None]
-    layouts = [_layout(terms, blocks, size) for blocks in ({}, *choices)]
+    integrated = likelihood.structure.integrated(size)
+    layouts = [_layout(terms, blocks, integrated) for blocks in ({}, *choices)]
     best = min(layouts, key=lambda layout: layout.blocks.shape[1] + len(layout.border))
     check_size(
         f"The model, with {' and '.join(placed.term.text for placed in terms)},",
@@ -83,16 +84,16 @@ def _blocks_of(
 
 
 def _layout(
-    terms: Sequence[RandomCoordinates], blocks_of: Mapping[int, np.ndarray], size: int
+    terms: Sequence[RandomCoordinates], blocks_of: Mapping[int, np.ndarray], integrated: np.ndarray
 ) -> Layout:
     """Return the layout in which some terms' levels lie in these blocks."""
-    none, factors = np.zeros(0, int), []
-    inside, owners, border, is_outer = [none], [none], [none], np.ones(size, bool)
+    none, factors, size, unscaled = np.zeros(0, int), [], len(integrated), integrated.copy()
+    inside, owners, border = [none], [none], [none]
     for k, placed in enumerate(terms):
         positions, cells = placed.positions[:, :-1], np.full((len(placed.units),) * 2, size)
         cells[placed.cells] = np.arange(size)[placed.spread]
         factors.append((cells, positions))
-        is_outer[placed.effects] = False
+        unscaled[placed.effects] = False
         (inside if k in blocks_of else border).append(positions.ravel())
         if k in blocks_of:
             owners.append(np.tile(blocks_of[k], len(positions)))
@@ -101,4 +102,5 @@ def _layout(
     place = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
     blocks = np.full((len(counts), counts.max(initial=0)), size)
     blocks[owner[order], place] = np.concatenate(inside)[order]
-    return Layout(size, np.flatnonzero(is_outer), blocks, np.concatenate(border), factors)
+    border.append(np.flatnonzero(unscaled))
+    return Layout(size, np.flatnonzero(~integrated), blocks, np.concatenate(border), factors)

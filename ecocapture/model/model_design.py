@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ecocapture.design.hidden_totals import HIDDEN, TOTAL, HiddenTotals
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
+from ecocapture.design.param import Param
 from ecocapture.design.parameter import ParameterDesign
 from ecocapture.design.predictor import Window
+from ecocapture.design.priors import Normal
 from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.design.row_grid import RowGrid
-from ecocapture.design.table_grid import TableGrid, TableRows
+from ecocapture.design.table_grid import RowVariables, TableGrid, TableRows
 from ecocapture.model.declaration import Values
 from ecocapture.model.options import Options
 
@@ -87,6 +90,19 @@ class ModelDesign:
             for variable in self.designs[name].variables:
                 self.table_grid(name).columns_behind(variable)
 
+    def add_hidden_totals(self) -> None:
+        """Give each year's total a coordinate, and let the formulas that use it follow those."""
+        following = [design for design in self.designs.values() if TOTAL in design.variables]
+        for design in following:
+            design.follow_totals()
+        if following:
+            kind = Probability(over="entries", link="identity", start=0, bounds=(-np.inf, np.inf))
+            # Maximum likelihood integrates over this same distribution.
+            prior = Normal() if self.options.method == "nuts" else None
+            rows = TableRows.yearly(RowVariables("the totals"), len(self.occasions))
+            self.add_table_parameters({HIDDEN: kind}, {HIDDEN: Param("~ 0 + time", prior=prior)}, {HIDDEN: rows})
+            self.latent = [*self.latent, HIDDEN]
+
     def table_grid(self, name: str, rows: TableRows | None = None) -> RowGrid:
         """Return a parameter's grid on some rows of a table; by default, on its `table_rows`."""
         return TableGrid(name, self.kinds[name], self.occasions, rows or self.table_rows[name])
@@ -129,11 +145,32 @@ class ModelDesign:
         slices, designs = self.slices, self.designs.items()
         return [placed.shifted(slices[name].start) for name, d in designs for placed in d.random]
 
-    def fixed_effects(self, n_coordinates: int) -> np.ndarray:
-        """Return the positions, in a point of this length, that belong to no random term."""
-        is_fixed = np.ones(n_coordinates, bool)
+    @property
+    def hidden(self) -> HiddenTotals | None:
+        """The population's yearly totals, if formulas use them, and so the point holds them."""
+        if HIDDEN not in self.designs:
+            return None
+        return HiddenTotals(self.slices[HIDDEN], self.occasions.data[TOTAL].to_numpy())
+
+    @property
+    def has_latent_effects(self) -> bool:
+        """Whether it has random terms or hidden totals. This is known before it has learned."""
+        return HIDDEN in self.designs or any(d.form.random for d in self.designs.values())
+
+    def integrated(self, n_coordinates: int) -> np.ndarray:
+        """Return a mask of the coordinates that maximum likelihood integrates out."""
+        mask = np.zeros(n_coordinates, bool)
         for placed in self.random:
-            is_fixed[placed.start : placed.effects.stop] = False
+            mask[placed.effects] = True
+        if self.hidden is not None and self.options.method == "ml":
+            mask[self.hidden.positions] = True
+        return mask
+
+    def fixed_effects(self, n_coordinates: int) -> np.ndarray:
+        """Return the positions, in a point of this length, that are no spread and not `integrated`."""
+        is_fixed = ~self.integrated(n_coordinates)
+        for placed in self.random:
+            is_fixed[placed.spread] = False
         return np.flatnonzero(is_fixed)
 
     @property

@@ -92,7 +92,8 @@ class Estimands:
     Attributes
     ----------
     positions
-        For each design, where its fitted and unseen coordinates lie among the extended ones.
+        For each design, where its fitted and unseen coordinates lie among the extended ones; and
+        then the hidden totals', if it follows those.
     labels
         The label columns of each table.
     held_by
@@ -116,6 +117,9 @@ class Estimands:
             unseen = end + np.arange(len(design.basis.aliased))
             end += len(unseen)
             self.positions[name] = np.append(np.arange(len(point))[structure.slices[name]], unseen)
+            if structure.hidden is not None and design.follows_totals:
+                of_totals = np.arange(len(point))[structure.hidden.positions]
+                self.positions[name] = np.append(self.positions[name], of_totals)
             table = shared(design.labels, grids[name])
             self.labels[name] = table
             self.parameters[name] = ParameterAt(design, structure.occasions, table)
@@ -208,7 +212,8 @@ class Estimands:
             shown = np.delete(np.arange(len(columns)), basis.aliased[idle])
             block = np.zeros((len(shown), self.noise.stop))
             directions = np.hstack([basis.matrix, basis.unseen * ~idle])
-            block[:, self.positions[name][design.n_random :]] = formula.stated(directions)[shown]
+            of_basis = self.positions[name][design.n_random :][: directions.shape[1]]
+            block[:, of_basis] = formula.stated(directions)[shown]
             names += [(name, columns[k]) for k in shown]
             blocks.append(block)
             # A posterior treats random effects like any other coefficient.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.design.grid import HISTORY_NAMES
+from ecocapture.design.hidden_totals import TOTAL
 from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.histories.messages import check_choice, suggest
 from ecocapture.inference.intervals import Quantity
@@ -48,6 +49,8 @@ class Levels:
         A built-in one that is left out takes each of its values, unless no known level is wanted.
         """
         needed = {name for design in self.designs for name in design.fixed_variables}
+        if TOTAL not in given and any(design.follows_totals for design in self.designs):
+            needed.add("time")
         built_in = {*self.structure.occasions.names, *HISTORY_NAMES}
         for placed in self.terms:
             if self._choice(placed) == KNOWN:
@@ -92,7 +95,8 @@ class Levels:
         def for_pattern(points: np.ndarray, pattern: np.ndarray) -> Quantity:
             points = points.copy()
             for placed, kind in zip(self.terms, pattern, strict=True):
-                at = np.searchsorted(coordinates, placed.positions)
+                at = pd.Index(coordinates).get_indexer(placed.positions.ravel())
+                at = at.reshape(placed.positions.shape)
                 if kind != KNOWN:
                     points[:, at] = points[:, at[:, -1:]] if kind == NEW else 0
             return quantity(points)

@@ -126,7 +126,7 @@ def _for_function(
         require(newdata, [column for column in table.columns if column not in optional], name)
         table = newdata[[column for column in table.columns if column in newdata.columns]]
     used = {structure.ties[parameter] for parameter in function.uses}
-    coordinates = np.sort(np.concatenate([estimands.positions[design] for design in used]))
+    coordinates = np.unique(np.concatenate([estimands.positions[design] for design in used]))
     positions = {
         design: np.searchsorted(coordinates, estimands.positions[design]) for design in used
     }

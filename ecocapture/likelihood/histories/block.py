@@ -106,7 +106,8 @@ class Block(WindowValues):
             if self.structure.designs[name].can_leave_bounds:
                 lowest, highest = bound.kind.bounds
                 cells = self._on_host[name].cells
-                for value, cell in zip(bound.values(inputs[name]), cells, strict=True):
+                values = bound.values(bound.coordinates(inputs, name))
+                for value, cell in zip(values, cells, strict=True):
                     if cell.has_predictor and bound.link.span[0] < lowest:
                         margins.append((value - lowest, cell.estimated))
                     if cell.has_predictor and bound.link.span[1] > highest:

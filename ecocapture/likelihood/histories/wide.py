@@ -134,9 +134,9 @@ class WidePass:
             return loglik
         return loglik + Traced(xp, xp.where(loglik.value > -xp.inf, offset, 0.0))
 
-    def _cell_by_cell(self, name: str, coordinates: Traced) -> list[Traced]:
+    def _cell_by_cell(self, name: str, inputs: Mapping[str, Traced]) -> list[Traced]:
         bound = self._parameters[name]
-        return bound.per_interval(bound.values(coordinates))
+        return bound.per_interval(bound.values(bound.coordinates(inputs, name)))
 
     def _leaves(self, inputs: Mapping[str, Traced]) -> list[Traced]:
         """Return the data and the parameters' values, in the order in which they are recorded."""
@@ -145,7 +145,7 @@ class WidePass:
             if name in self._stacked:
                 leaves.append(self._stacked[name].values(inputs[name]))
             else:
-                leaves += self._cell_by_cell(name, inputs[name])
+                leaves += self._cell_by_cell(name, inputs)
         return leaves
 
     def _values(self, recording: Recording, inputs: Mapping[str, Traced]) -> Values:
@@ -154,7 +154,7 @@ class WidePass:
         data, values = {name: recording.leaf(next(leaves)) for name in self._data}, {}
         for name, bound in self._parameters.items():
             if name in self._stacked:
-                one_by_one = partial(self._cell_by_cell, name, inputs[name])
+                one_by_one = partial(self._cell_by_cell, name, inputs)
                 cells = recording.members(next(leaves), one_by_one)
             else:
                 cells = [recording.leaf(next(leaves)) for _ in bound.cells]

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from ecocapture.design.bound import BoundParameter
+from ecocapture.design.hidden_totals import HIDDEN, TOTAL, UNIT
 from ecocapture.design.predictor import Window
 from ecocapture.design.table_grid import TableRows
 from ecocapture.hmm.autodiff import Node, Traced, unwind
 from ecocapture.hmm.backend import Array, Backend, to_host
+from ecocapture.hmm.operations import as_series, sum_over_rows, sum_over_time
 from ecocapture.likelihood.tables.data import TableData
 from ecocapture.model.declaration import Values, by_cell
 from ecocapture.model.model_design import ModelDesign
@@ -35,6 +37,9 @@ class TableValues:
         for name in (name for name in names if name in structure.designs):
             grid, windows = structure.table_grid(name, rows), [Window(np.arange(len(rows)))]
             self.parameters[name] = structure.designs[name].bind(grid, windows)[0].on(backend)
+        self.hidden, self._has_totals = structure.hidden, TOTAL in names
+        if self.hidden is not None:
+            self._reference = backend.asarray(self.hidden.reference[:, None, None])
         self.arrays = {name: backend.asarray(np.asarray(x, float)) for name, x in arrays.items()}
 
     def __call__(self, points: Array, samples: Array | None = None) -> Values:
@@ -47,16 +52,19 @@ class TableValues:
             name: Traced(
                 self.backend.xp, points[:, self.slices[name]], None if tape is None else Node(tape)
             )
-            for name in self.parameters
+            for name in [*self.parameters, *([HIDDEN] if self.hidden else [])]
         }
 
     def of(self, inputs: Mapping[str, Traced], samples: Array | None) -> Values:
         """Return the values that follow from `inputs`, with the data of these samples."""
         xp = self.backend.xp
         values: dict[str, Any] = {
-            name: by_cell(bound.kind, bound.values(inputs[name]))
+            name: by_cell(bound.kind, bound.values(bound.coordinates(inputs, name)))
             for name, bound in self.parameters.items()
         }
+        if self.hidden is not None and self._has_totals:
+            values[HIDDEN] = as_series(inputs[HIDDEN])
+            values[TOTAL] = (values[HIDDEN] * UNIT).apply("exp") * Traced(xp, self._reference)
         for name, array in self.arrays.items():
             shared = samples is None or array.shape[1] == 1
             values[name] = Traced(xp, array if shared else xp.take(array, samples, axis=1))
@@ -79,10 +87,22 @@ class BoundTable:
         log_density: Callable[[Values], Traced] | None = None,
     ) -> None:
         self.data, self.backend = data, backend
-        self._log_density = log_density or data.loglik
+        self._log_density = log_density or self._loglik
         self.values = TableValues(structure, data.rows, data.uses, data.arrays(), backend)
         self.work = float(len(data.rows)), float(_CALLS)
         self._most_points = max(1, _MOST_CELLS // (data.width * len(structure.occasions)))
+
+    def _loglik(self, values: Values) -> Traced:
+        """Return the table's log-likelihood.
+
+        A table that takes the hidden totals gives their density too. The fit gives their
+        coordinates a standard normal density, which is divided out here, with the Jacobian.
+        """
+        loglik = self.data.loglik(values)
+        if HIDDEN not in values:
+            return loglik
+        normal = values[HIDDEN] * values[HIDDEN] / 2 + np.log(UNIT * np.sqrt(2 * np.pi))
+        return sum_over_rows(sum_over_time(loglik)) + sum_over_time(np.log(values[TOTAL]) + normal)
 
     def in_parts(self, n_points: int) -> Iterator[slice]:
         """Yield slices of a batch that are small enough to work on at once."""

@@ -1,0 +1,58 @@
+"""Density dependence: finding the formulas that use ``N_total``, and simulating with feedback."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecocapture.design.hidden_totals import TOTAL
+from ecocapture.design.occasions import Occasions
+from ecocapture.histories.containers import as_frame
+from ecocapture.likelihood.histories.simulation import round_at_random
+from ecocapture.likelihood.tables.data import on_host
+from ecocapture.model.declaration import Values
+
+_MENTION = re.compile(rf"(?<![\w.]){TOTAL}(?![\w.])")
+
+
+def settings_with_total(model: Any) -> list[str]:
+    """Return the arguments whose formulas use the hidden total, and not a user's column so named."""
+    if model.occasion_data is not None and TOTAL in as_frame(model.occasion_data, "occasion_data"):
+        return []
+    return [name for name in model.get_params(deep=False) if _mentions(getattr(model, name))]
+
+
+def _mentions(setting: Any) -> bool:
+    """Return whether the total is named in a formula, or anywhere inside a `Param` or a curve."""
+    if isinstance(setting, dict):
+        return any(map(_mentions, [*setting, *setting.values()]))
+    if hasattr(setting, "get_params"):
+        return _mentions(setting.get_params(deep=False))
+    return isinstance(setting, str) and bool(_MENTION.search(setting))
+
+
+def with_reference(occasion_data: Any, times: np.ndarray, reference: np.ndarray) -> pd.DataFrame:
+    """Return the occasions' covariates, with the reference totals as one more."""
+    data = Occasions.parse(len(times), times, occasion_data).data
+    return data.assign(**{TOTAL: reference, "time": times})
+
+
+def paths_with_feedback(
+    process: Any, values_at: Callable[[np.ndarray], Values], totals: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return ``(class, sample, year)`` numbers, with each year's rates at that year's total.
+
+    ``values_at`` gives the values for ``(sample, year)`` totals. ``totals`` is filled in on the way.
+    """
+    n, n_years = totals.shape
+    path = [round_at_random(np.maximum(process.draw_start(values_at(totals), n, rng), 0), rng)]
+    for t in range(n_years - 1):
+        totals[:, t] = path[-1].sum(axis=0)
+        flows = process.growth.flows(values_at(totals))
+        flows = flows.map(partial(on_host, n_times=n_years - 1, n_points=n))
+        path.append(flows.map(partial(np.take, indices=t, axis=0)).draw(path[-1], rng))
+    totals[:, -1] = path[-1].sum(axis=0)
+    return np.stack(path, axis=2)
