@@ -118,7 +118,9 @@ class TableModel(Options, Results, BaseEstimator):
         truth = assembly.true_likelihood(true_model, fixed, analysed)
         truth.bind(learn=True)
         designs = truth.structure.designs.values()
-        point = np.concatenate([d.start(1) if d.name == HIDDEN else true.coordinates(d) for d in designs])
+        point = np.concatenate(
+            [d.start(1) if d.name == HIDDEN else true.coordinates(d) for d in designs]
+        )
         return replace(
             Simulator.like(truth, point),
             known_tables=assembly.known_tables,

@@ -99,8 +99,8 @@ class BoundParameter:
     n_random
         How many of the coordinates, at the front, belong to random terms.
     totals, n_own
-        If the predictor follows the hidden totals: their part, and the number of the parameter's own
-        coordinates. Any beyond those are the totals'. Without them, the totals are at their reference.
+        The part of any hidden totals, and the number of the parameter's own coordinates. Any
+        beyond those are the totals'. Without them, the totals are at their reference.
     may_overflow
         Whether a covariate is so far out that its predictor could overflow the inverse link.
     """
@@ -130,7 +130,9 @@ class BoundParameter:
                     part, may_overflow = part.orthogonalised(), True
                 parts.append(part)
             cells.append(replace(cell, parts=parts))
-        return replace(self, cells=cells, n_own=self.n_random + matrix.shape[1], may_overflow=may_overflow)
+        return replace(
+            self, cells=cells, n_own=self.n_random + matrix.shape[1], may_overflow=may_overflow
+        )
 
     def on(self, backend: Backend) -> "BoundParameter":
         """Return a copy whose arrays are on the backend's device."""
@@ -160,9 +162,9 @@ class BoundParameter:
         """Return, for each cell, the value of each linear predictor and variable in its form."""
         by_cell: list[dict[str, Traced]] = []
         changes: Mapping[str, Traced] = {}
-        if self.totals is not None and coordinates.value.shape[1] > self.n_own:
+        if coordinates.value.shape[1] > self.n_own:
             coordinates, of_totals = split_columns(coordinates, self.n_own)
-            changes = self.totals.changes(of_totals)
+            changes = self.totals.changes(of_totals) if self.totals else {}
         random = coordinates
         if self.n_random:
             random, coordinates = split_columns(coordinates, self.n_random)

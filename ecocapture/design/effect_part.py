@@ -34,7 +34,9 @@ class EffectPart:
     edges: Array
 
     @classmethod
-    def of(cls, positions: np.ndarray, weight: np.ndarray | None, n_coordinates: int) -> "EffectPart":
+    def of(
+        cls, positions: np.ndarray, weight: np.ndarray | None, n_coordinates: int
+    ) -> "EffectPart":
         """Return the part for ``(time, row)`` positions among this many coordinates."""
         index = positions.ravel()
         order = np.argsort(index, kind="stable")

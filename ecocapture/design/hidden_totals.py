@@ -76,7 +76,9 @@ class TotalsPart:
         """Return, by slot, how far each function of the total is from its reference."""
         log = self.year(coordinates) * UNIT
         return {
-            slot: (log * power).apply("expm1") * Traced(log.xp, self.relative**power) if power else log
+            slot: (log * power).apply("expm1") * Traced(log.xp, self.relative**power)
+            if power
+            else log
             for slot, power in POWERS.items()
         }
 
@@ -102,13 +104,17 @@ def total_terms(
     return {slot: by_slot[slot] for slot in POWERS if slot in used}
 
 
-def total_parts(by_slot: Mapping[str, list[list[Encoded]]], window: Window, cell: int) -> list[Part]:
+def total_parts(
+    by_slot: Mapping[str, list[list[Encoded]]], window: Window, cell: int
+) -> list[Part]:
     """Return one cell's parts for these `total_terms`."""
     each = ((slot, build_parts(terms, window, cell)) for slot, terms in by_slot.items())
     return [replace(part, slot=slot) for slot, parts in each for part in parts]
 
 
-def _multiples(factor: Factor, reduced: bool, grid: Grid, mask: np.ndarray) -> dict[str, np.ndarray]:
+def _multiples(
+    factor: Factor, reduced: bool, grid: Grid, mask: np.ndarray
+) -> dict[str, np.ndarray]:
     """Return, by slot, the multiple of that function in a factor's columns, as in `Encoded`."""
     table, usual = grid.combinations(factor.variables, mask)[0], grid.occasions.data[TOTAL].mean()
     if not len(table):
@@ -120,7 +126,9 @@ def _multiples(factor: Factor, reduced: bool, grid: Grid, mask: np.ndarray) -> d
         columns = np.array([factor.columns_at(each, factor.origin, reduced) for each in tried])
     except ValueError:
         _refuse(grid, factor.expression)
-    functions = np.column_stack([*(_NODES**p if p else np.log(_NODES) for p in POWERS.values()), _NODES**0])
+    functions = np.column_stack(
+        [*(_NODES**p if p else np.log(_NODES) for p in POWERS.values()), _NODES**0]
+    )
     flat = np.nan_to_num(columns.reshape(len(_NODES), -1), nan=np.inf, posinf=1e100, neginf=-1e100)
     multiples, size = np.linalg.lstsq(functions, flat)[0], np.ptp(flat, axis=0)
     if not (np.abs(functions @ multiples - flat) <= 1e-8 * size + 1e-13 * np.abs(flat)).all():
@@ -134,5 +142,5 @@ def _multiples(factor: Factor, reduced: bool, grid: Grid, mask: np.ndarray) -> d
 def _refuse(grid: Grid, expression: str) -> NoReturn:
     raise ValueError(
         f'{grid.name} has "{expression}", which cannot follow the hidden total. Use {TOTAL}, '
-        f"log({TOTAL}) or I({TOTAL}**2): shifted, scaled or crossed with other variables as you like."
+        f"log({TOTAL}) or I({TOTAL}**2): shifted, scaled or crossed with other variables."
     )

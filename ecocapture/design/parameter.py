@@ -122,7 +122,7 @@ class ParameterDesign:
     def follow_totals(self) -> None:
         """Take ``N_total`` to be the hidden total, and refuse it where only a known one will do."""
         fixed_part = self.form.formulas.get("")
-        others = [*self.rules, *self.prior_conditions.values()]
+        others: list[Rule | Formula | Grouping] = [*self.rules, *self.prior_conditions.values()]
         others += [part for term in self.form.random for part in (term.formula, term.grouping)]
         if fixed_part is None or any(TOTAL in other.variables for other in others):
             raise ValueError(

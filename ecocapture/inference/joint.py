@@ -115,7 +115,9 @@ class Layout:
         """Return a root of the scores' covariance given the data, which is the inverse Hessian."""
         points, (blocks, border) = self.padded(outer), self.factor_cells
         unscaled = np.diag(np.diagonal(border) == self.size)
-        return curvature.scaled(points[:, blocks], points[:, border] + unscaled).inverse_root(smooth)
+        return curvature.scaled(points[:, blocks], points[:, border] + unscaled).inverse_root(
+            smooth
+        )
 
     def quadratic_mode(self, outer: np.ndarray, root: InverseRoot, pull: np.ndarray) -> np.ndarray:
         """Return the scores at the mode under a quadratic model of the data; see `Modes`."""

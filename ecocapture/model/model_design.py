@@ -100,7 +100,9 @@ class ModelDesign:
             # Maximum likelihood integrates over this same distribution.
             prior = Normal() if self.options.method == "nuts" else None
             rows = TableRows.yearly(RowVariables("the totals"), len(self.occasions))
-            self.add_table_parameters({HIDDEN: kind}, {HIDDEN: Param("~ 0 + time", prior=prior)}, {HIDDEN: rows})
+            self.add_table_parameters(
+                {HIDDEN: kind}, {HIDDEN: Param("~ 0 + time", prior=prior)}, {HIDDEN: rows}
+            )
             self.latent = [*self.latent, HIDDEN]
 
     def table_grid(self, name: str, rows: TableRows | None = None) -> RowGrid:
@@ -167,7 +169,7 @@ class ModelDesign:
         return mask
 
     def fixed_effects(self, n_coordinates: int) -> np.ndarray:
-        """Return the positions, in a point of this length, that are no spread and not `integrated`."""
+        """Return the positions in a point that are neither spreads nor `integrated`."""
         is_fixed = ~self.integrated(n_coordinates)
         for placed in self.random:
             is_fixed[placed.spread] = False

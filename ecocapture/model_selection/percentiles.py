@@ -160,7 +160,7 @@ def _simulated_tables(
     with np.errstate(all="ignore"):
         fitted = fit.estimands.quantities(names, fit.extended(fit.point)[None])
     predicted = [name for name in names if predicts_actual(fitted[name]).any()]
-    varying = _rows_with_effects(fit, fitted) if simulator.random else {}
+    varying = _rows_with_effects(fit, fitted) if simulator.varies else {}
 
     def tables(sample: int) -> dict[str, np.ndarray]:
         estimands, true_point = refits.estimands(sample, names), true_points[sample]
@@ -203,6 +203,8 @@ def _rows_with_effects(fit: Fit, fitted: Mapping[str, Quantity]) -> dict[str, np
     terms = fit.structure.random
     # The generic point has no SD of 0 and no value at a limit, where effects would not show.
     points = with_new_effects(terms, np.tile(fit.generic_point, (2, 1)), np.random.default_rng(0))
+    if (hidden := fit.structure.hidden) is not None:
+        points[0, hidden.positions] += 0.5
     with np.errstate(all="ignore"):
         tables = fit.estimands.quantities(list(fitted), fit.extended(points))
     varying = {}

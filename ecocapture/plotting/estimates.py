@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.design.fixing import rows_where
+from ecocapture.design.hidden_totals import TOTAL
 from ecocapture.histories.containers import as_frame
 from ecocapture.inference.intervals import label_columns
 from ecocapture.model_selection import ModelSet
@@ -138,6 +139,14 @@ def plot_covariate(
     structure = model.fit_.structure
     check_name(name, list(structure.ties))
     labels = model.estimates_[name][label_columns(model.estimates_[name])]
+    design = structure.designs[structure.ties[name]]
+    if covariate == TOTAL and design.follows_totals:
+        totals = model.estimates_[TOTAL]["estimate"]
+        values = (
+            np.linspace(totals.min(), totals.max(), _CURVE_POINTS) if values is None else values
+        )
+        labels = labels.assign(**{TOTAL: totals.mean()})
+        labels = labels if "time" in design.form.variables else labels.drop(columns="time")
     numeric = [c for c in labels.columns if is_numeric_dtype(labels[c])]
     if not numeric:
         raise ValueError(f"{name} varies with no numeric variable. Use plot_estimates.")
@@ -147,7 +156,6 @@ def plot_covariate(
         seen = grid.variable(covariate).levels
         values = np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
         values = seen if covariate in grid.kind.axes else values
-    design = structure.designs[structure.ties[name]]
     random = "mean" if design.random and where is None else "known"
     if random == "mean":
         labels = labels[[c for c in labels if c in (*design.fixed_variables, covariate)]]

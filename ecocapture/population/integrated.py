@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ecocapture.base.searches import USE_AIC, Search
 from ecocapture.base.table_model import each_row_once, mean_loglik, row_logliks
+from ecocapture.design.hidden_totals import HIDDEN
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.parsing import has_named_columns
 from ecocapture.hmm.autodiff import value_of
@@ -21,9 +23,11 @@ from ecocapture.likelihood.term import Term
 from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.options import check_options, generator
 from ecocapture.population.assembly import MANAGEMENT, SOURCES, IntegratedAssembly, assemble
+from ecocapture.population.density import settings_with_total, with_reference, without_feedback
 from ecocapture.population.exact import Exact
 from ecocapture.population.forecasting import VITAL_RATES, Forecasting
 from ecocapture.population.integrated_options import IntegratedOptions
+from ecocapture.population.process import Process
 from ecocapture.replicates.new_effects import simulate_terms
 from ecocapture.runtime.threads import ignored_warnings
 
@@ -109,8 +113,28 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         if not get_config()["enable_metadata_routing"]:
             raise ValueError(f"scikit-learn would not give the tables to score. {USE_AIC}")
 
-    def _assemble(self, tables: Mapping[str, Any], times: Any = None) -> IntegratedAssembly:
-        return assemble(self, tables, self.times if times is None else times)
+    def _assemble(
+        self, tables: Mapping[str, Any], times: Any = None, fits_totals: bool = False
+    ) -> IntegratedAssembly:
+        """Also give any hidden totals a reference: with ``fits_totals``, one that is near them."""
+        times = self.times if times is None else times
+        if not settings_with_total(self):
+            return assemble(self, tables, times)
+        plain = without_feedback(self)
+        first = assemble(plain, tables, times)
+        if first.process is None or tables.get("counts") is None:
+            raise ValueError(
+                f"{' and '.join(settings_with_total(self))} cannot use N_total without counts, "
+                "which alone give the population's size. Add the table counts."
+            )
+        reference = first.process.counts.first * np.linspace(0.5, 1.5, len(first.times))
+        if fits_totals:
+            with ignored_warnings():
+                fitted = plain.fit(**tables).estimates_["N_total"]["estimate"].to_numpy()
+            reference = np.maximum(fitted, 1) if np.isfinite(fitted).all() else reference
+        data = with_reference(self.occasion_data, first.times, reference)
+        model = clone(self).set_params(occasion_data=data)
+        return replace(assemble(model, tables, first.times), with_totals=data)
 
     def fit(self, X: Any = None, y: Any = None, **tables: Any) -> Self:
         """Fit to any of the data sources. In every table, ``year`` can stand for ``time``.
@@ -135,7 +159,7 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         """
         _refuse_table_as_y(y)
         check_options(self)
-        assembly = self._assemble({"X": X, **tables})
+        assembly = self._assemble({"X": X, **tables}, fits_totals=True)
         process = assembly.process
         if isinstance(process, Exact):
             _check_one_total(process, assembly.likelihood(clone(self)))
@@ -160,7 +184,15 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         """Return the terms of these data. A source that is left out is taken from the fit."""
         given = {name: table for name, table in {"X": X, **tables}.items() if table is not None}
         sources = {name: t for name, t in self._assembly.tables.items() if name in SOURCES}
-        return super()._terms(**sources | given)
+        terms = super()._terms(**sources | given)
+        pairs = zip(terms, self.fit_.likelihood.terms, strict=False)
+        of_counts = (pair for pair in pairs if isinstance(getattr(pair[1], "data", None), Process))
+        if self.fit_.structure.hidden and any(new.difference(fitted) for new, fitted in of_counts):
+            raise ValueError(
+                "With N_total in a formula the yearly totals are part of the fit, so it cannot "
+                "score other counts. Give the fitted counts, or compare fits by AIC."
+            )
+        return terms
 
     def _check_sources(self, tables: Mapping[str, Any]) -> None:
         """Refuse data to score that do not have the sources of the fit."""
@@ -239,10 +271,12 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         else:
             model = clone(self).set_params(method="ml")
             point = np.zeros(0)
-            assembly = assemble(model, {"X": X, **tables}, self.times)
+            assembly = model._assemble({"X": X, **tables})
             likelihood = assembly.likelihood(model)
             designs = likelihood.bind(learn=True).structure.designs
-            free = [name for name, design in designs.items() if design.n_coordinates]
+            free = [
+                name for name, design in designs.items() if design.n_coordinates and name != HIDDEN
+            ]
             if free:
                 raise ValueError(f"To simulate a design, give initial= and numbers for {free}.")
         return {**assembly.tables, **simulate_terms(likelihood.terms, point, rng)}
@@ -265,6 +299,8 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         for source in sources if len(sources) > 1 else ():
             if source == "X" and "phi" not in self._assembly.rows:
                 continue  # Such a phi does not exist without the histories.
+            if source == "counts" and self.fit_.structure.hidden:
+                continue  # Nor does N_total without the counts.
             reduced = clone(self).set_params(times=self._assembly.times)
             reduced.set_params(female_share=self._assembly.dynamics.female_share)
             if source == "X" and self._assembly.counts_use_p:

@@ -1,7 +1,7 @@
 """A state-space model of a population: its hidden numbers, and the counts of them."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from itertools import combinations_with_replacement
@@ -10,6 +10,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from ecocapture.design.hidden_totals import TOTAL
 from ecocapture.design.kinds import Positive, Probability
 from ecocapture.design.param import Param
 from ecocapture.design.priors import Beta, Dirichlet, Prior
@@ -19,11 +20,10 @@ from ecocapture.hmm.operations import on_first_occasion, on_occasion
 from ecocapture.likelihood.tables.data import TableData, on_host
 from ecocapture.model.declaration import Values
 from ecocapture.population.counts import ERRORS, Counts
+from ecocapture.population.density import paths_with_feedback
 from ecocapture.population.flows import Flows, stable_shares
 
 INITIAL, INITIAL_SHARE = "N_initial", "initial_share"
-# Under density dependence, each year's total is a coordinate of the point, which the rates follow.
-TOTAL = "N_total"
 # The least variance of such a total. With none, as at a stated start, it would have no density.
 LEAST_VARIANCE = 0.25
 Method = TypeVar("Method", bound="Process")
@@ -224,6 +224,16 @@ class Process(TableData):
 
     def draw(self, values: Values, n: int, rng: np.random.Generator) -> Self:
         return self.draw_counts(self.numbers_to_count(values, n, rng), values, rng)
+
+    def draw_with_totals(
+        self,
+        values_at: Callable[[np.ndarray], Values],
+        totals: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Self:
+        process = self.marginal()
+        numbers = paths_with_feedback(process, values_at, totals, rng)
+        return self.draw_counts(numbers, values_at(totals), rng)
 
     def draw_counts(self, numbers: np.ndarray, values: Values, rng: np.random.Generator) -> Self:
         """Return a sample of counts for each path in the ``(stage, sample, year)`` numbers."""

@@ -13,8 +13,9 @@ from ecocapture.design.grid import Grid
 from ecocapture.design.random_coordinates import RandomCoordinates, with_new_effects
 from ecocapture.fitting.fit import Fit
 from ecocapture.fitting.shrunk import Shrunk
-from ecocapture.likelihood.tables.term import TableTerm
-from ecocapture.likelihood.term import Limits, Term
+from ecocapture.likelihood.tables.data import TableData
+from ecocapture.likelihood.tables.term import TableSampler, TableTerm
+from ecocapture.likelihood.term import Limits, Sampler, Term
 from ecocapture.model.model_design import ModelDesign
 
 Design = TypeVar("Design", bound=ModelDesign)
@@ -120,6 +121,15 @@ def table_to_simulate(
     return replace(term, structure=structure), draw_effects(structure.random, point, 1, rng)[0]
 
 
+def draw_totals(
+    samplers: Sequence[Sampler], points: np.ndarray, rng: np.random.Generator
+) -> dict[int, TableData]:
+    """Draw hidden totals into the points. Return, by position, the samples that come with them."""
+    tables = ((k, each) for k, each in enumerate(samplers) if isinstance(each, TableSampler))
+    drawn = ((k, sampler.draw_with_totals(points, rng)) for k, sampler in tables)
+    return {k: samples for k, samples in drawn if samples is not None}
+
+
 def simulate_terms(
     terms: Sequence[Term], point: np.ndarray, rng: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
@@ -127,5 +137,12 @@ def simulate_terms(
     true = point
     if random := terms[0].structure.random:
         true = draw_effects(random, point, 1, rng, [t.sampler(point).limits for t in terms])[0]
-    each = (term.simulate(true, rng, fitted=point) for term in terms)
+    drawn = {}
+    if terms[0].structure.hidden is not None:
+        true = true.copy()
+        drawn = draw_totals([term.sampler(point) for term in terms], true[None], rng)
+    each = (
+        drawn[k].tables() if k in drawn else term.simulate(true, rng, fitted=point)
+        for k, term in enumerate(terms)
+    )
     return {source: table for tables in each for source, table in tables.items()}

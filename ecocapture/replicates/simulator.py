@@ -9,7 +9,7 @@ import numpy as np
 from ecocapture.design.random_coordinates import RandomCoordinates
 from ecocapture.likelihood.term import Sampler, Samples, Term
 from ecocapture.likelihood.total import Likelihood
-from ecocapture.replicates.new_effects import draw_effects
+from ecocapture.replicates.new_effects import draw_effects, draw_totals
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,14 @@ class Simulator:
         terms = self.truth.structure.random
         return [placed for placed in terms if placed.parameter not in self.stated_effects]
 
+    @property
+    def varies(self) -> bool:
+        """Whether samples differ in their true values: in random effects, or in hidden totals."""
+        return bool(self.random or self.truth.structure.hidden)
+
     def true_points(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return the true values of ``n`` samples, which differ only in their random effects."""
-        if not self.random:
+        if not self.varies:
             return np.broadcast_to(self.point, (n, len(self.point)))
         return draw_effects(self.random, self.point, n, rng, [s.limits for s in self.samplers])
 
@@ -71,9 +76,16 @@ class Simulator:
     def draw_at(
         self, points: np.ndarray, rng: np.random.Generator, dispersion: float = 1.0
     ) -> list[Samples]:
-        """Return, for each term, a sample from each of the `true_points`."""
-        if self.random:
-            return [sampler.draw_each(points, rng, dispersion) for sampler in self.samplers]
+        """Return, for each term, a sample from each of the `true_points`.
+
+        Any hidden totals are drawn first, since the rates follow them, and replace the points' own.
+        """
+        if self.varies:
+            drawn = draw_totals(self.samplers, points, rng) if self.truth.structure.hidden else {}
+            return [
+                drawn[k] if k in drawn else sampler.draw_each(points, rng, dispersion)
+                for k, sampler in enumerate(self.samplers)
+            ]
         return [sampler.draw(len(points), rng, dispersion) for sampler in self.samplers]
 
     def to_scale(self, terms: Sequence[Term], point: np.ndarray) -> Likelihood:

@@ -27,6 +27,10 @@ _LAPLACE = (
     "towards the mean. Intervals allow for the uncertainty of SDs, and so are wider than the "
     "standard errors imply. An SD or correlation on its boundary has a profile interval."
 )
+_HIDDEN = (
+    "N_total in a formula is the hidden total at that year's census. The totals are integrated out "
+    "by the Laplace approximation."
+)
 _MOST_ROWS_BY_LEVEL = 100
 
 
@@ -150,7 +154,9 @@ def _notes(model: Fitted) -> list[str]:
         notes[0] = "estimate, se: posterior mean and SD. lower, upper: 95% credible interval."
         notes += complaints(posterior, model.estimates_)
         return [*notes, _FROM_PRIOR] if "confounded" in statuses else notes
-    if model.fit_.shrunk is not None:
+    if model.fit_.structure.hidden is not None:
+        notes.append(_HIDDEN)
+    if model.fit_.structure.random:
         notes.append(_LAPLACE)
     if not model.converged_:
         notes.append("The fit did not converge: do not use these estimates.")

@@ -43,7 +43,9 @@ class WindowValues:
     def values(self, inputs: Mapping[str, Traced]) -> Values:
         """Return what the cell methods can take: the parameters' values, columns and inputs."""
         values = {
-            name: by_cell(bound.kind, bound.per_interval(bound.values(bound.coordinates(inputs, name))))
+            name: by_cell(
+                bound.kind, bound.per_interval(bound.values(bound.coordinates(inputs, name)))
+            )
             for name, bound in self.parameters.items()
         }
         return self.data | tied(values, self.structure.ties)

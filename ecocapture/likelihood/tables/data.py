@@ -149,6 +149,18 @@ class TableData(ABC):
         """Return one new data set of a `for_drawing` table, as `tables` would."""
         return self.draw(values, 1, rng).tables()
 
+    def draw_with_totals(
+        self,
+        values_at: Callable[[np.ndarray], Values],
+        totals: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Self | None:
+        """If it models the hidden totals, return new samples and fill in their ``totals``.
+
+        ``values_at`` gives the values that follow from any ``(sample, year)`` totals.
+        """
+        return None
+
     def typical(self, values: Values, rng: np.random.Generator) -> Self:
         """Return one new sample whose fit can give any other sample its design and its start."""
         return self.draw(values, 1, rng)

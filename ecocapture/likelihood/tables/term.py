@@ -120,6 +120,17 @@ class TableSampler:
     ) -> TableData:
         return self.term.data.draw(self.term.values(points), len(points), rng)
 
+    def draw_with_totals(self, points: np.ndarray, rng: np.random.Generator) -> TableData | None:
+        """If this table models the totals, return samples, and put their totals in the points."""
+        hidden, values = self.term.structure.hidden, self.term.bind(Backend()).values
+        assert hidden is not None
+        totals = hidden.totals(points)
+        drawn = self.term.data.draw_with_totals(
+            lambda x: values(hidden.with_totals(points, x)), totals, rng
+        )
+        points[:] = hidden.with_totals(points, totals)
+        return drawn
+
     def typical(self, point: np.ndarray, rng: np.random.Generator) -> TableTerm:
         return replace(self.term, data=self.term.data.typical(self.term.values(point[None]), rng))
 

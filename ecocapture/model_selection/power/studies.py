@@ -21,6 +21,7 @@ from ecocapture.model_selection.power.contrasts import Contrast, combine, weight
 from ecocapture.model_selection.power.truth import Truth
 from ecocapture.quantities.actual import Actual, draw_actual, predicts_actual
 from ecocapture.quantities.random_tables import CORRELATION, EFFECTS, SD
+from ecocapture.replicates.new_effects import draw_totals
 from ecocapture.replicates.refits import Refits
 from ecocapture.replicates.simulator import Simulator
 from ecocapture.results.spread_intervals import spread_intervals
@@ -65,6 +66,9 @@ class Study:
         """Fit typical data of a design, and refuse a contrast that no such study can estimate."""
         model, simulator = _apply(estimator, values, design)
         (point,) = simulator.true_points(1, rng)
+        if simulator.truth.structure.hidden is not None:
+            # So that the rates are those of totals that the population could have.
+            draw_totals(simulator.samplers, point[None], rng)
         typical = [sampler.typical(point, rng) for sampler in simulator.samplers]
         tables = {name: table for term in typical for name, table in term.tables().items()}
         pilot = clone(model).fit(**simulator.known_tables, **tables).fit_
@@ -129,7 +133,7 @@ class Study:
 
         A constant rate that is fitted to varying ones has none, and keeps that at effects of 0.
         """
-        if not self.simulator.random:
+        if not self.simulator.varies:
             return False
         value = self.true_value(self.contrasts[c], self.weights[c], point)
         return bool(np.isfinite(value) and not np.isclose(value, self.truth[c], 1e-10, 1e-12))
