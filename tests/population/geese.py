@@ -39,7 +39,7 @@ class Geese:
         return phi, np.exp(self.f + self.f_slope * above + self.f_sd * c)
 
     def study(self, rng, n_years=20, n_later=0):
-        """Return the tables of a study, and each year's true total and rates, also in later years."""
+        """Return a study's tables, and the true total and rates of its years and later ones."""
         birds = [{"stage": s, "seen": {}} for s, n in enumerate(self.first, 1) for _ in range(n)]
         everyone, counts, classified, truth = list(birds), [], [], []
         for t in range(n_years + n_later):
