@@ -18,7 +18,7 @@ def plot_forecast(
     Parameters
     ----------
     forecast : Forecast
-    model : IntegratedPopulation, optional
+    model : IntegratedPopulation or StateSpaceCounts, optional
         Its fitted totals are drawn first, with their 95% band.
     n_paths : int, default 0
         How many single runs of each scenario to draw.

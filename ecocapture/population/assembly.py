@@ -56,6 +56,10 @@ MANAGEMENT = ("immigrants", "releases", "harvest")
 _BY_YEAR = "Remove it or, if it has one value a year, give it in occasion_data."
 _POPULATION = RowVariables("the counted animals", cure=_BY_YEAR)
 _LIKELIHOODS = {Kalman: "joint, by the Kalman filter", Exact: "joint, exact"}
+_YEAR_OF_F = (
+    "phi and f at time t act between the censuses at t and t + 1, so the young of f at time t are "
+    "first counted at t + 1. The nēnē report (Hobbs et al. 2018) dates that f at t + 1."
+)
 _NO_MATRIX = (
     "phi differs between the animals of a stage, so there is no stage matrix and no growth rate."
 )
@@ -148,7 +152,7 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
         derive=partial(Trajectory, dynamics if has_matrix else None),
         latent=[name for name in kinds if name == NOISE],
         latent_scales=[name for name in kinds if name == "count_sd"],
-        notes=breeding.notes if has_matrix else [_NO_MATRIX],
+        notes=[_YEAR_OF_F, *breeding.notes] if has_matrix else [_NO_MATRIX],
         known_tables={name: tables[name] for name in known if name in tables},
         unused=_unused(ipm, tables, dynamics, process, capture is not None),
         tables=tables,

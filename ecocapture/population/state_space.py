@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.table_model import TableModel
 from ecocapture.design.kinds import Positive
 from ecocapture.design.param import Setting
 from ecocapture.design.table_grid import RowVariables, TableRows
@@ -21,6 +20,7 @@ from ecocapture.model.options import generator
 from ecocapture.population.counts import Counts, unused_by_error
 from ecocapture.population.field_table import FieldTable, years_spanned
 from ecocapture.population.flows import Flows
+from ecocapture.population.forecasting import Forecasting
 from ecocapture.population.kalman import Kalman
 from ecocapture.population.process import Process
 from ecocapture.population.sampled import NOISE, Sampled
@@ -51,7 +51,7 @@ class ExponentialGrowth:
         return np.maximum(steps, 0).cumprod(axis=0).T[None]
 
 
-class StateSpaceCounts(TableModel):
+class StateSpaceCounts(Forecasting):
     """A population that is multiplied each year by a normal factor, and counted with error.
 
     X has ``time`` and ``count``; years may be missing. ``estimates_["N"]`` holds the numbers,

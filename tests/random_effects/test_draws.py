@@ -241,6 +241,10 @@ def test_a_forecast_has_new_years(method):
     growth = np.diff(np.log(totals), axis=1)
     mean, sd = model.coef_table_.loc["f", "Intercept"], model.estimates_["f_random_sd"].iloc[0]
     means, sds = (rng.normal(x["estimate"], x["se"], (5000, 1)) for x in (mean, sd))
+    if method == "ml":
+        # Twelve years give an SD that is too small, so new years follow Student's t.
+        sds = sd["estimate"] * np.sqrt(12 / rng.chisquare(11, (5000, 1)))
+        means = rng.normal(mean["estimate"], mean["se"] * sds / sd["estimate"])
     by_hand = np.log(0.4 + 0.5 * 0.4 * np.exp(means + sds * rng.standard_normal((5000, 6))))
     assert growth.mean() == pytest.approx(by_hand.mean(), abs=0.01)
     assert growth.std() == pytest.approx(by_hand.std(), rel=0.06)

@@ -1,0 +1,111 @@
+"""Project a fitted population, year by year."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ecocapture.design.random_coordinates import RandomCoordinates, with_new_effects
+from ecocapture.fitting.fit import Fit
+from ecocapture.histories.limits import MOST_FORECAST_ANIMALS, check_limit
+from ecocapture.inference.intervals import covariance_root
+from ecocapture.likelihood.histories.simulation import round_at_random
+from ecocapture.population.flows import Flows, stable_shares
+from ecocapture.population.future_rates import FutureRates
+from ecocapture.population.scenario import Plan
+from ecocapture.replicates.new_effects import effects_given_data
+
+_SMOOTHED_AT_ONCE = 100
+
+
+def project(
+    rates: FutureRates,
+    plans: Mapping[str, Plan],
+    n_years: int,
+    n_runs: int,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """Return each scenario's ``(run, time, class)`` numbers, from the last fitted year on.
+
+    The scenarios share their parameters, starting numbers, borrowed years and year effects.
+    """
+    fit, terms = rates.fit, rates.year_effects()
+    hidden = getattr(fit.structure, "hidden", None)
+    points = draw_points(fit, n_runs, rng)
+    start = _last_numbers(rates, points, rng)
+    borrowed = rng.integers(rates.n_intervals, size=(n_years, n_runs))
+    seed = rng.integers(2**63)
+    paths = {name: [start] for name in plans}
+    streams = {name: np.random.default_rng(seed) for name in plans}
+    for t in range(n_years):
+        this_year = _with_new_year(fit, terms, points, rng)
+        for name, plan in plans.items():
+            numbers, now = paths[name][-1], this_year
+            if hidden is not None:
+                totals = np.repeat(numbers.sum(axis=0)[:, None], rates.n_intervals + 1, axis=1)
+                now = hidden.with_totals(now, np.maximum(totals, 1.0))
+            covariates, factors = plan.in_step(t)
+            flows = rates.in_years(rates.flows(rates.given(covariates)(now), factors), borrowed[t])
+            flows = replace(flows, known=dict(enumerate(plan.added[:, t])))
+            paths[name].append(_step(flows, numbers, streams[name]))
+            what = f"animals in a run by {rates.trajectory.times[-1] + t + 1}"
+            cure = "Lower n_years, or check the scenario."
+            check_limit(paths[name][-1].max(), MOST_FORECAST_ANIMALS, what, cure)
+    return {name: np.array(path).transpose(2, 0, 1) for name, path in paths.items()}
+
+
+def draw_points(fit: Fit, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Return ``n`` points from the posterior, or from the distribution of the estimates."""
+    if fit.posterior is not None:
+        return rng.choice(fit.posterior.pooled, n)
+    root = fit.optimum.root * np.sqrt(fit.c_hat)
+    points = fit.optimum.point + rng.standard_normal((n, root.shape[1])) @ root.T
+    if fit.shrunk is not None:
+        points = effects_given_data(fit.shrunk, points, rng, fit.c_hat)
+    if fit.widening.size:
+        widening = fit.widening * np.sqrt(fit.c_hat)
+        points = points + rng.standard_normal((n, widening.shape[1])) @ widening.T
+    return points
+
+
+def _with_new_year(
+    fit: Fit, terms: Sequence[RandomCoordinates], points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the points with new year effects.
+
+    By maximum likelihood an SD from few years is too small, so the effects also get the variance
+    that widens the confidence interval of a new level.
+    """
+    points = with_new_effects(terms, points, rng)
+    for placed in terms if fit.widening.size else ():
+        added = fit.widening[placed.positions[:, -1]]
+        scores = rng.standard_normal((len(points), *placed.positions.shape))
+        points[:, placed.positions] += covariance_root(added @ added.T) @ scores
+    return points
+
+
+def _last_numbers(rates: FutureRates, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a ``(class, run)`` draw of the last fitted year's numbers, given each point."""
+    process, values = rates.process, rates.trajectory.values
+    parts = np.array_split(points, -(-len(points) // _SMOOTHED_AT_ONCE))
+    with np.errstate(all="ignore"):
+        ends = [process.smoothed(values(part), len(part)) for part in parts]
+    means, spreads = (np.concatenate([end[k][:, -1] for end in ends]) for k in (0, 1))
+    noise = rng.standard_normal(means.shape)[:, None]
+    last = np.maximum(means + np.vecdot(covariance_root(spreads), noise), 0).T
+    if rates.dynamics is None:
+        return last
+    if len(last) < process.n_stages:
+        final = np.full(len(points), rates.n_intervals - 1)
+        last = last * np.array(
+            stable_shares(rates.in_years(rates.flows(values(points), {}), final))
+        )
+    return round_at_random(last, rng)
+
+
+def _step(flows: Flows, numbers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw next year's numbers: whole animals by stage, or one total times a normal factor."""
+    if not flows.growth:
+        return flows.draw(numbers, rng)
+    factor = np.maximum(rng.normal(flows.growth[0, 0], flows.spread[0]), 0)
+    return np.maximum(numbers * factor + flows.known[0], 0)
