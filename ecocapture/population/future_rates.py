@@ -10,6 +10,7 @@ import pandas as pd
 
 from ecocapture.design.bound import BoundParameter
 from ecocapture.design.grid import tidy
+from ecocapture.design.hidden_totals import TOTAL
 from ecocapture.design.occasions import Occasions
 from ecocapture.design.predictor import Window
 from ecocapture.design.random_coordinates import RandomCoordinates
@@ -71,8 +72,10 @@ class FutureRates:
         self.names = [name for name in trajectory.values.parameters if name in _PROJECTED]
         occasions, designs = fit.structure.occasions, fit.structure.designs
         self.fitted_covariates = yearly_covariates(occasions)
+        if fit.structure.hidden is not None:
+            self.fitted_covariates = self.fitted_covariates.drop(columns=TOTAL)
         used = {variable for name in self.names for variable in designs[name].fixed_variables}
-        self.variables = [name for name in occasions.names if name in used]
+        self.variables = [name for name in ("time", *self.fitted_covariates) if name in used]
 
     def _bound(self, name: str, stated: Mapping[str, Any], extended: bool) -> BoundParameter:
         structure, rows = self.fit.structure, self.process.rows

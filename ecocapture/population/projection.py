@@ -29,8 +29,7 @@ def project(
 
     The scenarios share their parameters, starting numbers, borrowed years and year effects.
     """
-    fit, terms = rates.fit, rates.year_effects()
-    hidden = getattr(fit.structure, "hidden", None)
+    fit, terms, hidden = rates.fit, rates.year_effects(), rates.fit.structure.hidden
     points = draw_points(fit, n_runs, rng)
     start = _last_numbers(rates, points, rng)
     borrowed = rng.integers(rates.n_intervals, size=(n_years, n_runs))
@@ -42,8 +41,8 @@ def project(
         for name, plan in plans.items():
             numbers, now = paths[name][-1], this_year
             if hidden is not None:
-                totals = np.repeat(numbers.sum(axis=0)[:, None], rates.n_intervals + 1, axis=1)
-                now = hidden.with_totals(now, np.maximum(totals, 1.0))
+                # Whichever year a run borrows, it meets its own total there.
+                now = hidden.with_totals(now, numbers.sum(axis=0)[:, None])
             covariates, factors = plan.in_step(t)
             flows = rates.in_years(rates.flows(rates.given(covariates)(now), factors), borrowed[t])
             flows = replace(flows, known=dict(enumerate(plan.added[:, t])))

@@ -55,7 +55,7 @@ def test_what_is_not_given_is_borrowed_and_scenarios_share_it():
     wet, dry = (x[:, 1].sum(axis=1) / x[:, 0].sum(axis=1) - 0.7 for x in future.numbers.values())
     assert wet.std() > 0.03
     np.testing.assert_allclose(wet / dry, np.exp(0.4), rtol=0.04)
-    assert 'In "wet", each future year borrows Time, storm from a fitted year' in repr(future)
+    assert 'In "wet", each future year borrows storm, Time from a fitted year' in repr(future)
 
 
 @pytest.mark.parametrize(
@@ -143,3 +143,26 @@ def test_a_forecast_of_counts_alone():
     np.testing.assert_allclose(cull[:, 1], none[:, 1] - 0.102 * none[:, 0] - 10)
     ax = plot_forecast(future, model, ax=Figure().subplots())
     assert [text.get_text() for text in ax.get_legend().texts] == ["fitted", *plans]
+
+
+def test_each_run_feeds_back_on_its_own_total():
+    # Broods halve between 2,000 and 4,000 birds, and the population levels off at 3,000.
+    rng, totals, young = np.random.default_rng(0), [1500], []
+    for _ in YEARS:
+        f = 0.5 * np.exp(-0.00035 * (totals[-1] - 3000))
+        young.append(rng.poisson(5000 * f))
+        totals.append(rng.binomial(totals[-1], 0.5) + rng.poisson(totals[-1] * f))
+    model = IntegratedPopulation(phi=[1, 0.5], f="~ N_total", female_share=1, count_error="poisson")
+    broods = {"time": YEARS, "stage": 2, "broods": 5000, "young": young}
+    model.fit(counts={"time": YEARS, "count": rng.poisson(totals[:-1])}, productivity=broods)
+    plans = {"none": Scenario(), "flood": Scenario(releases={2: [3000] + [0] * 19})}
+    future = model.forecast(20, plans, n_runs=200, random_state=0)
+    none, flood = (numbers.sum(axis=2) for numbers in future.numbers.values())
+    by_hand = flood[:, 1] * (0.5 + 0.5 * np.exp(-0.00035 * (flood[:, 1] - 3000)))
+    assert (flood[:, 2] / by_hand).mean() == pytest.approx(1, abs=0.02)
+    np.testing.assert_allclose([none[:, -1].mean(), flood[:, -1].mean()], 3000, rtol=0.03)
+    # Without feedback within each run, twenty years of chance would give an SD of over 200.
+    assert none[:, -1].std() < 110
+    assert not future.notes
+    with pytest.raises(ValueError, match="'N_total', which is not a column"):
+        model.forecast(2, {"a": Scenario(covariates={"N_total": 100})})
