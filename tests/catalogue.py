@@ -101,6 +101,26 @@ CASES = {
         {"phi": [0.5, 0.7, 0.9], "p": [0.8, 0.4, 0.5], "pent": 0.12},
         MANY,
     ),
+    "stages_sexes_deaths": Case(
+        MultistateJS(
+            "~ stage + sex",
+            "~ 1",
+            r="~ stage",
+            n_stages=2,
+            stage_recorded="~ 1",
+            hidden=ec.MissingGroup(levels=["F", "M"]),
+        ),
+        {
+            "phi": {"Intercept": 0.0, "stage[T.2]": 1.4, "sex[T.M]": -0.4},
+            "p": 0.6,
+            "pent": 0.125,
+            "r": [0.3, 0.5],
+            "stage_recorded": 0.8,
+            "sex_share": 0.4,
+            "sex_recorded": 0.7,
+        },
+        MANY,
+    ),
     "states": Case(
         MultistateCJS(psi="~ 0 + state:tostate + mass", states="ABC", impossible=[("C", "A")]),
         {

@@ -20,13 +20,17 @@ settings.load_profile("quick")
 
 # One case from each family of models.
 QUICK_CASES = {"cjs", "js", "sex_uncertain", "states", "dynamic", "closed", "poisson"}
+# Cases with so many states that all their common tests are slow.
+SLOW_CASES = {"js_late_recoveries", "stages_sexes_deaths"}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        params = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        cases = {value for value in params if isinstance(value, str)}
         is_mostly_slow = item.get_closest_marker("mostly_slow")
-        if is_mostly_slow and not QUICK_CASES & set(map(str, item.callspec.params.values())):
+        if SLOW_CASES & cases or (is_mostly_slow and not QUICK_CASES & cases):
             item.add_marker(pytest.mark.slow)
 
 

@@ -33,8 +33,8 @@ class AbundanceModel(MultieventModel):
     _dead: ClassVar[Sequence[Any]] = ("dead",)
 
     @property
-    def _state_axis(self) -> str | None:
-        """The column by which ``N`` and ``B`` show the living states. Without it they are added."""
+    def _state_axis(self) -> str | tuple[str, ...] | None:
+        """The column(s) by which ``N`` and ``B`` show living states. Without it they are added."""
         return None
 
     def _counting(self, living: Sequence[Any]) -> Counting:

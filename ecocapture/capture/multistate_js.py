@@ -1,14 +1,13 @@
 """The Jolly-Seber model with age stages."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ecocapture.base.open_population import SuperpopulationModel
-from ecocapture.capture.codes import DEAD_IN_STAGES, UNSEEN
+from ecocapture.capture.codes import DEAD_IN_STAGES, SEEN_AGAIN, UNCLASSIFIED, UNSEEN
 from ecocapture.capture.deaths import (
     dead_name,
     dying,
@@ -18,8 +17,18 @@ from ecocapture.capture.deaths import (
     recovery_parameter,
     recovery_rules,
 )
+from ecocapture.capture.hidden.model import TraitModel, recorded_traits, traits_of
+from ecocapture.capture.hidden.trait import Trait
 from ecocapture.capture.late_findings import late_finding_doubts
-from ecocapture.design.kinds import Entry, Positive, Probability, Survival
+from ecocapture.capture.stage_codes import (
+    RULES,
+    highest_stage,
+    lacks_stages,
+    staged_by_column,
+    with_stage_codes,
+    with_stage_column,
+)
+from ecocapture.design.kinds import Entry, Over, Positive, Probability, Survival
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_CODES, check_length, check_limit
@@ -34,14 +43,15 @@ from ecocapture.quantities.abundance_tables import Counting
 ByStage = dict[int, Traced]
 
 
-class MultistateJS(SuperpopulationModel):
+class MultistateJS(TraitModel, SuperpopulationModel):
     """Jolly-Seber survival, entry and abundance by age stage, from newborn to adult.
 
-    A survivor moves up one stage on each occasion until it is an adult, the last stage. Codes
-    are the stage seen; or 0 and 1, with a column ``stage`` for the first capture. Beside the
-    tables of `JollySeber`, with ``N`` and ``B`` by stage, ``estimates_`` has ``B_adult`` (new
-    adults, by entry or by maturing), ``N_ever_adult`` (all that were ever adults) and
-    ``phi_to_adult`` (survival from birth to adulthood).
+    A survivor moves up one stage on each occasion until it is an adult, the last stage. Codes are
+    the stage seen; or 0 and 1, with a column ``stage`` for the first capture. The code U, or NaN in
+    that column, is an animal that was seen but not classified. Beside the tables of `JollySeber`,
+    with ``N`` and ``B`` by stage, ``estimates_`` has ``B_adult`` (new adults, by entry or by
+    maturing), ``N_ever_adult`` (all that were ever adults) and ``phi_to_adult`` (survival from
+    birth to adulthood).
 
     Parameters
     ----------
@@ -60,6 +70,13 @@ class MultistateJS(SuperpopulationModel):
     entry_stages : sequence of int, optional
         The stages in which animals can enter, or be present at the start. By default, the first
         and the last.
+    stage_recorded : formula, number or Param, optional
+        The probability that a captured animal is classified, with the axis ``stage``. By default
+        it is constant if X has unknown stages, which are then missing at random; otherwise it is
+        not in the model.
+    hidden : trait or list of traits, optional
+        What else differs between animals but was not recorded for all: `MissingGroup`, `Mixture`,
+        `LogitNormalHeterogeneity` or `BetaHeterogeneity`.
     {likelihood}
     {options}
 
@@ -92,20 +109,19 @@ class MultistateJS(SuperpopulationModel):
     late_recoveries: bool = False
     n_stages: int | None = None
     entry_stages: Sequence[int] | None = None
+    stage_recorded: Setting | None = None
 
-    _state_axis = "stage"
-    _first_values = ("stage",)
-    _derived = {"phi_to_adult": Probability()}
-    _rules = (
-        "Codes are stages, which rise by one on each occasion up to n_stages, from one of the "
-        'entry_stages. Histories of 0 and 1 need a column "stage" for the first capture. '
-    ) + recovery_rules(DEAD_IN_STAGES)
+    # Whether only first captures can be classified. `_declare` sets it from the data.
+    _by_column = False
+    _rules = RULES + recovery_rules(DEAD_IN_STAGES)
 
-    def _declare(self, histories: Histories) -> Mapping[str, Probability]:
-        n = self.n_stages
-        if n is None:
-            seen = [int(code) for code in histories.alphabet if code.isdecimal()]
-            n = max([*seen, *_first_stages(histories, np.iinfo(np.int32).max)])
+    @property
+    def _first_values(self) -> Sequence[str]:
+        return [*super()._first_values, "stage"]
+
+    def _without_traits(self, histories: Histories) -> Mapping[str, Probability]:
+        """Return the parameters. On a fit's private copy, also settle how stages are recorded."""
+        n = highest_stage(histories) if self.n_stages is None else self.n_stages
         if not isinstance(n, int | np.integer) or n < 1:
             raise ValueError(f"n_stages is {n!r}. State it, as a whole number from 1.")
         check_limit(n, MOST_CODES, "stages", 'Check n_stages, the codes and the column "stage".')
@@ -114,12 +130,25 @@ class MultistateJS(SuperpopulationModel):
         entering = sorted({1, n} if self.entry_stages is None else set(self.entry_stages))
         if not entering or not set(entering) <= set(stages):
             raise ValueError(f"entry_stages={self.entry_stages!r} must be some of {stages}.")
-        return {
-            "phi": Survival(axes={"stage": stages}),
-            "p": Probability(axes={"stage": stages}, detection=True),
+        by_stage = {"stage": stages}
+        parameters = {
+            "phi": Survival(axes=by_stage),
+            "p": Probability(axes=by_stage, detection=True),
             "pent": Entry(axes={"stage": entering}),
-            **recovery_parameter(self.r, self.late_recoveries, {"stage": stages}),
+            **recovery_parameter(self.r, self.late_recoveries, by_stage),
         }
+        if self.stage_recorded is None and lacks_stages(histories):
+            self.stage_recorded = "~ 1"
+        if self.stage_recorded is not None:
+            self._by_column = staged_by_column(histories)
+            parameters["stage_recorded"] = Probability(axes=by_stage, start=0.7)
+        return parameters
+
+    def _of_trait(
+        self, trait: Trait, over: Over, parameters: Mapping[str, Probability]
+    ) -> Mapping[str, Probability]:
+        stages, entering = (parameters[name].axes["stage"] for name in ("phi", "pent"))
+        return trait._declare_by_stage(stages, entering)
 
     def _entry(self, pent: ByStage) -> Declared:
         return dict(pent)
@@ -141,10 +170,24 @@ class MultistateJS(SuperpopulationModel):
             )
         return cells | {("dead", "dead"): 1}
 
-    def _events(self, p: ByStage, r: ByStage | None = None, marked: Operand = 1) -> Declared:
+    def _events(
+        self,
+        p: ByStage,
+        r: ByStage | None = None,
+        stage_recorded: ByStage | None = None,
+        marked: Operand = 1,
+    ) -> Declared:
         cells: Declared = {("dead", UNSEEN): 1}
         for stage in p:
-            cells |= {(stage, stage): p[stage], (stage, UNSEEN): 1 - p[stage]}
+            if stage_recorded is None:
+                cells[stage, stage] = p[stage]
+            else:
+                examined = p[stage] * (1 - marked) if self._by_column else p[stage]
+                cells[stage, stage] = examined * stage_recorded[stage]
+                cells[stage, UNCLASSIFIED] = examined * (1 - stage_recorded[stage])
+                if self._by_column:
+                    cells[stage, SEEN_AGAIN] = p[stage] * marked
+            cells[stage, UNSEEN] = 1 - p[stage]
         for stage, rate in (r or {}).items():
             cells |= findings(
                 DEAD_IN_STAGES, rate, self.late_recoveries, stage=stage, marked=marked
@@ -153,11 +196,8 @@ class MultistateJS(SuperpopulationModel):
 
     @property
     def _inputs(self) -> Sequence[str]:
-        marked = [MARKED] if self.r is not None else []
+        marked = [MARKED] if self.r is not None or self._by_column or recorded_traits(self) else []
         return [*marked, *recovery_inputs(self.late_recoveries)]
-
-    def _state_name(self, state: Any) -> Any:
-        return dead_name(state) or str(state)
 
     def _doubts(
         self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray
@@ -166,51 +206,53 @@ class MultistateJS(SuperpopulationModel):
             return ()
         return late_finding_doubts(structure, rows, point, DEAD_IN_STAGES)
 
-    def _phi_to_adult(self, phi: ByStage) -> Traced:
-        """Return, by birth occasion, the product of each stage's survival in its own interval."""
-        reaches_adult = phi[1] if len(phi) > 1 else phi[1] ** 0
-        for stage in range(2, len(phi)):
-            survival = phi[stage]
-            for _ in range(stage - 1):
-                survival = at_interval_end(survival)
-            reaches_adult = at_interval_start(reaches_adult) * survival
-        return reaches_adult
+    @property
+    def _derived(self) -> Mapping[str, Probability]:
+        traits = [trait for trait in traits_of(self) if trait._axis]
+        return {"phi_to_adult": Probability(axes={str(t._axis): t._levels for t in traits})}
 
-    def _counting(self, living: Sequence[int]) -> Counting:
-        living = [state for state in living if not dead_name(state)]
-        stages = {stage: stage for stage in living}
-        return Counting(stages, {"B_adult": Positive()}, ever_in={"N_ever_adult": max(living)})
+    def _phi_to_adult(self, phi: Mapping[Any, Traced]) -> Any:
+        """Return survival from birth to adulthood, for each level of the traits that phi has."""
+        if 1 in phi:
+            return _through_stages(phi)
+        by_levels: dict[Any, ByStage] = {}
+        for (*levels, stage), survival in phi.items():
+            by_levels.setdefault(tuple(levels), {})[stage] = survival
+        return {levels: _through_stages(by_stage) for levels, by_stage in by_levels.items()}
 
-    def _B_adult(self, arrivals: dict[int, np.ndarray]) -> np.ndarray:
-        return arrivals[max(arrivals)]
+    @property
+    def _state_axis(self) -> str | tuple[str, ...]:
+        group = super()._state_axis
+        return "stage" if group is None else (str(group), "stage")
+
+    def _counting(self, living: Sequence[Any]) -> Counting:
+        stages = {s: s[0] if isinstance(s, tuple) else s for s in living if not dead_name(s)}
+        adult, levels = max(stages.values()), stages
+        if self._state_axis != "stage":
+            groups = super()._counting(list(stages)).levels
+            levels = {state: (groups[state], stage) for state, stage in stages.items()}
+        adults = [state for state, stage in stages.items() if stage == adult]
+        return Counting(levels, {"B_adult": Positive()}, ever_in={"N_ever_adult": adults})
+
+    def _B_adult(self, arrivals: dict[Any, np.ndarray]) -> np.ndarray:
+        stages = {level: level[-1] if isinstance(level, tuple) else level for level in arrivals}
+        adult = max(stages.values())
+        return np.sum([arrivals[level] for level in arrivals if stages[level] == adult], axis=0)
 
     def _prepare(self, histories: Histories, notes: list[str]) -> Histories:
-        """Recode captures as stages, if a column "stage" gives the stage at first capture."""
         histories = first_findings(histories, DEAD_IN_STAGES, self.late_recoveries, notes)
-        if "stage" not in histories.covariates.columns:
-            return histories
-        n = sum(code.isdecimal() for code in histories.alphabet) - 1
-        alive = histories.seen & (histories.codes <= n)
-        first = _first_stages(histories, n)
-        since = np.arange(histories.n_occasions) - histories.first[:, None]
-        staged = np.where(alive, np.minimum(first[:, None] + since, n), histories.codes)
-        histories.refuse(
-            (alive & (histories.codes > 1)).any(axis=1) & (histories.codes != staged).any(axis=1),
-            lambda row: f"has stage {first[row]} at first capture, which its codes contradict",
-            self._rules,
-        )
-        return replace(histories, codes=staged.astype(histories.codes.dtype))
+        return super()._prepare(with_stage_codes(histories), notes)
+
+    def _as_recorded(self, histories: Histories) -> Histories:
+        return with_stage_column(super()._as_recorded(histories))
 
 
-def _first_stages(histories: Histories, highest: float) -> np.ndarray:
-    """Return the checked column "stage", or an empty array if X has none."""
-    if "stage" not in histories.covariates.columns:
-        return np.zeros(0, int)
-    given = histories.covariates["stage"]
-    stages = pd.to_numeric(given.astype(object), errors="coerce").to_numpy(float)
-    histories.refuse(
-        ~((stages >= 1) & (stages <= highest) & (stages == np.round(stages))),
-        lambda row: f'has stage "{given.iloc[row]}"',
-        "Give the stage at first capture, as a whole number from 1 to n_stages.",
-    )
-    return stages.astype(int)
+def _through_stages(phi: Mapping[int, Traced]) -> Traced:
+    """Return, by birth occasion, the product of each stage's survival in its own interval."""
+    reaches_adult = phi[1] if len(phi) > 1 else phi[1] ** 0
+    for stage in range(2, len(phi)):
+        survival = phi[stage]
+        for _ in range(stage - 1):
+            survival = at_interval_end(survival)
+        reaches_adult = at_interval_start(reaches_adult) * survival
+    return reaches_adult

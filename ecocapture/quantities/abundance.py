@@ -56,7 +56,7 @@ class Abundance:
     def __init__(
         self,
         counting: Counting,
-        axis: str | None,
+        axis: str | tuple[str, ...] | None,
         structure: HistoryDesign,
         rows: UniqueHistories,
         point: np.ndarray,
@@ -77,8 +77,8 @@ class Abundance:
         with np.errstate(all="ignore"):
             self.noise = self._sampling_noise(point)
             self.visits = {
-                name: Visits(structure, rows, point, states.index(state))
-                for name, state in counting.ever_in.items()
+                name: Visits(structure, rows, point, [states.index(state) for state in visited])
+                for name, visited in counting.ever_in.items()
             }
         self.n_noise = len(self.noise) + sum(len(visits.root) for visits in self.visits.values())
 
@@ -193,6 +193,7 @@ class Abundance:
         tallies = tallies.transpose(3, 4, 0, 1, 2)
         tables = self.tables.quantities(tallies)
         for name, visits in self.visits.items():
-            table = tallies[:, :, ARRIVED, self.level_of[visits.state]].sum(axis=2)
+            levels = sorted({self.level_of[state] for state in visits.states})
+            table = tallies[:, :, ARRIVED][:, :, levels].sum(axis=(2, 3))
             tables |= {name: actual_count(table), f"{name}_total": actual_count(table.sum(axis=1))}
         return tables

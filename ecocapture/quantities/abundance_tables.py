@@ -1,6 +1,6 @@
 """The tables ``N``, ``B`` and ``N_super``, and those that a model derives from them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -32,26 +32,26 @@ class Counting:
         Further tables. The model's method ``_name`` computes each from any of ``N``, ``B`` and
         ``arrivals``, which map a level to a ``(point, group, occasion)`` array.
     ever_in
-        Tables that count the animals which were ever in a state, each with its state. No animal
-        may enter such a state twice.
+        Tables that count the animals which were ever in one of some states, each with its states.
+        No animal may enter them twice, or move between their levels.
     """
 
     levels: Mapping[Any, Any]
     derived: Mapping[str, Probability] = field(default_factory=dict)
-    ever_in: Mapping[str, Any] = field(default_factory=dict)
+    ever_in: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
 
 class AbundanceTables:
     """Turns tallies of animals into named tables, with their labels, limits and statuses.
 
     Tallies are ``(point, group, tally, level, occasion)``. ``axis`` names the column that shows
-    the levels; without it they are added together.
+    the levels, or a column for each part of levels that are tuples; without it they are added.
     """
 
     def __init__(
         self,
         counting: Counting,
-        axis: str | None,
+        axis: str | tuple[str, ...] | None,
         structure: HistoryDesign,
         rows: UniqueHistories,
         closed: bool,
@@ -98,7 +98,10 @@ class AbundanceTables:
 
     def labels(self) -> dict[str, pd.DataFrame]:
         """Return the label columns of each table, with the totals last."""
-        axes = [pd.DataFrame({self.axis: self.levels})]
+        if isinstance(self.axis, tuple):
+            axes = [pd.DataFrame(self.levels, columns=list(self.axis))]
+        else:
+            axes = [pd.DataFrame({self.axis: self.levels})]
         if not self.closed:
             axes.append(pd.DataFrame({"time": self.structure.occasions.times}))
         labels = {}

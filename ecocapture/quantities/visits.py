@@ -1,6 +1,6 @@
 """The number of animals that were ever in a state, given their histories."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from ecocapture.quantities.projection import block_batches, group_membership
 
 
 class Visits:
-    """Predicts how many of each group's animals ever visited a state.
+    """Predicts how many of each group's animals ever visited any of some states.
 
     Each animal, seen or not, counts with the probability that it visited, given its history.
 
@@ -31,11 +31,15 @@ class Visits:
     """
 
     def __init__(
-        self, structure: HistoryDesign, rows: UniqueHistories, point: np.ndarray, state: int
+        self,
+        structure: HistoryDesign,
+        rows: UniqueHistories,
+        point: np.ndarray,
+        states: Sequence[int],
     ) -> None:
         assert isinstance(structure.scheme, SeenAtLeastOnce)
         self.structure, self.scheme, self.rows = structure, structure.scheme, rows
-        self.state = state
+        self.states = states
         self.likelihood = HistoryLikelihood(structure, rows, Backend())
         total_variance, self.certain = np.zeros((2, len(rows.group_labels)))
         for block in self.likelihood.blocks:
@@ -65,14 +69,16 @@ class Visits:
         """Return the chance of a visit, the number of animals and the log-likelihood.
 
         Each is ``(point, row)``. The chance is 1 less the share of the history's probability that
-        comes from paths which avoid the state.
+        comes from paths which avoid the states.
         """
         rows, which, chain = self.rows, block.window.rows, block.chain(points).bare
         removed = np.arange(1, chain.n_intervals + 1)[:, None, None] > rows.histories.end[which]
         avoiding = replace(
             chain,
-            initial={s: 0 * mass if s == self.state else mass for s, mass in chain.initial.items()},
-            evidence=[e * removed if s == self.state else e for s, e in enumerate(chain.evidence)],
+            initial={
+                s: 0 * mass if s in self.states else mass for s, mass in chain.initial.items()
+            },
+            evidence=[e * removed if s in self.states else e for s, e in enumerate(chain.evidence)],
         )
         shape = (len(points), len(which))
         logliks, without = (np.broadcast_to(forward(c).loglik[0], shape) for c in (chain, avoiding))

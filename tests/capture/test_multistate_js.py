@@ -110,7 +110,7 @@ def test_entry_at_every_stage_and_more_than_nine_stages():
             r'row 1 .* has "2" on occasion 1, which is impossible as a first event.*entry_stages',
         ),
         (pd.DataFrame({"ch": ["1230", "0330"], "stage": [1, 1]}), "row 1 .* its codes contradict"),
-        (pd.DataFrame({"ch": ["1110", "0110"], "stage": [3, np.nan]}), 'row 1 .* has stage "nan"'),
+        (pd.DataFrame({"ch": ["1110", "0110"], "stage": [3, 1.5]}), 'row 1 .* has stage "1.5"'),
     ],
 )
 def test_refusals(X, message):

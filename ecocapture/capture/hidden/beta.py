@@ -1,10 +1,10 @@
 """Individual heterogeneity in which a rate has a beta distribution among animals."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from ecocapture.capture.hidden.heterogeneity import Heterogeneity, shift_logit, unit_rate
+from ecocapture.capture.hidden.heterogeneity import Heterogeneity, at_stage, shift_logit, unit_rate
 from ecocapture.capture.hidden.trait import Branches
 from ecocapture.design.kinds import Over, Probability
 from ecocapture.design.param import Setting
@@ -22,6 +22,7 @@ class BetaHeterogeneity(Heterogeneity):
 
     The rate's table is the mean, ``a / (a + b)``, and its formula cannot vary over time.
     ``estimates_`` gains ``p_dispersion`` or ``phi_dispersion``, which is ``1 / (a + b + 1)``.
+    In `MultistateJS` it is the adults' rate that varies, since each other stage lasts one occasion.
 
     Parameters
     ----------
@@ -52,7 +53,23 @@ class BetaHeterogeneity(Heterogeneity):
     def _declare(self, over: Over) -> Mapping[str, Probability]:
         return {f"{self.parameter}_dispersion": Probability(over="start", start=0.1)}
 
+    def _declare_by_stage(
+        self, stages: Sequence[Hashable], entering: Sequence[Hashable]
+    ) -> Mapping[str, Probability]:
+        return self._declare("entries")
+
     def _branches(self, values: Values) -> Branches:
+        name = self.parameter
+        if not isinstance(values[name], dict):
+            return self._nodes(values)
+        # A younger stage lasts one occasion, in which only the mean of its rate can show.
+        adult = max(values[name])
+        return {
+            k: (share, {**values, name: {**values[name], adult: within[name]}})
+            for k, (share, within) in self._nodes(at_stage(name, values, adult)).items()
+        }
+
+    def _nodes(self, values: Values) -> Branches:
         """Return the nodes of a trapezoid rule on the logit scale, centred on the mode."""
         rate, dispersion = unit_rate(self.parameter, values), values[f"{self.parameter}_dispersion"]
         mean, a_plus_b = on_first_occasion(rate), 1 / dispersion - 1

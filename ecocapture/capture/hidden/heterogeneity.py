@@ -1,6 +1,6 @@
 """The base of continuous individual heterogeneity, which is integrated out by quadrature."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from ecocapture.capture.hidden.trait import Trait, check_whole
@@ -34,6 +34,20 @@ def unit_rate(parameter: str, values: Values) -> Traced:
     if parameter == "phi" and INTERVALS in values:
         return values["phi"] ** (1 / values[INTERVALS])
     return values[parameter]
+
+
+def at_stage(parameter: str, values: Values, stage: int) -> Values:
+    """Return ``values`` with one stage's rate in place of the rates by stage."""
+    return {**values, parameter: values[parameter][stage]}
+
+
+def shift_stages(parameter: str, values: Values, shifts: Mapping[int, Traced]) -> Values:
+    """Do as `shift_logit` does to rates by stage. Stages without a shift keep their rates."""
+    rates = dict(values[parameter])
+    for stage, shift in shifts.items():
+        own = at_stage(parameter, values, stage)
+        rates[stage] = shift_logit(parameter, own, unit_rate(parameter, own), shift)[parameter]
+    return {**values, parameter: rates}
 
 
 def shift_logit(parameter: str, values: Values, rate: Traced, shift: Traced) -> Values:

@@ -1,11 +1,16 @@
 """Individual heterogeneity that is normal on the logit scale: an individual random effect."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from ecocapture.capture.hidden.heterogeneity import Heterogeneity, shift_logit, unit_rate
-from ecocapture.capture.hidden.trait import Branches
+from ecocapture.capture.hidden.heterogeneity import (
+    Heterogeneity,
+    shift_logit,
+    shift_stages,
+    unit_rate,
+)
+from ecocapture.capture.hidden.trait import Branches, with_stage_axis
 from ecocapture.design.kinds import Over, Positive, Probability
 from ecocapture.design.param import Setting
 from ecocapture.model.declaration import Values
@@ -20,6 +25,7 @@ class LogitNormalHeterogeneity(Heterogeneity):
     ----------
     parameter : {"p", "phi"}, default "p"
     sd : formula, number or Param, default "~ 1"
+        In `MultistateJS` it can use ``stage``: the animal's one deviate then has a scale for each.
     n_nodes : int, default 15
         For Gauss-Hermite quadrature. A large ``sd`` with long histories needs more: raise it
         until the estimates stop moving.
@@ -46,12 +52,22 @@ class LogitNormalHeterogeneity(Heterogeneity):
     def _declare(self, over: Over) -> Mapping[str, Probability]:
         return {f"{self.parameter}_sd": Positive(over="start", start=0.5)}
 
+    def _declare_by_stage(
+        self, stages: Sequence[Hashable], entering: Sequence[Hashable]
+    ) -> Mapping[str, Probability]:
+        return with_stage_axis(self._declare("entries"), stages)
+
     def _branches(self, values: Values) -> Branches:
         """Return the nodes of Gauss-Hermite quadrature, each with its weight."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.n_nodes)
-        rate, sd = unit_rate(self.parameter, values), values[f"{self.parameter}_sd"]
-        shares = (weights / weights.sum()).tolist()
+        name, sd = self.parameter, values[f"{self.parameter}_sd"]
+        levels = enumerate(zip((weights / weights.sum()).tolist(), nodes.tolist(), strict=True))
+        if isinstance(sd, dict):
+            return {
+                k: (share, shift_stages(name, values, {stage: sd[stage] * node for stage in sd}))
+                for k, (share, node) in levels
+            }
+        rate = unit_rate(name, values)
         return {
-            k: (shares[k], shift_logit(self.parameter, values, rate, sd * node))
-            for k, node in enumerate(nodes.tolist())
+            k: (share, shift_logit(name, values, rate, sd * node)) for k, (share, node) in levels
         }

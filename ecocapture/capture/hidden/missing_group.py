@@ -5,7 +5,7 @@ from typing import Self
 
 from sklearn.base import clone
 
-from ecocapture.capture.hidden.trait import Trait
+from ecocapture.capture.hidden.trait import Trait, with_stage_axis
 from ecocapture.design.kinds import Multinomial, Over, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
@@ -27,7 +27,7 @@ class MissingGroup(Trait):
         By default, the values in the column.
     share : formula, number or Param, optional
         The share of each level among entrants, or among newly marked animals in a CJS model.
-        By default, constant over time.
+        By default, constant over time. In `MultistateJS` it can use the ``stage`` of entry.
     recorded : formula, number or Param, default "~ 1"
         The chance that the group is recorded. It must not depend on what happens to the animal
         after first capture: if it does, see `SuperpopSexUncertain`.
@@ -82,6 +82,11 @@ class MissingGroup(Trait):
     def _declare(self, over: Over) -> Mapping[str, Probability]:
         axes, formula = {self.column: self._levels}, f"~ `{self.column}`"
         return {f"{self.column}_share": Multinomial(over=over, axes=axes, default=formula)}
+
+    def _declare_by_stage(
+        self, stages: Sequence[Hashable], entering: Sequence[Hashable]
+    ) -> Mapping[str, Probability]:
+        return with_stage_axis(self._declare("entries"), entering)
 
     def _shares(self, values: Values) -> Mapping[Hashable, Operand]:
         return values[f"{self.column}_share"]

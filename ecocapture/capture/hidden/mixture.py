@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Self
 
-from ecocapture.capture.hidden.trait import Trait, check_whole
+from ecocapture.capture.hidden.trait import Trait, check_whole, with_stage_axis
 from ecocapture.design.kinds import Multinomial, Over, Probability
 from ecocapture.design.param import Setting
 from ecocapture.histories.core import Histories
@@ -22,6 +22,7 @@ class Mixture(Trait):
     n_classes : int, default 2
     pi : formula, number or Param, default "~ mixture"
         The share of each class among entrants, or among newly marked animals in a CJS model.
+        In `MultistateJS` it can use the ``stage`` of entry.
 
     References
     ----------
@@ -51,6 +52,11 @@ class Mixture(Trait):
 
     def _declare(self, over: Over) -> Mapping[str, Probability]:
         return {"pi": Multinomial(over=over, axes={"mixture": self._levels}, class_axis="mixture")}
+
+    def _declare_by_stage(
+        self, stages: Sequence[Hashable], entering: Sequence[Hashable]
+    ) -> Mapping[str, Probability]:
+        return with_stage_axis(self._declare("entries"), entering)
 
     def _shares(self, values: Values) -> Mapping[Hashable, Operand]:
         return values["pi"]

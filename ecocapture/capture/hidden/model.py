@@ -10,7 +10,6 @@ import pandas as pd
 from sklearn.base import clone
 
 from ecocapture.base.estimator import MultieventModel
-from ecocapture.capture.codes import SEEN
 from ecocapture.capture.deaths import dead_name
 from ecocapture.capture.hidden.layers import LayeredHooks, first_code
 from ecocapture.capture.hidden.trait import RATES, Trait
@@ -44,7 +43,8 @@ class TraitModel(MultieventModel):
         This also replaces ``hidden`` by the traits as the data settle them. That is safe, since
         only a fit's private copy of the model gets here.
         """
-        parameters, at_capture = dict(self._parameters), self._scheme().starts_at_capture
+        parameters = dict(self._without_traits(histories))
+        at_capture = self._scheme().starts_at_capture
         if not traits_of(self):
             return parameters
         over: Over = "releases" if at_capture else "entries"
@@ -55,9 +55,15 @@ class TraitModel(MultieventModel):
         axes = {trait._axis: trait._levels for trait in traits if trait._axis}
         numeric = tuple(str(trait._axis) for trait in traits if trait._numeric)
         for rate in parameters.keys() & RATES:
-            parameters[rate] = replace(parameters[rate], axes=axes, numeric_axes=numeric)
+            kind = parameters[rate]
+            if shared := axes.keys() & kind.axes:
+                raise ValueError(
+                    f'hidden has a trait for "{shared.pop()}", which {type(self).__name__} has '
+                    "already. Remove it: the model itself allows NaN in that column."
+                )
+            parameters[rate] = replace(kind, axes={**axes, **kind.axes}, numeric_axes=numeric)
         for trait in traits:
-            parameters |= trait._declare(over)
+            parameters |= self._of_trait(trait, over, parameters)
             if trait._observed:
                 parameters[f"{trait._axis}_recorded"] = Probability(
                     over="releases" if at_capture else "occasions",
@@ -66,9 +72,27 @@ class TraitModel(MultieventModel):
                 )
         return parameters
 
+    def _without_traits(self, histories: Histories) -> Mapping[str, Probability]:
+        """Return the parameters that the model has without traits."""
+        return self._parameters
+
+    def _of_trait(
+        self, trait: Trait, over: Over, parameters: Mapping[str, Probability]
+    ) -> Mapping[str, Probability]:
+        """Return a trait's own parameters, given the model's."""
+        return trait._declare(over)
+
     def _check_structure(self, structure: HistoryDesign, histories: Histories) -> None:
         for trait in traits_of(self):
             trait._check(structure, histories)
+        for trait in recorded_traits(self):
+            for name, design in structure.in_histories.items():
+                if trait._axis in design.variables and trait._axis not in design.kind.axes:
+                    raise ValueError(
+                        f'{name} cannot use "{trait._axis}", which {type(trait).__name__} makes '
+                        "a hidden trait. Take it out of that formula. If it is known for every "
+                        "animal, leave out the trait instead."
+                    )
 
     def _setting(self, name: str) -> Any:
         owners = [trait for trait in traits_of(self) if name in trait._arguments]
@@ -85,10 +109,10 @@ class TraitModel(MultieventModel):
         if dead_name(state) or not isinstance(state, tuple):
             return dead_name(state) or str(state)
         named = zip(traits_of(self), state[1:], strict=True)
-        return ", ".join([state[0], *(f"{t._axis} {level}" for t, level in named if t._axis)])
+        return ", ".join([str(state[0]), *(f"{t._axis} {level}" for t, level in named if t._axis)])
 
     @property
-    def _state_axis(self) -> str | None:
+    def _state_axis(self) -> str | tuple[str, ...] | None:
         return next((trait._axis for trait in traits_of(self) if _is_group(trait)), None)
 
     def _counting(self, living: Sequence[Any]) -> Counting:
@@ -107,9 +131,13 @@ class TraitModel(MultieventModel):
                 )
         shape = [len(trait._levels) + 1 for trait in traits]
         outcome = np.ravel_multi_index([_read_levels(t, histories) + 1 for t in traits], shape)
-        events = np.array([histories.alphabet.index(first_code(o)) for o in _outcomes(traits)])
         codes = histories.codes.astype(np.int16)
-        codes[np.arange(len(codes)), histories.first] = events[outcome]
+        opening = histories.code_at(histories.first)
+        for event in np.unique(opening):
+            recorded = [first_code(o, histories.alphabet[event]) for o in _outcomes(traits)]
+            rows = np.flatnonzero(opening == event)
+            events = np.array([histories.alphabet.index(code) for code in recorded])
+            codes[rows, histories.first[rows]] = events[outcome[rows]]
         return replace(histories, codes=codes)
 
     def _as_recorded(self, histories: Histories) -> Histories:
@@ -118,12 +146,17 @@ class TraitModel(MultieventModel):
         if not traits:
             return histories
         columns = [trait._axis for trait in traits]
-        known = pd.DataFrame(_outcomes(traits), map(first_code, _outcomes(traits)), columns)
+        outcomes = _outcomes(traits)
+        events = [
+            e for e in histories.alphabet if first_code(outcomes[-1], e) in histories.alphabet
+        ]
+        event_of = {first_code(outcome, e): e for e in events for outcome in outcomes}
+        known = pd.DataFrame(outcomes * len(events), list(event_of), columns)
         first = np.array(histories.alphabet)[histories.code_at(histories.first)]
         covariates = histories.covariates.drop(columns=columns, errors="ignore")
-        covariates = covariates.join(known.loc[first].reset_index(drop=True))
-        plain = [code for code in histories.alphabet if code == SEEN or code not in known.index]
-        histories = histories.recode(plain, dict.fromkeys(known.index, SEEN), "")
+        covariates = covariates.join(known.reindex(first).reset_index(drop=True))
+        plain = [code for code in histories.alphabet if code in events or code not in event_of]
+        histories = histories.recode(plain, event_of, "")
         return replace(histories, covariates=covariates)
 
 

@@ -1,6 +1,7 @@
 """The base class of hidden traits (individual heterogeneity), with the hooks they override."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -14,8 +15,8 @@ from ecocapture.model.declaration import Declarative, Values
 from ecocapture.model.history_design import HistoryDesign
 
 RATES = ("phi", "p", "c")
-# For each level: the share of animals that start in it (None if none do), and the values of the
-# parameters for the animals in it.
+# For each level: the share of animals that start in it (None if none do; a dict if it differs by
+# the stage of entry), and the values of the parameters for the animals in it.
 Branches = Mapping[Hashable, tuple["Operand | None", Values]]
 
 
@@ -57,6 +58,18 @@ class Trait(Declarative, BaseEstimator):
         """Return the trait's parameters. ``over`` says when an animal gets its level."""
         return {}
 
+    def _declare_by_stage(
+        self, stages: Sequence[Hashable], entering: Sequence[Hashable]
+    ) -> Mapping[str, Probability]:
+        """Return the trait's parameters in a model whose rates have the axis ``stage``.
+
+        ``entering`` are the stages in which animals enter.
+        """
+        raise ValueError(
+            f"MultistateJS cannot take {type(self).__name__}: its stages already count the time "
+            "that passes. Raise n_stages, or use JollySeber."
+        )
+
     def _shares(self, values: Values) -> Mapping[Hashable, Operand]:
         """Return the share of new animals that start in each level."""
         return {}
@@ -67,7 +80,7 @@ class Trait(Declarative, BaseEstimator):
         rates = [rate for rate in RATES if rate in values]
         return {
             level: (
-                shares.get(level),
+                _share_of(shares, level),
                 {**values, **{r: _at_level(values[r], level) for r in rates}},
             )
             for level in self._levels
@@ -79,6 +92,23 @@ class Trait(Declarative, BaseEstimator):
 
     def _check(self, structure: HistoryDesign, histories: Histories) -> None:
         """Refuse a model that the trait does not suit."""
+
+
+def _share_of(shares: Mapping[Any, Operand], level: Hashable) -> Any:
+    """Return a level's share: None if it has none, and a dict if shares are keyed by stage too."""
+    if level in shares:
+        return shares[level]
+    by_stage = {
+        k[0]: share for k, share in shares.items() if isinstance(k, tuple) and k[1] == level
+    }
+    return by_stage or None
+
+
+def with_stage_axis(
+    parameters: Mapping[str, Probability], stages: Sequence[Hashable]
+) -> dict[str, Probability]:
+    """Return the parameters with ``stage`` as their first axis."""
+    return {n: replace(kind, axes={"stage": stages, **kind.axes}) for n, kind in parameters.items()}
 
 
 def _at_level(cells: Mapping[Any, Any], level: Hashable) -> Any:
