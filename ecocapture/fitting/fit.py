@@ -12,7 +12,9 @@ from ecocapture.fitting.bayes.penalty import Penalty
 from ecocapture.fitting.bayes.posterior import Posterior, at_draws
 from ecocapture.fitting.few_levels import widening
 from ecocapture.fitting.shrunk import Shrunk
+from ecocapture.fitting.uncertain_scales import estimated_scales, scale_mixture
 from ecocapture.hmm.backend import Backend
+from ecocapture.inference.averaging import Mixture
 from ecocapture.inference.criteria import small_sample_term
 from ecocapture.inference.diagnostics import summarise_draws
 from ecocapture.inference.intervals import Quantities, Uncertainty, tabulate
@@ -145,6 +147,29 @@ class Fit:
         """A root of what confidence intervals add to that covariance, for the SDs of few levels."""
         return widening(self.shrunk, self.optimum.root) if self.shrunk else self.root[:, :0]
 
+    @cached_property
+    def mixture(self) -> Mixture | None:
+        """The distribution of `point`, averaged over any SDs of a hidden process or its counts."""
+        if self.posterior is not None or not estimated_scales(self.structure):
+            return None
+
+        def largest(name: str) -> float:
+            return self.estimands.quantity(name, self.extended(self.point[None])).values.max()
+
+        # Integrating random effects out again at every node would take longer than the fit.
+        optimum = self.optimum if self.shrunk is None else None
+        objective = self.penalty.apply(self.likelihood.bind().objective())
+        return scale_mixture(
+            self.structure, objective, self.point, self.root, optimum, largest, self.c_hat
+        )
+
+    def draw_searched(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Return ``n`` draws of the `searched` coordinates, from the `mixture` if there is one."""
+        if self.mixture is not None:
+            return self.mixture.draw(n, rng)[:, self.searched]
+        root = self.optimum.root * np.sqrt(self.c_hat)
+        return self.optimum.point + rng.standard_normal((n, root.shape[1])) @ root.T
+
     @property
     def n_params(self) -> int:
         """The number of structurally identifiable parameters. Random effects are none."""
@@ -270,6 +295,9 @@ class Fit:
         root = with_axes(self.root, noise)
         if (levels := self.estimands.levels) is not None:
             root[: len(self.point), -len(levels.directions) :] = levels.directions.T
+        if (mixture := self.mixture) is not None:
+            axes = np.eye(noise.stop)[noise] * np.sqrt(self.c_hat)
+            mixture = mixture.map(self.extended).with_directions(axes)
         return Uncertainty(
             self.extended(self.point),
             root * np.sqrt(self.c_hat),
@@ -280,4 +308,5 @@ class Fit:
             self.extended(self.whole(others)).T,
             self.structure.integrated(noise.stop),
             self.extended(self.widening.T).T * np.sqrt(self.c_hat),
+            mixture,
         )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ecocapture.inference.averaging import Mixture
 from ecocapture.inference.objective import half_difference, half_stencil
 
 RESULT_COLUMNS = ["estimate", "se", "lower", "upper", "status"]
@@ -130,6 +131,8 @@ class Uncertainty:
         Which coordinates are random effects. They move only along ``root`` and ``widening``.
     widening
         A root of the covariance that confidence intervals have beyond that of standard errors.
+    mixture
+        If given, a confidence interval is widened until it holds its level's share of this.
     """
 
     point: np.ndarray
@@ -141,10 +144,18 @@ class Uncertainty:
     alternatives: np.ndarray
     is_effect: np.ndarray
     widening: np.ndarray
+    mixture: Mixture | None = None
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """Every field but the mixture."""
+        return [getattr(self, part.name) for part in fields(self)[:-1]]
 
     def of(self, coordinates: np.ndarray) -> "Uncertainty":
         """Return the part that is needed for quantities that depend on these coordinates alone."""
-        return Uncertainty(*(getattr(self, part.name)[coordinates] for part in fields(self)))
+        parts: list[Any] = [array[coordinates] for array in self.arrays]
+        parts.append(self.mixture and self.mixture.map(lambda x: x[..., coordinates]))
+        return Uncertainty(*parts)
 
 
 def _in_few_coordinates(
@@ -176,10 +187,10 @@ def _in_few_coordinates(
             return quantity
         return replace(quantity, held_by=np.pad(held_by[:, ~is_effect], ((0, 0), (0, n_moves))))
 
-    parts = (getattr(kept, part.name) for part in fields(kept))
-    few = Uncertainty(
-        *(np.concatenate([x, np.zeros((n_moves, *x.shape[1:]), x.dtype)]) for x in parts)
-    )
+    parts: list[Any] = [
+        np.concatenate([x, np.zeros((n_moves, *x.shape[1:]), x.dtype)]) for x in kept.arrays
+    ]
+    few = Uncertainty(*parts)
     along = 1.0 * (np.flatnonzero(used)[:, None] == np.arange(len(used)))
     few.root[n_kept:-1], few.widening[n_kept:-1] = np.hsplit(along, [few.root.shape[1]])
     few.generic_point[-1] = 1
@@ -217,16 +228,32 @@ def result_columns(
     quantities: Quantities, uncertainty: Uncertainty, level: float = 0.95
 ) -> dict[str, dict[str, np.ndarray]]:
     """Return each table of `tabulate` as a dict of arrays, which is far quicker to make."""
+    z = normal_quantile(level)
+    averaged = _averaged_errors(quantities, uncertainty, z)
     if uncertainty.is_effect.any():
         quantities, uncertainty = _in_few_coordinates(quantities, uncertainty)
-    z, generic = normal_quantile(level), uncertainty.generic_point
+    generic = uncertainty.generic_point
     around = half_stencil(generic) if uncertainty.redundant.size else [generic]
     points = np.concatenate([half_stencil(uncertainty.point), around, uncertainty.alternatives.T])
     with np.errstate(all="ignore"):
-        return {name: _table(each, uncertainty, z) for name, each in quantities(points).items()}
+        by_name = quantities(points).items()
+        return {name: _table(each, uncertainty, z, averaged.get(name)) for name, each in by_name}
 
 
-def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> dict[str, np.ndarray]:
+def _averaged_errors(
+    quantities: Quantities, uncertainty: Uncertainty, z: float
+) -> dict[str, np.ndarray]:
+    """Return each table's `Mixture.error`, if there is a mixture."""
+    if (mixture := uncertainty.mixture) is None:
+        return {}
+    with np.errstate(all="ignore"):
+        tables = quantities(np.vstack([uncertainty.point, mixture.stencil()]))
+        return {name: mixture.error(q.working[0], q.working[1:], z) for name, q in tables.items()}
+
+
+def _table(
+    quantity: Quantity, uncertainty: Uncertainty, z: float, averaged: np.ndarray | None
+) -> dict[str, np.ndarray]:
     """Return one result table, from the quantity's values at the points that `tabulate` lists.
 
     Those are a half stencil at the estimate, then the generic point with any half stencil of its
@@ -241,8 +268,9 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> dict[str, 
     size = np.maximum(np.abs(working[0]), quantity.near > 0)
     fixed = (swing <= 1e-12 * size) & (np.linalg.norm(jacobian, axis=1) <= 1e-7 * size)
     se, lower, upper = interval(quantity, error, z)
-    if uncertainty.widening.size:
-        wider = np.hypot(error, np.linalg.norm(jacobian @ uncertainty.widening, axis=1))
+    if uncertainty.widening.size or averaged is not None:
+        wider = error if averaged is None else np.fmax(error, averaged)
+        wider = np.hypot(wider, np.linalg.norm(jacobian @ uncertainty.widening, axis=1))
         _, lower, upper = interval(quantity, wider, z)
 
     around, margin = working[n + 1 : end], quantity.room
@@ -275,13 +303,18 @@ def _table(quantity: Quantity, uncertainty: Uncertainty, z: float) -> dict[str, 
             (quantity.status == "") | (status == "confounded"), status, quantity.status
         )
         fixed = status == "fixed"
-    estimated = status == "estimated"
+    estimated = has_interval = status == "estimated"
+    if averaged is not None and quantity.link is None and quantity.near > 0:
+        # A number is pinned to its count if the counts' SD is 0, but the SD may well be larger.
+        has_interval = estimated | (
+            (status == "boundary") & (np.minimum(margin, averaged) > quantity.near)
+        )
     # A margin holds to 1e-9, so a value held by one can lie that far outside its limit.
     estimate = np.where(pinned, np.clip(estimate, quantity.lowest, quantity.highest), estimate)
     columns = [
         estimate,
         np.where(estimated, se, np.where(fixed, 0.0, np.nan)),
-        *(np.where(estimated, end, np.where(fixed, estimate, np.nan)) for end in (lower, upper)),
+        *(np.where(has_interval, end, np.where(fixed, estimate, np.nan)) for end in (lower, upper)),
         status,
     ]
     return dict(zip(RESULT_COLUMNS, columns, strict=True))

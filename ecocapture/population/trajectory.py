@@ -7,7 +7,7 @@ import pandas as pd
 
 from ecocapture.hmm.autodiff import Node, Traced, value_of
 from ecocapture.hmm.backend import Backend
-from ecocapture.inference.intervals import Quantity, covariance_root
+from ecocapture.inference.intervals import Quantity
 from ecocapture.likelihood.tables.bound import TableValues
 from ecocapture.likelihood.tables.data import on_host
 from ecocapture.likelihood.tables.term import TableTerm
@@ -40,12 +40,13 @@ class Trajectory:
         else:
             self.values = TableTerm(structure, process).bind(Backend()).values
         self.at_estimates = self.values(point[None])
-        # For each year, a square root of the stages' covariance given the counts.
-        self.root = np.zeros((0, 0, 0))
+        # For each year, the principal axes of the stages' covariance given the counts.
+        self.axes = np.zeros((0, 0, 0))
         if process is not None:
             with np.errstate(all="ignore"):
-                self.root = covariance_root(process.smoothed(self.at_estimates, 1)[1][0])
-        self.n_noise = self.root.shape[2]
+                covariance = process.smoothed(self.at_estimates, 1)[1][0]
+            self.axes = np.linalg.eigh(np.nan_to_num(covariance))[1]
+        self.n_noise = self.axes.shape[2]
 
     def labels(self) -> dict[str, pd.DataFrame]:
         """Return the columns that label each table's rows."""
@@ -68,8 +69,14 @@ class Trajectory:
         tables = self._asymptotic(values, len(points)) if self.matrix else {}
         if self.process is None:
             return tables
-        means = self.process.smoothed(values, len(points))[0]
-        return self._number_tables(means + np.einsum("tsk,pk->pts", self.root, noise)) | tables
+        means, covariances = self.process.smoothed(values, len(points))
+        errors, noisy = np.zeros(means.shape), noise.any(axis=1)
+        if noisy.any():
+            # The symmetric root of each point's own covariance, which is continuous in the point.
+            variances, axes = np.linalg.eigh(np.nan_to_num(covariances[noisy]))
+            roots = axes * np.sqrt(np.maximum(variances, 0))[..., None, :] @ axes.mT
+            errors[noisy] = np.vecdot(roots @ self.axes, noise[noisy, None, None])
+        return self._number_tables(means + errors) | tables
 
     def realised(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, Quantity]:
         """Return a simulated sample's true numbers or, for real data, a draw of them."""
