@@ -57,8 +57,7 @@ def draw_points(fit: Fit, n: int, rng: np.random.Generator) -> np.ndarray:
     """Return ``n`` points from the posterior, or from the distribution of the estimates."""
     if fit.posterior is not None:
         return rng.choice(fit.posterior.pooled, n)
-    root = fit.optimum.root * np.sqrt(fit.c_hat)
-    points = fit.optimum.point + rng.standard_normal((n, root.shape[1])) @ root.T
+    points = fit.draw_searched(n, rng)
     if fit.shrunk is not None:
         points = effects_given_data(fit.shrunk, points, rng, fit.c_hat)
     if fit.widening.size:
