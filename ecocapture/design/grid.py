@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,8 @@ from ecocapture.design.occasions import Occasions
 from ecocapture.design.variables import Source, Variable, combine
 from ecocapture.histories.messages import refuse_rows
 
+# The axis ``stage`` as a number, for a trend or a curve. A column of this name comes first.
+STAGE_NUMBER = "Stage"
 HISTORY_NAMES = ("cohort", "age", "Age", "seen_last")
 EVERYWHERE = np.ones((1, 1, 1), bool)
 
@@ -129,6 +132,10 @@ class Grid(ABC):
             "seasons. Give it a covariate with one value per site or per season."
         )
 
+    def stage_number(self) -> Variable:
+        """Return the axis ``stage`` as a number."""
+        return replace(self.variable("stage"), categorical=False)
+
     def along_axes(self, name: str) -> Variable | None:
         """A model axis, a time or an occasion covariate; None for any other name."""
         if name in self.kind.axes:
@@ -220,6 +227,8 @@ class PointGrid(Grid):
     def find(self, name: str) -> Variable:
         if (self.spans_time or name in self.kind.axes) and (found := self.along_axes(name)):
             return found
+        if name == STAGE_NUMBER and name not in (*self.points.columns, *self.occasions.names):
+            return self.stage_number()
         if name not in self.points.columns and name in self.occasions.data.columns:
             years = pd.Index(self.occasions.times).get_indexer(self.points["time"])
             cure = f'Give one of {self.occasions.times.tolist()}, or give "{name}" too.'

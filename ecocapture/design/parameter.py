@@ -15,7 +15,7 @@ from ecocapture.design.factors import look_up
 from ecocapture.design.fixing import Condition, Rule, Stated, fixed_values
 from ecocapture.design.forms import Form
 from ecocapture.design.formula import Formula
-from ecocapture.design.grid import Grid, PointGrid
+from ecocapture.design.grid import STAGE_NUMBER, Grid, PointGrid
 from ecocapture.design.hidden_totals import POWERS, TOTAL, TotalsPart, total_parts, total_terms
 from ecocapture.design.kinds import Multinomial
 from ecocapture.design.links import LINKS, Link
@@ -329,7 +329,10 @@ class ParameterDesign:
 
     def _rows(self, grid: RowGrid, simplify: Callable[[Variable], Variable]) -> pd.DataFrame:
         """Return the variables' combinations, after applying ``simplify`` to continuous ones."""
-        variables = {name: grid.variable(name) for name in self.variables}
+        # The stage labels the rows, even where a formula takes it as a number.
+        label = {STAGE_NUMBER: "stage"} if STAGE_NUMBER in grid.built_in else {}
+        names = (label.get(name, name) for name in self.variables)
+        variables = {name: grid.variable(name) for name in names}
         as_categories = {name for f in self.form.factors if f.categorical for name in f.variables}
         for name, variable in variables.items():
             measured = variable.source is Source.INDIVIDUAL and not variable.categorical

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecocapture.design.column_types import has_categories, plain
-from ecocapture.design.grid import EVERYWHERE, HISTORY_NAMES, Grid, slot_labels, tidy
+from ecocapture.design.grid import EVERYWHERE, HISTORY_NAMES, STAGE_NUMBER, Grid, slot_labels, tidy
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
 from ecocapture.design.variables import MOST_VALUES_LISTED, Source, Variable, any_like, combine
@@ -59,6 +59,8 @@ class RowGrid(Grid):
             *occasions.names[: 2 if occasions.surveys is None else 4],
             *HISTORY_NAMES,
         ]
+        if "stage" in kind.axes and STAGE_NUMBER not in (*rows.covariates, *occasions.names):
+            self.built_in.append(STAGE_NUMBER)
 
     @cached_property
     def known(self) -> list[str]:
@@ -177,6 +179,8 @@ class RowGrid(Grid):
         columns = self.columns_behind(name)
         if found := self.along_axes(name):
             return found
+        if name == STAGE_NUMBER and name in self.built_in:
+            return self.stage_number()
         if name == "cohort":
             cohorts = self.cohort.reshape(1, 1, -1)
             variable = Variable(pd.Index(self.occasions.times), cohorts, True, Source.COHORT)

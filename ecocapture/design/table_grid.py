@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ecocapture.design.grid import HISTORY_NAMES
+from ecocapture.design.grid import HISTORY_NAMES, STAGE_NUMBER
 from ecocapture.design.kinds import Probability
 from ecocapture.design.occasions import Occasions
 from ecocapture.design.row_grid import RowGrid
@@ -84,6 +84,7 @@ class TableGrid(RowGrid):
     def columns_behind(self, name: str) -> list[str]:
         has = self.table_rows.variables
         usable = [*self.kind.axes, *(self.occasions.names if "time" in has.built_in else ())]
+        usable += [STAGE_NUMBER] if STAGE_NUMBER in self.built_in else []
         usable += [other for other in HISTORY_NAMES if other.lower() in has.built_in]
         usable += [n for n in self.known if n not in (*self.built_in, *self.occasions.names)]
         if name not in usable and name not in self.rows.covariates.columns:
