@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -32,6 +32,25 @@ class Function:
     compute: Callable[[Values], Any]
 
 
+class Average(Protocol):
+    """Rates that every table takes as means over some animals, since its own rows lack covariates.
+
+    ``uses`` are the parameters to evaluate on those animals.
+    """
+
+    @property
+    def uses(self) -> Sequence[str]: ...
+
+    def rows(self, n_times: int) -> TableRows:
+        """Return the animals."""
+
+    def arrays(self) -> Mapping[str, np.ndarray]:
+        """Return the constants that the means need among their values."""
+
+    def __call__(self, values: Values) -> Values:
+        """Return the mean of each of its rates that ``values`` has."""
+
+
 class ModelDesign:
     """The parameters that the terms of one likelihood share, and their place in its coordinates.
 
@@ -47,6 +66,8 @@ class ModelDesign:
         The design of each parameter that is not tied to another.
     table_rows
         For a parameter that tables use, the rows from which its design learns its columns.
+    average
+        The rates that tables take as means over animals, if there are any.
     groups
         The columns of X by which totals are given.
     limited
@@ -66,6 +87,7 @@ class ModelDesign:
         self.ties: dict[str, str] = {}
         self.designs: dict[str, ParameterDesign] = {}
         self.table_rows: dict[str, TableRows] = {}
+        self.average: Average | None = None
         self.groups: list[str] = []
         self.limited: Sequence[str] = ()
         self.latent: Sequence[str] = ()
@@ -107,7 +129,14 @@ class ModelDesign:
 
     def table_grid(self, name: str, rows: TableRows | None = None) -> RowGrid:
         """Return a parameter's grid on some rows of a table; by default, on its `table_rows`."""
-        return TableGrid(name, self.kinds[name], self.occasions, rows or self.table_rows[name])
+        rows = self.rows_for(name, rows) if rows else self.table_rows[name]
+        return TableGrid(name, self.kinds[name], self.occasions, rows)
+
+    def rows_for(self, name: str, rows: TableRows) -> TableRows:
+        """Return a table's own ``rows``, or the animals over which it takes a parameter's mean."""
+        if self.average is None or name not in self.average.uses:
+            return rows
+        return self.average.rows(len(self.occasions))
 
     def learn_from_tables(self) -> None:
         """Fix the columns of each design that has `table_rows`."""

@@ -78,7 +78,8 @@ class FutureRates:
         self.variables = [name for name in ("time", *self.fitted_covariates) if name in used]
 
     def _bound(self, name: str, stated: Mapping[str, Any], extended: bool) -> BoundParameter:
-        structure, rows = self.fit.structure, self.process.rows
+        structure = self.fit.structure
+        rows = structure.rows_for(name, self.process.rows)
         grid = _StatedGrid(name, structure.kinds[name], structure.occasions, rows)
         grid.stated = stated
         return structure.designs[name].bind(grid, [Window(np.arange(len(rows)))], extended)[0]
@@ -108,7 +109,7 @@ class FutureRates:
     @property
     def classes(self) -> list[Any]:
         """The labels of the classes of the population."""
-        return list(range(1, self.process.n_stages + 1))
+        return [1] if self.dynamics is None else self.dynamics.classes.labels
 
     def flows(self, values: Values, factors: Mapping[RateKey, float]) -> Flows:
         """Return the flows of each fitted interval, without any known additions or removals."""

@@ -34,8 +34,13 @@ class TableValues:
         backend: Backend,
     ) -> None:
         self.backend, self.slices, self.parameters = backend, structure.slices, {}
-        for name in (name for name in names if name in structure.designs):
-            grid, windows = structure.table_grid(name, rows), [Window(np.arange(len(rows)))]
+        self.average, self.n_animals = structure.average, 0
+        if self.average is not None and {*names} & {*self.average.uses}:
+            names, arrays = [*names, *self.average.uses], {**arrays, **self.average.arrays()}
+            self.n_animals = len(self.average.rows(1))
+        for name in (name for name in dict.fromkeys(names) if name in structure.designs):
+            grid = structure.table_grid(name, rows)
+            windows = [Window(np.arange(len(grid.start)))]
             self.parameters[name] = structure.designs[name].bind(grid, windows)[0].on(backend)
         self.hidden, self._has_totals = structure.hidden, TOTAL in names
         if self.hidden is not None:
@@ -68,6 +73,8 @@ class TableValues:
         for name, array in self.arrays.items():
             shared = samples is None or array.shape[1] == 1
             values[name] = Traced(xp, array if shared else xp.take(array, samples, axis=1))
+        if self.average is not None and self.n_animals:
+            values |= self.average(values)
         return values
 
 
@@ -90,7 +97,8 @@ class BoundTable:
         self._log_density = log_density or self._loglik
         self.values = TableValues(structure, data.rows, data.uses, data.arrays(), backend)
         self.work = float(len(data.rows)), float(_CALLS)
-        self._most_points = max(1, _MOST_CELLS // (data.width * len(structure.occasions)))
+        width = max(data.width, self.values.n_animals)
+        self._most_points = max(1, _MOST_CELLS // (width * len(structure.occasions)))
 
     def _loglik(self, values: Values) -> Traced:
         """Return the table's log-likelihood.
