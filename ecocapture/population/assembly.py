@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,9 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from ecocapture.base.estimator import MultieventModel
 from ecocapture.base.results import Results
 from ecocapture.design.kinds import Positive, Probability, Survival
-from ecocapture.design.table_grid import RowVariables, TableRows
+from ecocapture.design.table_grid import TableRows
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.core import Histories
 from ecocapture.histories.limits import MOST_YEARS, check_argument, check_length, check_limit
@@ -22,7 +21,7 @@ from ecocapture.histories.parsing import as_table, converted, parse_histories
 from ecocapture.histories.runs import find_run
 from ecocapture.likelihood.assembly import Assembly
 from ecocapture.likelihood.tables.data import TableData
-from ecocapture.model.history_design import HistoryDesign, declared_parameters
+from ecocapture.model.history_design import HistoryDesign
 from ecocapture.model.model_design import ModelDesign
 from ecocapture.model.options import Options
 from ecocapture.population.breeding_assembly import (
@@ -30,13 +29,15 @@ from ecocapture.population.breeding_assembly import (
     breeding_of,
     unused_by_breeding,
 )
+from ecocapture.population.capture_assembly import Captures, captures_of, unused_by_captures
+from ecocapture.population.classes import Classes
 from ecocapture.population.count_assembly import (
     COUNT_SOURCES,
-    check_counts,
     count_rows,
     process_of,
     unused_by_counts,
 )
+from ecocapture.population.counted_animals import POPULATION, MeanRates, share_rates
 from ecocapture.population.dynamics import Dynamics, by_interval
 from ecocapture.population.earlier_fit import EarlierFit
 from ecocapture.population.exact import Exact
@@ -47,18 +48,19 @@ from ecocapture.population.kalman import Kalman
 from ecocapture.population.life_cycle import LifeCycle, life_cycle_of
 from ecocapture.population.process import Process
 from ecocapture.population.sampled import NOISE
-from ecocapture.population.staged_captures import KnownStage, StagedCJS
+from ecocapture.population.staged_captures import StagedCJS
 from ecocapture.population.trajectory import Trajectory
 
 SOURCES = ("X", *COUNT_SOURCES, *BREEDING_SOURCES)
 MANAGEMENT = ("immigrants", "releases", "harvest")
-# Every rate is the same for all the animals of a stage in a year.
-_BY_YEAR = "Remove it or, if it has one value a year, give it in occasion_data."
-_POPULATION = RowVariables("the counted animals", cure=_BY_YEAR)
 _LIKELIHOODS = {Kalman: "joint, by the Kalman filter", Exact: "joint, exact"}
 _YEAR_OF_F = (
     "phi and f at time t act between the censuses at t and t + 1, so the young of f at time t are "
     "first counted at t + 1. The nēnē report (Hobbs et al. 2018) dates that f at t + 1."
+)
+_FIRST_P = (
+    "No history tells p in the first year. It follows from p's formula: a random year effect is a "
+    "new draw there, and a fixed one rests on that year's count alone."
 )
 _NO_MATRIX = (
     "phi differs between the animals of a stage, so there is no stage matrix and no growth rate."
@@ -72,6 +74,7 @@ class IntegratedAssembly(Assembly):
     tables: Mapping[str, Any]
     dynamics: Dynamics
     process: Process | None
+    counted_animals: Any = None
 
     @property
     def counts_use_p(self) -> bool:
@@ -79,51 +82,77 @@ class IntegratedAssembly(Assembly):
         return self.process is not None and "p" in self.process.uses
 
     def design(self, options: Options) -> ModelDesign:
-        """Also refuse the formulas that give the population no single rate."""
-        structure = super().design(options)
-        for earlier in (data for data in self.data if isinstance(data, EarlierFit)):
-            varying = {"stage", *structure.occasions.names} & {*structure.designs["phi"].variables}
-            if not {name if name == "stage" else "time" for name in varying} <= {*earlier.labels}:
-                raise ValueError(
-                    f"phi varies with {sorted(varying)}, and the earlier fit's does not."
-                )
-            if earlier.is_shrunk and structure.designs["phi"].form.random:
-                raise ValueError(
-                    "phi has random effects both here and in the earlier fit, so its values would "
-                    "be shrunk twice, and their SD would be too small. Use fixed effects, such as "
-                    '"~ time", in one of the two; or give the histories themselves as X.'
-                )
-        if self.process is not None:
-            check_counts(structure, self.dynamics, self.process)
+        """Also give the population its rates, and refuse the formulas that leave it without."""
+        if self.histories is None:
+            structure = super().design(options)
+            for earlier in (data for data in self.data if isinstance(data, EarlierFit)):
+                earlier.check(structure)
+            return structure
+        own_rows = {name: rows for name, rows in self.rows.items() if name != "phi"}
+        structure = Assembly.design(replace(self, rows=own_rows), options)
+        if self._lacks_first_p(structure):
+            capture = clone(self.capture).set_params(p_in_first_year=True)
+            structure = Assembly.design(replace(self, rows=own_rows, capture=capture), options)
+            structure.table_rows["p"] = self.rows["phi"]
+            structure.notes.append(_FIRST_P)
+        if "phi" in self.rows:
+            assert isinstance(structure, HistoryDesign)
+            rates = ["phi", "p"] if self.counts_use_p else ["phi"]
+            classes = self.dynamics.classes
+            share_rates(structure, self.histories, rates, classes, self.counted_animals)
         return structure
+
+    def needs_histories(self, structure: ModelDesign) -> bool:
+        """Return whether a rate of the population varies by what only the histories have."""
+        average = structure.average
+        return "phi" not in self.rows or (isinstance(average, MeanRates) and average.varies)
+
+    def _lacks_first_p(self, structure: ModelDesign) -> bool:
+        """Return whether the counts need a yearly p in the first year, which has no recaptures."""
+        if self.process is None or not self.counts_use_p:
+            return False
+        design = structure.designs["p"]
+        is_yearly = {*design.variables} & {*structure.occasions.names}
+        is_needed = self.process.counts.counted[0] or self.dynamics.sighted[:, 0].any()
+        if not (is_yearly and is_needed and design.kind.over == "recaptures"):
+            return False
+        if not isinstance(self.capture, StagedCJS):
+            raise ValueError(
+                "The counts take their chance from p, but the capture model's p has no value in "
+                'the first year. Leave capture out, or give count_p its own formula, such as "~ 1".'
+            )
+        return True
 
 
 def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> IntegratedAssembly:
     """Read the tables, and declare the parameters that they call for."""
-    tables, cycle = _as_tables(given), life_cycle_of(ipm.life_cycle)
+    tables, cycle = _as_tables(given), life_cycle_of(ipm.life_cycle, ipm.n_stages)
     is_two_step = isinstance(tables.get("X"), Results)
     read = {name: FieldTable(tables[name], name) for name in SOURCES[1:] if name in tables}
     histories = parse_histories(tables["X"]) if "X" in tables and not is_two_step else None
     years = _years(times, read, tables["X"] if histories else None, histories)
-    capture, histories = _capture(ipm, cycle, histories, years)
-    dynamics, rows = _dynamics(ipm, cycle, tables, years), TableRows.yearly(_POPULATION, len(years))
+    dynamics, rows = _dynamics(ipm, cycle, tables, years), TableRows.yearly(POPULATION, len(years))
+    captures = captures_of(ipm, cycle, histories, years) if histories else None
 
-    sources: dict[str, TableData] = {}
-    if is_two_step:
-        check_is_fitted(tables["X"])
-        sources["an earlier fit"] = EarlierFit.read(tables["X"], rows, years, cycle.stages)
     breeding = breeding_of(ipm, tables, read, years, rows, cycle)
-    sources |= breeding.sources
+    sources: dict[str, TableData] = {**breeding.sources}
 
     phi, f = dynamics.steady_starts(breeding.young_per_attempt)
     kinds: dict[str, Probability] = {}
-    if capture is None:
-        kinds["phi"] = Survival(axes={"stage": cycle.stages}, start=phi)
+    if captures is None:
+        kinds["phi"] = Survival(axes=dynamics.classes.axes, start=phi)
     kinds["f"] = Positive(
         over="entries", axes={"stage": cycle.breeders}, start=f / breeding.success
     )
     kinds |= breeding.kinds
-    process, count_kinds = process_of(ipm, dynamics, read, years, rows, capture is not None)
+    process, count_kinds = process_of(ipm, dynamics, read, years, rows, "X" in tables)
+    with_p = is_two_step and process is not None and "p" in process.uses
+    if with_p:
+        kinds["p"] = Probability(over="entries")
+    if is_two_step:
+        check_is_fitted(tables["X"])
+        earlier = EarlierFit.read(tables["X"], rows, years, dynamics.classes, with_p)
+        sources = {"an earlier fit": earlier, **sources}
     settings = {name: getattr(ipm, name) for name in kinds | count_kinds}
     if process is None:
         _warn_of_idle(ipm, tables)
@@ -133,31 +162,33 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
         kinds, settings = kinds | count_kinds | hidden_kinds, settings | hidden_settings
 
     # Without counts, histories can have a phi that a stage matrix cannot hold.
-    has_matrix = process is not None or not _follows_histories(ipm, capture, histories, years)
+    has_matrix = process is not None or not _follows_histories(ipm, captures, years)
     yearly = ["phi", *kinds] if has_matrix else list(kinds)
     own_rows = count_rows(len(years)) | breeding.rows
     marked = [f"{histories.weight.sum():,.0f} marked animals"] if histories else []
     known = [*MANAGEMENT, "X"] if is_two_step else MANAGEMENT
+    notes = [_YEAR_OF_F, *breeding.notes] if has_matrix else [_NO_MATRIX]
     return IntegratedAssembly(
         years,
         list(sources.values()),
         kinds,
         settings,
-        {name: own_rows.get(name, TableRows.yearly(_POPULATION, len(years))) for name in yearly},
+        {name: own_rows.get(name, TableRows.yearly(POPULATION, len(years))) for name in yearly},
         f"{', '.join([*marked, *sources])}; {len(years)} years",
         _LIKELIHOODS.get(type(process), "joint"),  # type: ignore[arg-type]
-        capture=capture,
-        histories=histories,
+        capture=captures and captures.model,
+        histories=None if captures is None else captures.histories,
         starts={"phi": phi},
         derive=partial(Trajectory, dynamics if has_matrix else None),
         latent=[name for name in kinds if name == NOISE],
         latent_scales=[name for name in kinds if name == "count_sd"],
-        notes=[_YEAR_OF_F, *breeding.notes] if has_matrix else [_NO_MATRIX],
+        notes=[*(captures.notes if captures else ()), *notes],
         known_tables={name: tables[name] for name in known if name in tables},
-        unused=_unused(ipm, tables, dynamics, process, capture is not None),
+        unused=_unused(ipm, tables, dynamics, process, captures, years),
         tables=tables,
         dynamics=dynamics,
         process=process,
+        counted_animals=ipm.counted_animals,
     )
 
 
@@ -191,12 +222,21 @@ def _unused(
     tables: Mapping[str, Any],
     dynamics: Dynamics,
     process: Process | None,
-    has_histories: bool,
+    captures: Captures | None,
+    years: np.ndarray,
 ) -> dict[str, str]:
     """Return the arguments that these data leave without a use, each with the reason."""
     unused = unused_by_counts(ipm, dynamics, process) | unused_by_breeding(ipm, tables)
-    if not has_histories:
-        unused |= dict.fromkeys(["p", "capture"], "without histories")
+    unused |= unused_by_captures(captures)
+    shares_p = process is not None and "p" in process.uses
+    if shares_p:
+        unused.pop("p", None)
+    if ipm.counted_animals is not None:
+        names = ["phi", "p"] if shares_p else ["phi"]
+        if captures is None or not _individual_variables(ipm, captures, years, names):
+            unused["counted_animals"] = (
+                "unless phi, or a p that the counts take, uses a column of X"
+            )
     if ipm.immigration is None:
         unused["immigrant_stage"] = "without immigration"
     if "immigrants" not in tables:
@@ -205,19 +245,22 @@ def _unused(
 
 
 def _follows_histories(
-    ipm: IntegratedOptions,
-    capture: MultieventModel | None,
-    histories: Histories | None,
-    years: np.ndarray,
+    ipm: IntegratedOptions, captures: Captures | None, years: np.ndarray
 ) -> bool:
-    """Return whether phi uses what only marked animals have: age, cohort or a column of X."""
-    if capture is None or histories is None:
+    """Return whether phi uses what only marked animals have, with no animals stated to average."""
+    if captures is None or ipm.counted_animals is not None:
         return False
-    trial = HistoryDesign(
-        clone(capture).set_params(times=years, occasion_data=ipm.occasion_data), histories
-    )
-    design = trial.designs["phi"]
-    return not {*design.variables} <= {*design.kind.axes, *trial.occasions.names}
+    return bool(_individual_variables(ipm, captures, years, ["phi"]))
+
+
+def _individual_variables(
+    ipm: IntegratedOptions, captures: Captures, years: np.ndarray, names: list[str]
+) -> set[str]:
+    """Return what these rates use that differs within a class: age, cohort or a column of X."""
+    trial = captures.trial_design(ipm, years)
+    shared = {*trial.occasions.names, "Stage", *(["sex"] if ipm.sexes else [])}
+    designs = (trial.designs[name] for name in names)
+    return {v for d in designs for v in d.variables if v not in {*shared, *d.kind.axes}}
 
 
 def _years(
@@ -249,36 +292,14 @@ def _years(
     return years
 
 
-def _capture(
-    ipm: IntegratedOptions, cycle: LifeCycle, histories: Histories | None, years: np.ndarray
-) -> tuple[MultieventModel | None, Histories | None]:
-    """Return the model of the histories, and the histories as it takes them."""
-    if histories is None:
-        return None, None
-    if ipm.capture is None:
-        model = StagedCJS(ipm.phi, ipm.p, hidden=KnownStage(cycle.n_stages))
-        staged = model.with_stages(histories)
-        if cycle.census == "pre_breeding":
-            trial = clone(model).set_params(phi=1, times=years, occasion_data=ipm.occasion_data)
-            model.set_params(
-                hidden__lag="stage" in HistoryDesign(trial, staged).designs["p"].variables
-            )
-        return model, staged
-    arguments = ipm.capture.get_params() if isinstance(ipm.capture, MultieventModel) else {}
-    if not {"phi", "p"} <= set(arguments):
-        raise ValueError(
-            "capture must be None, or an estimator with phi and p, such as JollySeber()."
-        )
-    stages = {"n_stages": cycle.n_stages} if "n_stages" in arguments else {}
-    other = clone(ipm.capture).set_params(phi=ipm.phi, p=ipm.p, **stages)
-    if not set(declared_parameters(other, histories)["phi"].axes) <= {"stage"}:
-        raise ValueError("The capture model's phi has axes other than stage. Use a simpler one.")
-    return other, histories
-
-
 def _dynamics(
     ipm: IntegratedOptions, cycle: LifeCycle, tables: Mapping[str, Any], years: np.ndarray
 ) -> Dynamics:
+    classes = Classes.of(cycle.stages, ipm.sexes)
+    if classes.sexes and not 0 < (ipm.female_share or 0) < 1:
+        raise ValueError(
+            "With sexes, state female_share: the share of the young that are female, such as 0.5."
+        )
     share = 1.0 if ipm.female_share is None and "productivity" not in tables else ipm.female_share
     if share is None or not 0 < share <= 1:
         raise ValueError(
@@ -289,8 +310,8 @@ def _dynamics(
         raise ValueError("With nests, state nest_days: the days that a nest must survive.")
     check_argument("nest_days", ipm.nest_days or 0)
     check_choice("immigrant_stage", ipm.immigrant_stage, cycle.stages)
-    seen, released, taken = (by_interval(tables.get(n), n, years, cycle.stages) for n in MANAGEMENT)
+    seen, released, taken = (by_interval(tables.get(n), n, years, classes) for n in MANAGEMENT)
     sighted = np.zeros_like(seen) if ipm.all_immigrants_seen else seen
     added = seen - sighted + released - taken
     fecundity = Fecundity(ipm.nest_days, ipm.brood_truncated)
-    return Dynamics(cycle, share, fecundity, ipm.immigrant_stage, added, sighted)
+    return Dynamics(cycle, classes, share, fecundity, ipm.immigrant_stage, added, sighted)

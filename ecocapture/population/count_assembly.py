@@ -6,7 +6,6 @@ import numpy as np
 
 from ecocapture.design.kinds import Positive, Probability
 from ecocapture.design.table_grid import RowVariables, TableRows
-from ecocapture.model.model_design import ModelDesign
 from ecocapture.population.counts import USUAL_COUNT_P, Counts, unused_by_error
 from ecocapture.population.dynamics import Dynamics
 from ecocapture.population.exact import Exact, check_most
@@ -42,25 +41,6 @@ def unused_by_counts(
     if not isinstance(process, Exact):
         unused["max_total"] = 'without process="exact" and counts'
     return unused
-
-
-def check_counts(structure: ModelDesign, dynamics: Dynamics, process: Process) -> None:
-    """Refuse a p that the counts cannot take as their own chance."""
-    if "p" not in process.uses:
-        return
-    design = structure.designs["p"]
-    dated = {*design.variables} & {*structure.occasions.names}
-    early = process.counts.counted[0] or dynamics.sighted[:, 0].any()
-    cure = 'Give count_p its own formula, such as "~ 1".'
-    if others := [name for name in design.variables if name not in dated]:
-        raise ValueError(
-            f'The counts take their chance from p, but p uses "{others[0]}", and so varies '
-            f"between animals. {cure}"
-        )
-    if dated and early and design.kind.over == "recaptures":
-        raise ValueError(
-            f"The counts take their chance from p, but p has no value in the first year. {cure}"
-        )
 
 
 def process_of(

@@ -297,8 +297,8 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         comparisons = {}
         sources = [name for name in SOURCES if name in tables]
         for source in sources if len(sources) > 1 else ():
-            if source == "X" and "phi" not in self._assembly.rows:
-                continue  # Such a phi does not exist without the histories.
+            if source == "X" and self._assembly.needs_histories(self.fit_.structure):
+                continue
             if source == "counts" and self.fit_.structure.hidden:
                 continue  # Nor does N_total without the counts.
             reduced = clone(self).set_params(times=self._assembly.times)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
 from typing import Any
 
 from ecocapture.histories.messages import check_choice, check_count
@@ -9,6 +10,7 @@ from ecocapture.population.flows import Flows
 
 Cells = Mapping[tuple[int, int], Any]
 CENSUSES = ("pre_breeding", "post_breeding")
+_MOST_STAGES = 40
 
 
 @dataclass(frozen=True)
@@ -72,25 +74,53 @@ def flows_of(cycle: LifeCycle, phi: Mapping[int, Any], f: Mapping[int, Any]) -> 
     return Flows(cycle.n_stages, next(shifted), next(shifted))
 
 
+def two_sex_flows(
+    cycle: LifeCycle, phi: Sequence[Mapping[int, Any]], f: Sequence[Mapping[int, Any]]
+) -> Flows:
+    """Return the flows of the females' stages and then the males'. Only females have young.
+
+    ``phi`` is that of the females and of the males, and ``f`` is the daughters and the sons.
+    """
+    n, (females, males) = cycle.n_stages, phi
+    # Before breeding, stage 1's phi is that of the young themselves. Any other is the mother's.
+    of_sons = {**females, 1: males[1]} if cycle.census == "pre_breeding" else females
+    flows = flows_of(cycle, females, f[0])
+    moves = {(i + n, j + n): cell for (i, j), cell in flows_of(cycle, males, f[1]).moves.items()}
+    sons = {(i, j + n): cell for (i, j), cell in flows_of(cycle, of_sons, f[1]).births.items()}
+    return Flows(2 * n, flows.moves | moves, flows.births | sons)
+
+
 def _pre_breeding(phi: Mapping[int, Any], f: Mapping[int, Any]) -> tuple[Cells, Cells]:
-    return {(1, 2): phi[2], (2, 2): phi[2]}, {(stage, 1): f[stage] * phi[1] for stage in f}
+    """Return the moves and births. Those counted at a stage have already survived it."""
+    older = {stage: min(stage + 1, len(phi)) for stage in phi}
+    moves = {(stage, later): phi[later] for stage, later in older.items()}
+    return moves, {(stage, 1): f[stage] * phi[1] for stage in f}
 
 
 def _nene(phi: Mapping[int, Any], f: Mapping[int, Any]) -> tuple[Cells, Cells]:
     """Return the nēnē's moves and births. Adults must live the half year until laying."""
-    return {(1, 2): phi[1], (2, 2): phi[2]}, {(2, 1): f[2] * phi[2] ** 0.5}
+    moves = {(stage, min(stage + 1, len(phi))): phi[stage] for stage in phi}
+    return moves, {(stage, 1): f[stage] * phi[stage] ** 0.5 for stage in f}
 
 
-_READY = {
-    "pre_breeding": LifeCycle(_pre_breeding, 2, census="pre_breeding"),
-    "nene": LifeCycle(_nene, 2, census="post_breeding", mothers=[2]),
-}
+_READY = ["pre_breeding", "nene"]
 
 
-def life_cycle_of(stated: Any) -> LifeCycle:
+def life_cycle_of(stated: Any, n_stages: int | None = None) -> LifeCycle:
     """Return the life cycle that the argument ``life_cycle`` is or names."""
     if isinstance(stated, LifeCycle):
+        if n_stages not in (None, stated.n_stages):
+            raise ValueError(
+                f"n_stages={n_stages!r}, but the LifeCycle has {stated.n_stages}. Leave it out."
+            )
         return stated
     if stated not in _READY:
-        raise ValueError(f"life_cycle={stated!r} is not a LifeCycle, nor one of {list(_READY)}.")
-    return _READY[stated]
+        raise ValueError(f"life_cycle={stated!r} is not a LifeCycle, nor one of {_READY}.")
+    n = 2 if n_stages is None else n_stages
+    if not isinstance(n, Integral) or not 2 <= n <= _MOST_STAGES:
+        raise ValueError(
+            f"n_stages={n!r} cannot be used. Give a whole number, 2 to {_MOST_STAGES}."
+        )
+    if stated == "pre_breeding":
+        return LifeCycle(_pre_breeding, n, census="pre_breeding")
+    return LifeCycle(_nene, n, census="post_breeding", mothers=range(2, n + 1))

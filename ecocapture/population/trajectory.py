@@ -53,12 +53,13 @@ class Trajectory:
         times = pd.DataFrame({"time": self.times})
         labels = {}
         if self.process is not None:
-            stages = pd.DataFrame({"stage": range(1, self.n_noise + 1)})
-            labels = {"N": cross(stages, times) if self.n_noise > 1 else times, "N_total": times}
+            labels = {"N": times, "N_total": times}
+            if self.matrix is not None and self.n_noise > 1:
+                labels["N"] = cross(self.matrix.classes.table(), times)
         if self.matrix is not None:
             rates = self.matrix.rates(self.at_estimates)
-            stages = pd.DataFrame({"stage": self.matrix.cycle.stages})
-            by_rate = pd.DataFrame(list(rates), columns=["rate", "stage"])
+            stages = self.matrix.classes.table()
+            by_rate = self.matrix.rate_labels(list(rates))
             labels |= {"growth_rate": cross(), "stable_stage": stages}
             labels |= {"sensitivity": by_rate, "elasticity": by_rate}
         return labels

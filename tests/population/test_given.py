@@ -54,11 +54,17 @@ def ipm(**settings):
     "parameter", ["phi", "f", "S", "immigration", "count_p", "count_dispersion"]
 )
 def test_the_integrated_model_refuses_what_its_rows_lack(parameter, variable):
+    # Survival is averaged over a covariate that a bird keeps for life, but not over a changing one.
+    histories = X
+    if (parameter, variable) == ("phi", "sex"):
+        histories = X.drop(columns="sex").assign(**{f"sex{year}": year % 2 for year in YEARS})
     for setting in spellings(variable):
         # A random term's grouping is refused earlier if it is no variable at all.
         message = rf'{parameter} uses "{variable}", which the .* lack|{parameter} has \(1 \| sex\)'
         with pytest.raises(ValueError, match=message):
-            ipm(**{parameter: setting}).fit(X, counts=COUNTS, productivity=BROODS, nests=NESTS)
+            ipm(**{parameter: setting}).fit(
+                histories, counts=COUNTS, productivity=BROODS, nests=NESTS
+            )
 
 
 @pytest.mark.parametrize("variable", ["Age", "age", "cohort", "seen_last"])

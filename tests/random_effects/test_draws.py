@@ -216,7 +216,7 @@ def test_power_shows_the_cost_of_ignoring_years():
 
 def test_survival_is_not_shrunk_twice():
     counts = {"time": range(1, 10), "count": 100}
-    with pytest.raises(ValueError, match="shrunk twice"):
+    with pytest.warns(UserWarning, match="shrunk twice"):
         IntegratedPopulation(phi=YEARS).fit(fitted_years(), counts=counts)
 
 
