@@ -1,13 +1,13 @@
 """``N_total`` in a formula: a population's hidden number, which is part of the point.
 
-Each year's total has a coordinate u, and is ``reference * exp(UNIT * u)``. A formula is first
-evaluated at the reference totals, which stand in the occasions' data. To that it adds the change
-from there, which is exact for any column that is a sum of multiples of N, log N and N squared.
+Each year's total has a coordinate, which measures it from a reference. A formula is first evaluated
+at the reference totals, which stand in the occasions' data. To that it adds the change from there,
+which is exact for any column that is a sum of multiples of N, log N and N squared.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -22,14 +22,26 @@ from ecocapture.hmm.backend import Array, Backend
 
 # The variable, and the design whose coordinates hold it.
 TOTAL, HIDDEN = "N_total", "hidden_totals"
-# The change in a total's log for one unit of its coordinate.
-UNIT = 0.2
+# One unit of a total's coordinate, as a share of its reference. The scale is linear, where the
+# Laplace approximation is best, but bends to stay positive below about this second share.
+_UNIT, _BEND = 0.2, 0.05
 # The slot of each function of the total, and its power; 0 stands for the log.
 POWERS = {"times log N": 0, "times N": 1, "times N squared": 2}
 # The totals at which a formula's columns are tried, as shares of the mean reference.
 _NODES = np.array([0.3, 0.6, 1.0, 1.4, 2.0, 3.0])
 # A population that has died out counts as this many, so that its log is finite.
 _LEAST_TOTAL = 0.5
+
+
+def ratio_at(coordinates: Any) -> Any:
+    """Return the totals over their references, for an array or a traced one. It is 1 at 0."""
+    line = coordinates * _UNIT + (1 - _BEND**2)
+    return (line + (line * line + 4 * _BEND**2) ** 0.5) / 2
+
+
+def log_slope(totals: Traced, ratio: Traced) -> Traced:
+    """Return the log of the totals' derivatives in their coordinates."""
+    return (totals * ratio * _UNIT / (ratio * ratio + _BEND**2)).apply("log")
 
 
 @dataclass(frozen=True)
@@ -41,12 +53,13 @@ class HiddenTotals:
 
     def totals(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(point, year)`` totals."""
-        return self.reference * np.exp(UNIT * points[:, self.positions])
+        return self.reference * ratio_at(points[:, self.positions])
 
     def with_totals(self, points: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """Return a copy of some points that has these ``(point, year)`` totals."""
         points = np.array(points)
-        points[:, self.positions] = np.log(np.maximum(totals, _LEAST_TOTAL) / self.reference) / UNIT
+        ratio = np.maximum(totals, _LEAST_TOTAL) / self.reference
+        points[:, self.positions] = (ratio - _BEND**2 / ratio - 1 + _BEND**2) / _UNIT
         return points
 
 
@@ -74,11 +87,10 @@ class TotalsPart:
 
     def changes(self, coordinates: Traced) -> Mapping[str, Traced]:
         """Return, by slot, how far each function of the total is from its reference."""
-        log = self.year(coordinates) * UNIT
+        ratio = ratio_at(self.year(coordinates))
+        relative = Traced(ratio.xp, self.relative)
         return {
-            slot: (log * power).apply("expm1") * Traced(log.xp, self.relative**power)
-            if power
-            else log
+            slot: (ratio**power - 1) * relative**power if power else ratio.apply("log")
             for slot, power in POWERS.items()
         }
 

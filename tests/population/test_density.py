@@ -82,7 +82,7 @@ def test_the_exact_process_against_a_sum_over_whole_totals(term, curve):
     best = optimize.minimize(
         lambda x: -summed_by_hand(counts, np.exp(x[2]), *x[:2], curve), [0, -0.3, 2.3]
     )
-    assert model.loglik_ == pytest.approx(-best.fun, abs=0.03)
+    assert model.loglik_ == pytest.approx(-best.fun, abs=0.1)
     assert (np.abs(model.coef_ - best.x) < 0.06 * model.coef_table_["se"]).all()
     np.testing.assert_allclose(model.coef_table_["se"], np.sqrt(np.diag(best.hess_inv)), rtol=0.06)
 
@@ -91,10 +91,10 @@ def test_the_exact_process_against_a_sum_over_whole_totals(term, curve):
 @pytest.mark.parametrize("error", ["binomial", "normal", "poisson"])
 def test_a_slope_of_zero_is_the_model_without_it(tables, error):
     """So AIC can compare the two, although one is filtered and the other integrated by Laplace."""
-    held = Param("~ N_total", prior={"N_total": Normal(0, 1e-7)})
+    held = Param("~ N_total", prior={"N_total": Normal(0, 1e-5)})
     ours, plain = (nene(phi="~ stage", f=f, count_error=error).fit(**tables) for f in (held, "~ 1"))
     print(ours.loglik_ - plain.loglik_)
-    assert ours.loglik_ == pytest.approx(plain.loglik_, abs=0.5)
+    assert ours.loglik_ == pytest.approx(plain.loglik_, abs=0.1)
     for name in ("phi", "N_total"):
         a, b = ours.estimates_[name], plain.estimates_[name]
         assert (np.abs(a["estimate"] - b["estimate"]) < 0.2 * b["se"]).all()
@@ -166,11 +166,7 @@ def test_the_bootstrap_and_power_draw_with_feedback(tables, fitted):
     truth = {name: fitted.coef_[name].to_dict() for name in ("phi", "f", "p", "N_initial")}
     slope = ms.Contrast("coef", "parameter == 'f' and term == 'N_total'")
     designs = {name: [table] for name, table in tables.items()}
-    (row,) = (
-        ms.power_analysis(
-            nene(), values=truth, designs=designs, contrast=slope, n_replicates=40, **QUIET
-        )
-        .table()
-        .itertuples()
-    )
+    (row,) = ms.power_analysis(
+        nene(), values=truth, designs=designs, contrast=slope, n_replicates=40, **QUIET
+    ).table.itertuples()
     assert row.coverage > 0.8

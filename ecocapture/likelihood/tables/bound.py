@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecocapture.design.bound import BoundParameter
-from ecocapture.design.hidden_totals import HIDDEN, TOTAL, UNIT
+from ecocapture.design.hidden_totals import HIDDEN, TOTAL, log_slope, ratio_at
 from ecocapture.design.predictor import Window
 from ecocapture.design.table_grid import TableRows
 from ecocapture.hmm.autodiff import Node, Traced, unwind
@@ -69,7 +69,7 @@ class TableValues:
         }
         if self.hidden is not None and self._has_totals:
             values[HIDDEN] = as_series(inputs[HIDDEN])
-            values[TOTAL] = (values[HIDDEN] * UNIT).apply("exp") * Traced(xp, self._reference)
+            values[TOTAL] = ratio_at(values[HIDDEN]) * Traced(xp, self._reference)
         for name, array in self.arrays.items():
             shared = samples is None or array.shape[1] == 1
             values[name] = Traced(xp, array if shared else xp.take(array, samples, axis=1))
@@ -109,8 +109,11 @@ class BoundTable:
         loglik = self.data.loglik(values)
         if HIDDEN not in values:
             return loglik
-        normal = values[HIDDEN] * values[HIDDEN] / 2 + np.log(UNIT * np.sqrt(2 * np.pi))
-        return sum_over_rows(sum_over_time(loglik)) + sum_over_time(np.log(values[TOTAL]) + normal)
+        scores = values[HIDDEN]
+        ours = (
+            log_slope(values[TOTAL], ratio_at(scores)) + (scores * scores + np.log(2 * np.pi)) / 2
+        )
+        return sum_over_rows(sum_over_time(loglik)) + sum_over_time(ours)
 
     def in_parts(self, n_points: int) -> Iterator[slice]:
         """Yield slices of a batch that are small enough to work on at once."""
