@@ -5,8 +5,8 @@ delta method then takes that for known. Here the SDs go on a grid. At each node 
 coordinates are refitted, and integrated out by Laplace's method. That gives a mixture of normal
 distributions, as in an integrated nested Laplace approximation.
 
-Equal ranges of an SD's square root have equal weight. Equal ranges of its log would put all the
-weight at 0, and those of the SD itself give a mean growth rate far wider intervals than it needs.
+Each SD has a half-Cauchy weight. A flat one gives noisy counts a long tail of huge SDs, and so far
+wider intervals than they need.
 """
 
 from collections.abc import Callable
@@ -24,6 +24,8 @@ _MOST_ROUNDS = 8
 _BELOW, _ABOVE = 3.0, 4.0
 # The lightest nodes are dropped, up to this much weight in all.
 _DROPPED = 0.01
+# The median of the half-Cauchy weight, in units of the SD's usual value.
+_MEDIAN = 2.0
 _STEP = 1e-6
 _BISECTIONS = 20
 # A weak pull keeps a refitted coordinate within about 2 logits of its estimate. Where a large SD
@@ -104,7 +106,7 @@ def average_over_scales(
     Parameters
     ----------
     origin
-        The estimate, but with each SD at the value that counts as 1.
+        The estimate, but with each SD at its usual value, which counts as 1.
     scales
         The ``(SD, coordinate)`` directions that add 1 to the log of each SD.
     others
@@ -128,7 +130,7 @@ def average_over_scales(
         )
         if not (usable := np.isfinite(logs)).any():
             return None
-        shares = np.sqrt(sds + width / 2) - np.sqrt(np.maximum(sds - width / 2, 0))
+        shares = np.arctan((sds + width / 2) / _MEDIAN) - np.arctan((sds - width / 2) / _MEDIAN)
         weights = special.softmax(logs + np.log(shares).sum(axis=1))
         shifts, visited = (means - unshifted)[usable], sds[usable]
         better = _better_ranges(ranges, sds, weights, width)

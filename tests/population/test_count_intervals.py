@@ -35,8 +35,8 @@ def test_the_mean_of_a_normal_sample_gets_a_t_interval(highest):
     origin, ranges = np.array([y.mean(), 0]), np.array([[0], [highest]])
     mixture = average_over_scales(objective, origin, np.eye(2)[1:], np.eye(2)[:1], ranges)
     found = 1.96 * mixture.error(origin[:1], mixture.stencil()[:, :1], 1.96)
-    # Integrating the SD against its weight, SD ** -0.5, leaves n - 1.5 degrees of freedom.
-    df = len(y) - 1.5
+    # Integrating the SD against a weight that is nearly flat leaves n - 2 degrees of freedom.
+    df = len(y) - 2
     assert found == pytest.approx(stats.t.ppf(0.975, df) * y.std() / np.sqrt(df), rel=0.03)
     draws = mixture.draw(4000, np.random.default_rng(0))[:, 0]
     assert (np.abs(draws - y.mean()) < found).mean() == pytest.approx(0.95, abs=0.012)
