@@ -1,6 +1,6 @@
 """The event codes that the models share."""
 
-from ecocapture.histories.core import FOUND_DEAD, SEEN, UNSEEN
+from ecocapture.histories.core import DEAD_IN_STAGES, FOUND_DEAD, SEEN, UNSEEN
 
 __all__ = [
     "DEAD_IN_STAGES",
@@ -12,8 +12,6 @@ __all__ = [
     "UNSEEN",
 ]
 
-# Where codes are stages, 2 is taken, so "found dead" is a letter.
-DEAD_IN_STAGES = "D"
 # A capture whose stage was not recorded, and a recapture in data that never record it then.
 UNCLASSIFIED, SEEN_AGAIN = "U", "again"
 # Histories that record sex at each capture, as unknown, female or male, can be pooled as they are.

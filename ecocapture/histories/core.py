@@ -12,6 +12,8 @@ from ecocapture.histories.containers import select_columns
 from ecocapture.histories.messages import refuse_rows
 
 UNSEEN, SEEN, FOUND_DEAD = "0", "1", "2"
+# Where codes are stages, 2 is taken, so "found dead" is a letter.
+DEAD_IN_STAGES = "D"
 UNSURVEYED = -1
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecocapture.histories.core import FOUND_DEAD
+from ecocapture.histories.core import DEAD_IN_STAGES, FOUND_DEAD
 from ecocapture.histories.messages import check_choice
 from ecocapture.preprocessing.records import Records
 from ecocapture.preprocessing.spellings import label_key
@@ -86,8 +86,10 @@ def with_deaths(
     A death goes on the occasion that it falls in. It goes on the next if it falls between
     occasions, or if the animal was seen alive on that one.
     """
-    if FOUND_DEAD in alphabet:
-        raise ValueError(f'"{FOUND_DEAD}" is both a state and the code for found dead. Recode it.')
+    has_stages = any(state.isdecimal() and int(state) > 1 for state in alphabet)
+    found_dead = DEAD_IN_STAGES if has_stages else FOUND_DEAD
+    if found_dead in alphabet:
+        raise ValueError(f'"{found_dead}" is both a state and the code for found dead. Recode it.')
     when = begun + (~during | (codes[owners, begun] > 0))
     if (late := when == codes.shape[1]).any():
         warnings.warn(
@@ -97,4 +99,4 @@ def with_deaths(
         )
     codes = codes.copy()
     codes[owners[~late], when[~late]] = len(alphabet)
-    return codes, (*alphabet, FOUND_DEAD)
+    return codes, (*alphabet, found_dead)

@@ -234,6 +234,21 @@ def test_prompt_recoveries_raise_no_alarm(n):
         assert not JollySeber(pent="~ 1", r="~ 1").fit(X).fit_.doubts
 
 
+def test_field_records_with_stages_get_the_codes_of_the_model():
+    records = pd.DataFrame(
+        [
+            ["a", "2020-05-01", "1", "released"],
+            ["a", "2021-05-01", "2", "released"],
+            ["a", "2022-05-01", None, "dead"],
+            ["b", "2021-05-01", None, "released"],
+            ["b", "2022-05-01", "2", "released"],
+        ],
+        columns=["id", "date", "stage", "fate"],
+    )
+    reader = ec.CaptureHistories(state="stage", unknown_state="U", fate="fate")
+    assert reader.fit_transform(records)["ch"].tolist() == ["12D", "0U2"]
+
+
 SEXED = pd.DataFrame({"ch": ["120", "022", "1D0"], "sex": ["F", "M", None]})
 
 
