@@ -111,7 +111,7 @@ CASES = {
             hidden=ec.MissingGroup(levels=["F", "M"]),
         ),
         {
-            "phi": {"Intercept": 0.0, "stage[T.2]": 1.4, "sex[T.M]": -0.4},
+            "phi": [[0.5, 0.8], [0.4, 8 / 11]],
             "p": 0.6,
             "pent": 0.125,
             "r": [0.3, 0.5],

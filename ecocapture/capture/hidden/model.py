@@ -85,7 +85,9 @@ class TraitModel(MultieventModel):
     def _check_structure(self, structure: HistoryDesign, histories: Histories) -> None:
         for trait in traits_of(self):
             trait._check(structure, histories)
-        for trait in recorded_traits(self):
+        # Animals never seen are counted by group, so a hidden trait cannot be a group too.
+        grouped = [] if structure.scheme.starts_at_capture else structure.groups
+        for trait in (trait for trait in recorded_traits(self) if trait._axis in grouped):
             for name, design in structure.in_histories.items():
                 if trait._axis in design.variables and trait._axis not in design.kind.axes:
                     raise ValueError(
