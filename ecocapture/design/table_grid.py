@@ -26,11 +26,14 @@ class RowVariables:
         ``occasion_data`` too, and "age" for ``Age``.
     cure
         What a user can do about a variable that they lack.
+    are_linked
+        Whether the likelihood ties all the rows together, as a state-space model does its counts.
     """
 
     rows: str
     built_in: Sequence[str] = ("time",)
     cure: str = "Remove it."
+    are_linked: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from ecocapture.design.grid import Grid
 from ecocapture.design.limits import check_size
 from ecocapture.design.random_coordinates import RandomCoordinates
+from ecocapture.design.table_grid import TableGrid
 from ecocapture.inference.joint import Layout
 from ecocapture.likelihood.total import Likelihood
 
@@ -47,7 +48,12 @@ def levels_on(placed: RandomCoordinates, grid: Grid) -> np.ndarray:
 
 
 def _uses(placed: RandomCoordinates, grid: Grid) -> _Uses | None:
-    """Return the rows and levels that occur together, or None if all the rows have the same."""
+    """Return the rows and levels that occur together, or None if they form no blocks.
+
+    They form none if all the rows have the same levels, or if the rows are not independent.
+    """
+    if isinstance(grid, TableGrid) and grid.table_rows.variables.are_linked:
+        return None
     levels = levels_on(placed, grid)
     if levels.shape[2] == 1:
         return None

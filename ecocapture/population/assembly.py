@@ -164,7 +164,7 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
     # Without counts, histories can have a phi that a stage matrix cannot hold.
     has_matrix = process is not None or not _follows_histories(ipm, captures, years)
     yearly = ["phi", *kinds] if has_matrix else list(kinds)
-    own_rows = count_rows(len(years)) | breeding.rows
+    own_rows = count_rows(process, len(years)) | breeding.rows
     marked = [f"{histories.weight.sum():,.0f} marked animals"] if histories else []
     known = [*MANAGEMENT, "X"] if is_two_step else MANAGEMENT
     notes = [_YEAR_OF_F, *breeding.notes] if has_matrix else [_NO_MATRIX]
@@ -181,7 +181,7 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
         starts={"phi": phi},
         derive=partial(Trajectory, dynamics if has_matrix else None),
         latent=[name for name in kinds if name == NOISE],
-        latent_scales=[name for name in kinds if name == "count_sd"],
+        latent_scales=[name for name in kinds if name in ("count_sd", "process_sd")],
         notes=[*(captures.notes if captures else ()), *notes],
         known_tables={name: tables[name] for name in known if name in tables},
         unused=_unused(ipm, tables, dynamics, process, captures, years),

@@ -1,6 +1,9 @@
 """From the integrated model's counts and settings to the model of its hidden numbers."""
 
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 
@@ -16,16 +19,15 @@ from ecocapture.population.kalman import Kalman
 from ecocapture.population.process import Process
 from ecocapture.population.sampled import Sampled
 
-COUNT_SOURCES = ("counts", "classified")
+COUNT_SOURCES = ("counts", "classified", "chicks")
 _COUNT_PARAMETERS = ("count_sd", "count_dispersion", "count_p")
-_BY_YEAR = "Remove it or, if it has one value a year, give it in occasion_data."
+_BY_YEAR = "Remove it, or give it as a column of the counts or by year in occasion_data."
 
 
-def count_rows(n_years: int) -> dict[str, TableRows]:
+def count_rows(process: Process | None, n_years: int) -> dict[str, TableRows]:
     """Return the rows of each parameter that only the counts use."""
-    return dict.fromkeys(
-        _COUNT_PARAMETERS, TableRows.yearly(RowVariables("the counts", cure=_BY_YEAR), n_years)
-    )
+    yearly = TableRows.yearly(RowVariables("the counts", cure=_BY_YEAR), n_years)
+    return {**dict.fromkeys(_COUNT_PARAMETERS, yearly), **(process.own_rows if process else {})}
 
 
 def unused_by_counts(
@@ -33,11 +35,14 @@ def unused_by_counts(
 ) -> dict[str, str]:
     """Return the arguments that these counts leave without a use, each with the reason."""
     if process is None:
-        unused = dict.fromkeys([*_COUNT_PARAMETERS, "initial", "process"], "without counts")
+        others = ["initial", "process", "process_sd", "chicks_per_adult"]
+        unused = dict.fromkeys([*_COUNT_PARAMETERS, *others], "without counts")
     else:
         unused = unused_by_error(ipm.count_error, _COUNT_PARAMETERS)
         if dynamics.sighted.any():
             unused.pop("count_p", None)
+        if "chicks" not in process.counts.given:
+            unused["chicks_per_adult"] = "without the table chicks"
     if not isinstance(process, Exact):
         unused["max_total"] = 'without process="exact" and counts'
     return unused
@@ -59,8 +64,24 @@ def process_of(
         )
     counts = Counts.read(ipm.count_error, years, read.get("counts"), read.get("classified"))
     if not counts.size:
+        if "chicks" in read:
+            warnings.warn(
+                "Without counts, chicks can have no effect. Add counts, or leave that out.",
+                stacklevel=5,
+            )
         return None, {}
+    if "chicks" in read:
+        counts = counts.with_chicks(read["chicks"], years, _chicks_per_adult(ipm))
     kinds, shared = counts.kinds(), ["phi", *FECUNDITY_PARAMETERS]
+    own_rows = counts.own_rows(ipm, years)
+    kinds |= {name: replace(kinds[name], over="occasions") for name in own_rows}
+    if "count_p" in own_rows and dynamics.sighted.any():
+        raise ValueError(
+            "With all_immigrants_seen=False, count_p is an immigrant's chance of being seen, so it "
+            "cannot use the columns of counts. Remove them, or set all_immigrants_seen=True."
+        )
+    if ipm.process_sd is not None:
+        kinds["process_sd"] = Positive(over="intervals", start=0.05)
     if ipm.immigration is not None:
         kinds["immigration"] = Positive(over="intervals", start=0.05 * counts.first)
     if dynamics.sighted.any():
@@ -70,17 +91,52 @@ def process_of(
             raise ValueError("Without histories there is no p. Give count_p a value or a prior.")
         del kinds["count_p"]
         shared.append("p")
+    if "count_p" not in kinds:
+        counts.warn_of_sites()
     arguments = rows, [*shared, *kinds], dynamics, counts, ipm.initial
     if ipm.process not in ("normal", "exact"):
         raise ValueError(f'process={ipm.process!r} is not "normal" or "exact".')
     if ipm.process == "normal":
-        return Sampled(*arguments) if ipm.method == "nuts" else Kalman(*arguments), kinds
+        method = Sampled if ipm.method == "nuts" else Kalman
+        return method(*arguments, own_rows=own_rows), kinds
     if ipm.method == "nuts" or counts.aged.any() or dynamics.sighted.any() or ipm.initial:
         raise ValueError(
             'process="exact" follows one whole total from a Poisson start, by method="ml". It '
             "takes no classified counts, no initial=, and only immigrants that are all seen."
         )
-    largest = np.nanmax(counts.total) * (2.5 if "count_p" in counts.kinds() else 1.5)
-    most = ipm.max_total or int(largest) + 30
+    if ipm.process_sd is not None:
+        raise ValueError('process="exact" takes no process_sd. Remove it, or use process="normal".')
+    if "chicks" in read and len(dynamics.adults) < dynamics.n_stages:
+        raise ValueError(
+            'process="exact" follows only the total, and chicks bound the adults, which are a part '
+            'of it in this life cycle. Leave chicks out, or use process="normal".'
+        )
+    most = ipm.max_total or _usual_most(counts)
     check_most(most)
-    return Exact(*arguments, most), kinds
+    if most <= counts.least_adults.max():
+        raise ValueError(
+            f"The chicks need {counts.least_adults.max():.0f} adults. Raise max_total."
+        )
+    return Exact(*arguments, most, own_rows=own_rows), kinds
+
+
+def _usual_most(counts: Counts) -> int:
+    """Return a limit on the total that is well above what the counts suggest."""
+    if "count_p" not in counts.kinds():
+        largest = 1.5 * np.nanmax(counts.total)
+    else:
+        # Counts of different sites add up, though repeats of one site do not.
+        largest = max(2.5 * np.nanmax(counts.total), 1.5 * np.nansum(counts.total, axis=2).max())
+    return int(max(largest, 1.5 * counts.least_adults.max())) + 30
+
+
+def _chicks_per_adult(ipm: IntegratedOptions) -> float:
+    """Return the most chicks that an adult can raise, or refuse what was stated."""
+    stated = ipm.chicks_per_adult
+    if not isinstance(stated, Real) or isinstance(stated, bool) or not 0 < float(stated) < np.inf:
+        raise ValueError(
+            f"chicks_per_adult={stated!r} cannot be used with the table chicks. Give the most "
+            "chicks that one counted adult can raise: the largest brood if you count females or "
+            "pairs, and half of it if you count both sexes."
+        )
+    return float(stated)

@@ -10,11 +10,13 @@ import pandas as pd
 from scipy import special
 
 from ecocapture.design.kinds import Positive, Probability
+from ecocapture.design.table_grid import TableRows
+from ecocapture.histories.labels import find_column
 from ecocapture.histories.messages import check_choice
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Array
-from ecocapture.likelihood.tables.data import by_time
 from ecocapture.model.declaration import Values
+from ecocapture.population.count_slots import Slots, rows_by_parameter
 from ecocapture.population.field_table import FieldTable
 from ecocapture.population.special import log_rising, normal_density
 
@@ -28,6 +30,8 @@ ERRORS = {
     "beta_binomial": ("count_p", "count_dispersion"),
 }
 USUAL_COUNT_P = 0.7
+# The bound on the adults in a year without chicks. It is too low to have any effect.
+_NO_BOUND = -1e9
 
 
 def unused_by_error(error: str, names: Sequence[str]) -> dict[str, str]:
@@ -37,26 +41,34 @@ def unused_by_error(error: str, names: Sequence[str]) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Counts:
-    """Yearly totals, and the young among the animals classified by age.
+    """Counts of the total, the young among the animals classified by age, and chicks.
+
+    The rows of one year lie side by side, in slots. Each is independent given the numbers.
 
     Attributes
     ----------
     given
-        For the column "count" and for "young": its table, and the position of each row's year.
-    total, young
-        Each ``(sample, year)``. They matter only in the years that are `counted` and `aged`.
-    counted, classified
-        By year: whether there was a count, and the number classified.
+        For "count", "young" and "chicks": its table, and the place of each row.
+    total, young, chicks
+        Each ``(sample, year, slot)``. They matter only where `counted`, `aged` and `has_chicks`.
+    counted, classified, has_chicks
+        By year and slot: whether there was a count, the number classified, and whether chicks were
+        counted.
+    chicks_per_adult
+        The most chicks that one adult can raise.
     numbers
         For samples that were drawn, the ``(stage, sample, year)`` true numbers.
     """
 
     error: str
-    given: Mapping[str, tuple[FieldTable, np.ndarray]]
+    given: Mapping[str, Slots]
     total: np.ndarray
     young: np.ndarray
+    chicks: np.ndarray
     counted: np.ndarray
     classified: np.ndarray
+    has_chicks: np.ndarray
+    chicks_per_adult: float = 1.0
     numbers: np.ndarray | None = None
 
     @classmethod
@@ -64,31 +76,35 @@ class Counts:
         cls, error: str, years: np.ndarray, counts: FieldTable | None, ages: FieldTable | None
     ) -> Self:
         check_choice("count_error", error, ERRORS)
-        total, young, classified = np.full((3, len(years)), np.nan)
+        total, young, classified = np.full((3, len(years), 1), np.nan)
         given = {}
         if counts is not None:
-            least, whole = -np.inf if error == "normal" else 0, "normal" not in error
-            values = counts.numbers("count", least, whole, missing=True)
-            if error == "lognormal":
-                cure = "A log-normal count is never 0. Use another count_error."
-                counts.refuse(values == 0, "count", cure)
-            # Normal errors can make a count negative, but hardly ever a whole number too.
-            if len(codes := values[(values < 0) & (values % 1 == 0)]):
-                warnings.warn(
-                    f"{counts.name} has a count of {codes[0]:g}, which is used as it is. If that "
-                    "is a code for a missing count, leave the cell empty.",
-                    stacklevel=2,
-                )
-            total = counts.by_year(values, years)
-            given["count"] = counts, counts.position("time", years)
+            values = _read_totals(counts, error)
+            given["count"] = Slots.of(counts, years)
+            total = given["count"].spread(values)
         if ages is not None:
             n_young, n_classified = ages.numbers("young"), ages.numbers("classified")
             cure = "It cannot be more than the number classified."
             ages.refuse(n_young > n_classified, "young", cure)
-            young, classified = ages.by_year(n_young, years), ages.by_year(n_classified, years)
-            given["young"] = ages, ages.position("time", years)
+            given["young"] = Slots.of(ages, years)
+            young, classified = map(given["young"].spread, (n_young, n_classified))
         young, classified = np.nan_to_num([young, classified])
-        return cls(error, given, total[None], young[None], np.isfinite(total), classified)
+        chicks = np.zeros((1, len(years), 1))
+        counted = np.isfinite(total)
+        return cls(
+            error, given, total[None], young[None], chicks, counted, classified, chicks[0] > 0
+        )
+
+    def with_chicks(self, table: FieldTable, years: np.ndarray, per_adult: float) -> Self:
+        """Return the counts with a table of chicks, which bound the number of adults from below."""
+        chicks = table.by_year(table.numbers("count", missing=True), years)[:, None]
+        return replace(
+            self,
+            given={**self.given, "chicks": Slots.of(table, years)},
+            chicks=np.nan_to_num(chicks)[None],
+            has_chicks=np.isfinite(chicks),
+            chicks_per_adult=per_adult,
+        )
 
     @property
     def n_years(self) -> int:
@@ -96,23 +112,33 @@ class Counts:
 
     @property
     def aged(self) -> np.ndarray:
-        """For each year, whether any animals were classified."""
+        """For each year and slot, whether any animals were classified."""
         return self.classified > 0
+
+    @property
+    def least_adults(self) -> np.ndarray:
+        """The ``(sample, year, 1)`` whole number of adults that the chicks prove."""
+        return np.ceil(self.chicks / self.chicks_per_adult - 1e-9)
 
     @property
     def size(self) -> int:
         return int(self.counted.sum() + self.aged.sum())
 
     @property
+    def _largest_by_year(self) -> np.ndarray:
+        """The first sample's largest count in each year that has one."""
+        return np.where(self.counted, self.total[0], -np.inf).max(axis=1)[self.counted.any(axis=1)]
+
+    @property
     def first(self) -> float:
         """A guess at the first year's number."""
-        seen = self.total[0, self.counted]
+        seen = self._largest_by_year
         guess = max(seen[0] if len(seen) else 100, 1)
         return guess / USUAL_COUNT_P if "count_p" in ERRORS[self.error] else guess
 
     def kinds(self) -> dict[str, Probability]:
         """Return the parameters of the error."""
-        steps = np.diff(self.total[0, self.counted])
+        steps = np.diff(self._largest_by_year)
         sd = max(np.abs(steps).mean() if len(steps) else 0, 0.05 * self.first)
         share = Probability if self.error == "beta_binomial" else Positive
         kinds = {
@@ -122,8 +148,29 @@ class Counts:
         }
         return {name: kinds[name] for name in ERRORS[self.error]}
 
+    def own_rows(self, options: Any, years: np.ndarray) -> dict[str, TableRows]:
+        """Return the counts' rows for each parameter of the error that uses their columns."""
+        if not self.counted.any():
+            return {}
+        rows = self.given["count"].formula_rows(self.counted)
+        return rows_by_parameter(rows, self.kinds(), options, years)
+
+    def warn_of_sites(self) -> None:
+        """Warn of several sites in a year. Call it if no parameter can hold each site's share."""
+        if self.counted.shape[1] == 1:
+            return
+        table, year = self.given["count"].table, self.given["count"].year
+        column = find_column(table.frame.columns, "site")
+        if column is not None and table.frame[column].groupby(year).nunique().max() > 1:
+            warnings.warn(
+                f"{table.name} has several sites in a year, but each row is taken as a count of "
+                "the whole population. If the sites hold different animals, add up their counts; "
+                'or, in IntegratedPopulation, use count_error="binomial" with count_p="~ site".',
+                stacklevel=5,
+            )
+
     def arrays(self) -> dict[str, np.ndarray]:
-        """Return the constants that the densities need. A year without a count has a 1."""
+        """Return the constants that the densities need. An empty slot has a count of 1."""
         count, young, n = np.where(self.counted, self.total, 1), self.young, self.classified
         series = {
             "count": count,
@@ -131,24 +178,31 @@ class Counts:
             "counted": self.counted,
             "young": young,
             "classified": n,
+            "aged": self.aged,
             "log ways": -np.log1p(n) - special.betaln(young + 1, n - young + 1),
+            # A continuous number stands for the whole number that is nearest to it.
+            "least adults": np.where(self.chicks > 0, self.least_adults - 0.5, _NO_BOUND),
         }
-        return {name: by_time(values) for name, values in series.items()}
+        return {name: np.array(x, ndmin=3).swapaxes(0, 1) for name, x in series.items()}
 
-    def by_source(self, of_count: Any, of_young: Any) -> dict[str, np.ndarray]:
-        """Return ``(..., year)`` arrays for the two columns as ``(..., row)`` arrays by table."""
-        series = {"count": of_count, "young": of_young}
-        return {table.name: series[column][..., at] for column, (table, at) in self.given.items()}
+    def by_source(self, of_count: Any, of_young: Any, of_chicks: Any = None) -> dict[str, Any]:
+        """Return ``(..., year, slot)`` arrays as ``(..., row)`` arrays by table, but for None."""
+        series = {"count": of_count, "young": of_young, "chicks": of_chicks}
+        return {
+            slots.table.name: slots.gather(series[name])
+            for name, slots in self.given.items()
+            if series[name] is not None
+        }
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the first sample's tables. Drawn counts have the true total, ``N``."""
-        tables = {}
-        for column, (table, year) in self.given.items():
-            series = self.total if column == "count" else self.young
-            values = pd.Series(series[0, year], table.frame.index)
+        tables, drawn = {}, self.by_source(self.total[0], self.young[0], self.chicks[0])
+        for name, slots in self.given.items():
+            table, column = slots.table, "young" if name == "young" else "count"
+            values = pd.Series(drawn[table.name], table.frame.index)
             frame = table.frame.assign(**{column: values.where(table.frame[column].notna())})
-            if column == "count" and self.numbers is not None:
-                frame = frame.assign(N=self.numbers[:, 0, year].sum(axis=0))
+            if name == "count" and self.numbers is not None:
+                frame = frame.assign(N=self.numbers[:, 0, slots.year].sum(axis=0))
             tables[table.name] = frame
         return tables
 
@@ -163,7 +217,7 @@ class Counts:
         if "count_p" in errors:
             p = errors["count_p"]
             return p, n * p * (1 - p) * (1 + (n - 1) * extra)
-        return 1, n * (1 + n * extra)
+        return 1, n * (1 + n * extra) if "count_dispersion" in errors else n
 
     def density(
         self, n: Traced, errors: Mapping[str, Any], values: Values, whole: bool = False
@@ -187,7 +241,7 @@ class Counts:
         return density * values["counted"]
 
     def age_density(self, share: Traced, values: Values) -> Traced:
-        """Return the binomial log-probability of each year's young."""
+        """Return the binomial log-probability of the young in each slot."""
         young, older = values["young"], values["classified"] - values["young"]
         return share.apply("log") * young + (-share).apply("log1p") * older + values["log ways"]
 
@@ -195,11 +249,17 @@ class Counts:
         self,
         numbers: np.ndarray,
         young_classes: Sequence[int],
+        adult_classes: Sequence[int],
         errors: Mapping[str, np.ndarray],
         rng: np.random.Generator,
     ) -> Self:
-        """Return new counts of ``(stage, sample, year)`` numbers."""
-        n = numbers.sum(axis=0)
+        """Return new counts of ``(stage, sample, year)`` numbers.
+
+        ``errors`` are ``(sample, year, slot)``. Chicks are as they were counted, or as many as
+        these adults could raise if that is fewer.
+        """
+        whole = numbers.sum(axis=0)[..., None]
+        n = np.repeat(whole, self.counted.shape[1], axis=2)
         total: np.ndarray
         if self.error == "normal":
             total = rng.normal(n, errors["count_sd"])
@@ -216,14 +276,42 @@ class Counts:
                 size = 1 / errors["count_dispersion"] - 1
                 p = rng.beta(p * size, (1 - p) * size)
             total = rng.binomial(np.rint(n).astype(int), p)
-        share = numbers[list(young_classes)].sum(axis=0) / np.where(n != 0, n, 1)
-        young = rng.binomial(self.classified.astype(int), share)
-        return replace(self, total=total, young=young, numbers=numbers)
+        n_young, n_adults = (
+            numbers[[*k]].sum(0)[..., None] for k in (young_classes, adult_classes)
+        )
+        young = rng.binomial(self.classified.astype(int), n_young / np.where(whole != 0, whole, 1))
+        most = np.floor(np.maximum(np.rint(n_adults), 0) * self.chicks_per_adult)
+        chicks = np.minimum(self.chicks, most)
+        return replace(self, total=total, young=young, chicks=chicks, numbers=numbers)
 
     def sample(self, k: int) -> Self:
         """Return one of the samples."""
         numbers = None if self.numbers is None else self.numbers[:, [k]]
-        return replace(self, total=self.total[[k]], young=self.young[[k]], numbers=numbers)
+        total, young, chicks = self.total[[k]], self.young[[k]], self.chicks[[k]]
+        return replace(self, total=total, young=young, chicks=chicks, numbers=numbers)
+
+
+def _read_totals(counts: FieldTable, error: str) -> np.ndarray:
+    """Return the column "count", with NaN where it is empty."""
+    if "count" not in counts and find_column(counts.frame.columns, "adults") is not None:
+        raise ValueError(
+            f'{counts.name} has adults, but no column "count". Put young plus adults in "count". '
+            'For the ages, give the table classified too: "time", the young in "young", and '
+            'that same sum in "classified".'
+        )
+    least, whole = -np.inf if error == "normal" else 0, "normal" not in error
+    values = counts.numbers("count", least, whole, missing=True)
+    if error == "lognormal":
+        cure = "A log-normal count is never 0. Use another count_error."
+        counts.refuse(values == 0, "count", cure)
+    # Normal errors can make a count negative, but hardly ever a whole number too.
+    if len(codes := values[(values < 0) & (values % 1 == 0)]):
+        warnings.warn(
+            f"{counts.name} has a count of {codes[0]:g}, which is used as it is. If that "
+            "is a code for a missing count, leave the cell empty.",
+            stacklevel=3,
+        )
+    return values
 
 
 def _binomial(n: Array, values: Values, p: Traced, dispersion: Traced | None) -> Traced:

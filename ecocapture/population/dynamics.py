@@ -102,7 +102,8 @@ class Dynamics:
                 p = values["count_p"] if "count_p" in values else values["p"]
                 chance = at_interval_start(by_class(p, [label])[label])
                 known[k] = values[f"sighted {k}"] / chance + known.get(k, 0)
-        return replace(self.matrix_flows(self.rates(values)), arrivals=arrivals, known=known)
+        flows = self.matrix_flows(self.rates(values))
+        return replace(flows, arrivals=arrivals, known=known, process_sd=values.get("process_sd"))
 
     def paths(self, process: Process, values: Values, n: int, rng: Any) -> np.ndarray:
         """Return ``(stage, sample, year)`` whole numbers, by exact Poisson and binomial draws."""

@@ -1,14 +1,17 @@
 """One year's change in a population: its means and covariances, and exact draws."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ecocapture.hmm.autodiff import Traced
 from ecocapture.likelihood.histories.simulation import round_at_random
+from ecocapture.population.matrices import dominant_shares, matrix_of
 
 Pair = tuple[int, int]
+_SQUARINGS = 6
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,9 @@ class Flows:
         Into a stage: a Poisson mean, and a number that is added as it is.
     growth, spread
         A stage's own normal factor: its mean and standard deviation.
+    process_sd
+        The standard deviation of one factor, with mean 1, on all the survivors and young. It does
+        not act on ``arrivals`` or ``known``. None if there is no such factor.
     """
 
     n_stages: int
@@ -34,19 +40,25 @@ class Flows:
     known: dict[int, Any] = field(default_factory=dict)
     growth: dict[Pair, Any] = field(default_factory=dict)
     spread: dict[int, Any] = field(default_factory=dict)
+    process_sd: Any = None
 
     @property
     def _groups(self) -> list[dict[Any, Any]]:
-        return [getattr(self, group.name) for group in fields(self)[1:]]
+        return [self.moves, self.births, self.arrivals, self.known, self.growth, self.spread]
 
     @property
     def cells(self) -> list[Any]:
         """Every rate, in the order in which `map` visits them."""
-        return [cell for group in self._groups for cell in group.values()]
+        cells = [cell for group in self._groups for cell in group.values()]
+        return cells if self.process_sd is None else [*cells, self.process_sd]
 
     def map(self, function: Callable[[Any], Any]) -> "Flows":
         """Return the flows with a function applied to every rate."""
-        return Flows(self.n_stages, *({k: function(v) for k, v in g.items()} for g in self._groups))
+        groups = [{key: function(cell) for key, cell in group.items()} for group in self._groups]
+        mapped = Flows(self.n_stages, *groups)
+        if self.process_sd is None:
+            return mapped
+        return replace(mapped, process_sd=function(self.process_sd))
 
     @property
     def matrix(self) -> dict[Pair, Any]:
@@ -77,10 +89,15 @@ class Flows:
             for (source, k), other in self.moves.items():
                 if source == i and j < k:
                     covariance[j, k] = -moving * other + covariance[j, k]
-        for j, cell in self.arrivals.items():
-            covariance[j, j] = covariance[j, j] + cell
         for j, cell in self.spread.items():
             covariance[j, j] = squares[j] * cell * cell + covariance[j, j]
+        if self.process_sd is not None:
+            means = replace(self, arrivals={}, known={}).mean(numbers)
+            variance = self.process_sd * self.process_sd
+            for (j, k), cell in covariance.items():
+                covariance[j, k] = (means[j] * means[k] + cell) * variance + cell
+        for j, cell in self.arrivals.items():
+            covariance[j, j] = covariance[j, j] + cell
         return covariance
 
     def draw(self, numbers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -97,6 +114,11 @@ class Flows:
             unspent[i] -= chance
         for (i, j), mean in self.births.items():
             arrived[j] += rng.poisson(numbers[i] * mean)
+        if self.process_sd is not None and np.any(self.process_sd):
+            # A log-normal factor has the stated mean and SD, and is never negative.
+            variance = np.log1p(np.square(self.process_sd))
+            factor = rng.lognormal(-variance / 2, np.sqrt(variance), numbers.shape[1])
+            arrived[:] = round_at_random(arrived * factor, rng)
         for j, mean in self.arrivals.items():
             arrived[j] += rng.poisson(mean, numbers.shape[1])
         for j, number in self.known.items():
@@ -106,10 +128,12 @@ class Flows:
 
 def stable_shares(flows: Flows) -> list[Any]:
     """Return the stable stage distribution, by squaring the matrix plus the identity."""
-    stages, matrix = range(flows.n_stages), flows.matrix
-    power = {(i, j): matrix.get((i, j), 0) + float(i == j) for i in stages for j in stages}
-    for _ in range(6):
-        power = {(i, k): sum(power[i, j] * power[j, k] for j in stages) for i, k in power}
-        total = sum(power.values())
-        power = {pair: cell / total for pair, cell in power.items()}
-    return [sum(power[i, j] for i in stages) for j in stages]
+    cells, n = flows.matrix, flows.n_stages
+    for j in range(n):
+        cells[j, j] = cells.get((j, j), 0.0) + 1.0
+    like = next((cell for cell in cells.values() if isinstance(cell, Traced)), None)
+    if like is not None:
+        return dominant_shares(matrix_of(cells, (n, n), like), _SQUARINGS)
+    arrays = [Traced(np, np.asarray(x, float)) for x in np.broadcast_arrays(*cells.values())]
+    matrix = matrix_of(dict(zip(cells, arrays, strict=True)), (n, n), arrays[0])
+    return [share.value for share in dominant_shares(matrix, _SQUARINGS)]

@@ -1,88 +1,111 @@
 """The Kalman filter, with the demographic variances matched (Besbeas et al. 2002)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecocapture.hmm.autodiff import Traced, value_of
-from ecocapture.hmm.operations import sum_over_time
+from ecocapture.hmm.backend import Backend, zeros
+from ecocapture.hmm.operations import sum_over_rows, sum_over_time
+from ecocapture.hmm.stacks import reshaped
 from ecocapture.likelihood.tables.data import Moments
 from ecocapture.model.declaration import Values
 from ecocapture.population.flows import Flows
-from ecocapture.population.process import (
-    TOTAL,
-    Process,
-    in_year,
-    positive,
-    shortfall,
-    without_totals,
-)
+from ecocapture.population.matrices import joined, row_sums, yearly_matrices, yearly_vectors
+from ecocapture.population.normal_state import NormalState, Step, steps_of
+from ecocapture.population.process import TOTAL, Process, positive, shortfall, without_totals
 from ecocapture.population.special import normal_density
 
-Matrix = dict[tuple[int, int], Any]
+_AGE_COLUMNS = ("young", "classified", "aged")
 
 
-class _Prediction(NamedTuple):
-    """An observation, with its mean and variance given all those before it."""
+class _Readings(NamedTuple):
+    """A year's independent measures of one weighted sum of the numbers: ``(1, slot, point)``.
 
+    The sum is ``slopes`` times the numbers, plus any ``offset``. Each reading is its ``factor``
+    times that sum, with the variance ``noise``. ``present`` is 1 in the slots that are filled.
+    """
+
+    slopes: Traced
+    offset: Traced | None
     observed: Traced
-    mean: Traced
-    variance: Traced
+    factor: Any
+    noise: Traced
+    present: Traced
 
-    @property
-    def loglik(self) -> Traced:
-        return normal_density(self.observed - self.mean, self.variance)
+    def update(self, state: NormalState, terms: "_Terms") -> NormalState:
+        """Return the state given the readings, and add their log-density to ``terms``."""
+        observed = self.observed
+        if self.offset is not None:
+            observed = observed - self.offset * self.factor
+        if observed.value.shape[1] == 1:
+            return terms.observe(state, self.slopes * self.factor, observed, self.noise)
+        # Their mean, weighted by precision, holds all that they say of the numbers.
+        noise = self.noise + 1e-9
+        weight = self.present * self.factor / noise
+        variance = 1 / row_sums(weight * self.factor)
+        pooled = row_sums(weight * observed) * variance
+        scatter = row_sums(normal_density(observed - pooled * self.factor, noise) * self.present)
+        terms.others.append(scatter - normal_density(0.0 * pooled, variance))
+        return terms.observe(state, self.slopes, pooled, variance)
+
+    def predictions(self, state: NormalState) -> np.ndarray:
+        """Return each reading's mean and variance given those before it: ``(2, point, slot)``."""
+        expected, spread, _ = state.project(self.slopes)
+        expected = expected if self.offset is None else expected + self.offset
+        mean, variance = expected.value[0, 0], spread.value[0, 0]
+        parts = (value_of(x) for x in (self.observed, self.factor, self.noise, self.present))
+        slots = []
+        for y, factor, noise, present in np.stack(np.broadcast_arrays(*parts), axis=2)[0]:
+            slots.append([factor * mean, factor**2 * variance + noise])
+            gain = factor * variance / np.where(present, slots[-1][1], np.inf)
+            mean, variance = mean + gain * (y - factor * mean), variance * (1 - gain * factor)
+        return np.moveaxis(np.array(slots), 0, 2)
 
 
-@dataclass(frozen=True)
-class _State:
-    """A normal distribution of the numbers in each stage."""
+class _Terms:
+    """The parts of the log-likelihood. The normal ones are evaluated together, at the end."""
 
-    mean: list[Traced]
-    covariance: Matrix
+    def __init__(self) -> None:
+        self.residuals: list[Traced] = []
+        self.variances: list[Traced] = []
+        self.others: list[Traced] = []
 
-    def predict(self, flows: Flows) -> "_State":
-        """Return the distribution a year later."""
-        stages, matrix = range(flows.n_stages), flows.matrix
-        squares = {j: self.mean[j] ** 2 + self.covariance[j, j] for j in flows.spread}
-        noise = flows.covariance([positive(x) for x in self.mean], [squares.get(j) for j in stages])
-        half = {
-            (i, k): sum(cell * self.covariance[i, m] for (m, to), cell in matrix.items() if to == k)
-            for i in stages
-            for k in stages
-        }
-        covariance = {}
-        for j, k in noise:
-            carried = (cell * half[i, k] for (i, to), cell in matrix.items() if to == j)
-            covariance[j, k] = covariance[k, j] = sum(carried, noise[j, k])
-        return _State(flows.mean(self.mean), covariance)
+    def observe(
+        self, state: NormalState, slopes: Traced, observed: Traced, noise: Traced
+    ) -> NormalState:
+        """Return the state given an observation, and keep its residual."""
+        state, residual, variance = state.observe(slopes, observed, noise)
+        self.residuals.append(residual)
+        self.variances.append(variance)
+        return state
 
-    def update(
-        self, observed: Traced, expected: Traced, slopes: list[Any], noise: Any
-    ) -> tuple["_State", _Prediction]:
-        """Return the distribution given an observation that is linear in the numbers."""
-        stages = range(len(slopes))
-        shared = [sum(slopes[k] * self.covariance[j, k] for k in stages) for j in stages]
-        variance = sum((slope * x for slope, x in zip(slopes, shared, strict=True)), noise)
-        gains, residual = [x / variance for x in shared], observed - expected
-        covariance = {}
-        for j, k in ((j, k) for j in stages for k in stages if j <= k):
-            covariance[j, k] = covariance[k, j] = self.covariance[j, k] - gains[j] * shared[k]
-        mean = [x + gain * residual for x, gain in zip(self.mean, gains, strict=True)]
-        return _State(mean, covariance), _Prediction(observed, expected, variance)
+    def total(self) -> Traced:
+        """Return the sum, as ``(1, point, 1)``."""
+        normal = normal_density(joined(self.residuals), joined(self.variances))
+        return reshaped(sum(self.others, sum_over_time(normal)), (1, -1, 1))
 
 
 class _Year(NamedTuple):
-    """The flows into a year, its numbers before and after its data, and those data by column."""
+    """A year's numbers before and after its data, and what was observed in it.
 
-    flows: Flows
-    predicted: _State
-    filtered: _State
-    predictions: dict[str, _Prediction]
+    Attributes
+    ----------
+    step
+        The flows into it; None in the first year.
+    readings
+        For "count" and "young": the state before them, and the readings.
+    of_bound
+        The log-probability of the bound that the chicks set.
+    """
+
+    step: Step | None
+    predicted: NormalState
+    filtered: NormalState
+    readings: dict[str, tuple[NormalState, _Readings]]
+    of_bound: Traced | None
 
 
 @dataclass(frozen=True)
@@ -92,88 +115,142 @@ class Kalman(Process):
     # False where the filter stands in for a sampler, whose first numbers are drawn themselves.
     widens_start: bool = field(default=True, kw_only=True)
 
-    def _first_state(self, values: Values, flows: Flows) -> _State:
-        means, step = self.first_covariance(values, flows, self.widens_start)
-        return _State(means, step | {(k, j): cell for (j, k), cell in step.items()})
+    @property
+    def width(self) -> int:
+        return max(super().width, self.n_stages**2)
 
-    def _filter(self, values: Values) -> Iterator[_Year]:
-        flows, errors, counts = self.growth.flows(values), self.errors(values), self.counts
-        state, arriving = self._first_state(values, flows), flows
-        for t in range(counts.n_years):
-            if t:
-                arriving = flows.map(partial(in_year, t=t - 1))
-                state = state.predict(arriving)
+    def _first_state(self, values: Values, flows: Flows) -> NormalState:
+        means, cells = self.first_covariance(values, flows, self.widens_start)
+        n, like = self.n_stages, values["count"]
+        blank = Traced(like.xp, zeros(like.xp, (1, 1, _n_points(values)), like.value))
+        (mean,) = yearly_matrices({(0, j): x for j, x in enumerate(means)}, (1, n), like, 1)
+        cells |= {(k, j): cell for (j, k), cell in cells.items()}
+        (covariance,) = yearly_matrices(cells, (n, n), like, 1)
+        return NormalState(mean + blank, covariance + blank, _constant(np.eye(n), like))
+
+    def _filter(self, values: Values, terms: _Terms) -> Iterator[_Year]:
+        """Run the filter through the years, and add the log-likelihood's parts to ``terms``."""
+        flows, counts, like = self.growth.flows(values), self.counts, values["count"]
+        n_years, classes = counts.n_years, np.arange(self.n_stages)
+        everyone, is_young, is_adult = (
+            _constant(np.isin(classes, among)[None], like)
+            for among in (classes, self.growth.young, self.growth.adults)
+        )
+        counted, aged, bounded = counts.counted.any(1), counts.aged.any(1), counts.has_chicks[:, 0]
+        wanted = [TOTAL] if TOTAL in values else ["count", "counted"]
+        wanted += _AGE_COLUMNS if aged.any() else []
+        wanted += ["least adults"] if bounded.any() else []
+        data = {name: yearly_vectors(values[name], n_years) for name in wanted}
+        errors = {name: yearly_vectors(x, n_years) for name, x in self.errors(values).items()}
+        state, exactly = self._first_state(values, flows), 0.0 * row_sums(everyone)
+        for t, step in enumerate([None, *steps_of(flows, like, n_years - 1)]):
+            state = state if step is None else state.predict(step)
             if TOTAL in values:
-                extra = shortfall(sum(state.covariance.values())) / self.n_stages
-                lifted = {(j, j): state.covariance[j, j] + extra for j in range(self.n_stages)}
-                state = _State(state.mean, state.covariance | lifted)
-            predicted, predictions = state, {}
+                extra = shortfall(state.project(everyone)[1]) / self.n_stages
+                state = state._replace(covariance=state.covariance + state.identity * extra)
+            predicted, readings, of_bound = state, {}, None
             if TOTAL in values:
-                total = sum(state.mean[1:], state.mean[0])
-                state, predictions[TOTAL] = state.update(
-                    in_year(values[TOTAL], t), total, [1] * self.n_stages, 0 * total
-                )
-            elif counts.counted[t]:
-                total = sum(state.mean[1:], state.mean[0])
-                now = {name: in_year(error, t) for name, error in errors.items()}
-                factor, noise = counts.moments(positive(total), now)
-                state, predictions["count"] = state.update(
-                    in_year(values["count"], t), total * factor, [factor] * self.n_stages, noise
-                )
-            if counts.aged[t]:
-                sizes, n = [positive(x) for x in state.mean], float(counts.classified[t])
-                total = sum(sizes[1:], sizes[0])
-                share, young = self.young_share(sizes), self.growth.young
-                slopes = [(float(j in young) - share) * n / total for j in range(self.n_stages)]
-                state, predictions["young"] = state.update(
-                    in_year(values["young"], t), share * n, slopes, share * (1 - share) * n
-                )
-            yield _Year(arriving, predicted, state, predictions)
+                state = terms.observe(state, everyone, data[TOTAL][t], exactly)
+            elif counted[t]:
+                total = None if counts.error == "normal" else positive(row_sums(state.mean))
+                moments = counts.moments(total, {name: x[t] for name, x in errors.items()})
+                seen = _Readings(everyone, None, data["count"][t], *moments, data["counted"][t])
+                readings["count"], state = (state, seen), seen.update(state, terms)
+            if aged[t]:
+                seen = _age_readings(state, is_young, *(data[k][t] for k in _AGE_COLUMNS))
+                readings["young"], state = (state, seen), seen.update(state, terms)
+            if bounded[t]:
+                state, of_bound = state.truncate(is_adult, data["least adults"][t])
+                terms.others.append(of_bound)
+            yield _Year(step, predicted, state, readings, of_bound)
 
     def loglik(self, values: Values) -> Traced:
-        first, *others = (p.loglik for y in self._filter(values) for p in y.predictions.values())
-        if TOTAL in values:
-            total = values[TOTAL] if self.counts.error == "normal" else positive(values[TOTAL])
-            others.append(sum_over_time(self.counts.density(total, self.errors(values), values)))
-        return sum(others, first)
+        terms = _Terms()
+        for _ in self._filter(values, terms):
+            pass
+        if TOTAL not in values:
+            return terms.total()
+        # Given the totals, the counts have their own density.
+        total = values[TOTAL] if self.counts.error == "normal" else positive(values[TOTAL])
+        of_counts = self.counts.density(total, self.errors(values), values)
+        return terms.total() + sum_over_time(sum_over_rows(of_counts))
 
-    def _by_source(
-        self, years: list[_Year], part: Callable[[_Prediction], Traced]
-    ) -> dict[str, np.ndarray]:
-        """Return a part of the predictions as ``(point, row)`` arrays, with 0 for no data."""
-        columns = []
+    def _predictions(self, values: Values) -> tuple[list[np.ndarray], list[_Year]]:
+        """Return the counts' and the young's observed values, means and variances, and the years.
+
+        Each is ``(3, point, year, slot)``. Any latent totals act only through the rates.
+        """
+        years, columns = list(self._filter(without_totals(values), _Terms())), []
+        n_points = years[0].filtered.mean.value.shape[2]
         for name in ("count", "young"):
-            each = (y.predictions.get(name) for y in years)
-            cells = (np.ravel(part(found).value if found else 0.0) for found in each)
-            columns.append(np.column_stack(np.broadcast_arrays(*cells)))
-        return self.counts.by_source(*columns)
+            observed = values[name].value.swapaxes(0, 1)
+            column = np.zeros((3, n_points, *observed.shape[1:]))
+            for t, year in enumerate(years):
+                if name in year.readings:
+                    state, seen = year.readings[name]
+                    column[0, :, t], column[1:, :, t] = observed[:, t], seen.predictions(state)
+                    column[:, :, t] *= seen.present.value[0].T
+            columns.append(column)
+        return columns, years
 
     def unit_logliks(self, values: Values) -> dict[str, np.ndarray]:
-        return self._by_source(list(self._filter(without_totals(values))), lambda x: x.loglik)
+        columns, years = self._predictions(values)
+        with np.errstate(all="ignore"):
+            of_count, of_young = (
+                np.where(filled, normal_density(y - mean, variance), 0)
+                for (y, mean, variance), filled in zip(
+                    columns, (self.counts.counted, self.counts.aged), strict=True
+                )
+            )
+        of_chicks = np.zeros((len(of_count), len(years), 1))
+        for t, year in enumerate(years):
+            if year.of_bound is not None:
+                of_chicks[:, t, 0] = year.of_bound.value[0, 0]
+        return self.counts.by_source(of_count, of_young, of_chicks)
 
     def moments(self, values: Values) -> dict[str, Moments]:
-        """Each count's mean and variance, given the counts before it."""
-        years = list(self._filter(without_totals(values)))
-        parts = [self._by_source(years, itemgetter(k)) for k in range(3)]
-        return {source: Moments(*(part[source] for part in parts)) for source in parts[0]}
+        """Return each count's mean and variance, given the counts before it."""
+        by_source = self.counts.by_source(*self._predictions(values)[0])
+        return {source: Moments(*parts) for source, parts in by_source.items()}
 
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
-        """By the Rauch-Tung-Striebel smoother."""
-        stages = range(self.n_stages)
+        """Return the means and covariances by the Rauch-Tung-Striebel smoother."""
 
-        def vector(cells: list[Any]) -> np.ndarray:
-            return np.column_stack([np.ravel(value_of(x)) * np.ones(n_points) for x in cells])
+        def by_point(x: Traced) -> np.ndarray:
+            return np.broadcast_to(np.moveaxis(x.value, 2, 0), (n_points, *x.value.shape[:2]))
 
-        def square(cells: Matrix) -> np.ndarray:
-            return np.stack([vector([cells.get((j, k), 0) for k in stages]) for j in stages], 1)
-
-        years = list(self._filter(values))
-        means = [vector(year.filtered.mean) for year in years]
-        spreads = [square(year.filtered.covariance) for year in years]
+        years = list(self._filter(values, _Terms()))
+        means = [by_point(year.filtered.mean) for year in years]
+        spreads = [by_point(year.filtered.covariance) for year in years]
         for t in reversed(range(len(years) - 1)):
-            flows, predicted = years[t + 1].flows, years[t + 1].predicted
-            expected = square(predicted.covariance)
-            gain = spreads[t] @ square(flows.matrix) @ np.linalg.pinv(np.nan_to_num(expected))
-            means[t] = means[t] + np.vecdot(gain, (means[t + 1] - vector(predicted.mean))[:, None])
+            step, predicted = years[t + 1][:2]
+            assert step is not None
+            expected = by_point(predicted.covariance)
+            inverse = np.linalg.pinv(np.nan_to_num(expected), hermitian=True)
+            gain = spreads[t] @ by_point(step.matrix) @ inverse
+            means[t] = means[t] + (means[t + 1] - by_point(predicted.mean)) @ gain.mT
             spreads[t] = spreads[t] + gain @ (spreads[t + 1] - expected) @ gain.mT
-        return np.stack(means, 1), np.stack(spreads, 1)
+        return np.concatenate(means, 1), np.stack(spreads, 1)
+
+
+def _age_readings(
+    state: NormalState, is_young: Traced, young: Traced, classified: Traced, aged: Traced
+) -> _Readings:
+    """Return a year's numbers of young as readings of their share, made linear at its mean."""
+    sizes = positive(state.mean)
+    total = row_sums(sizes)
+    share = row_sums(sizes * is_young) / total
+    slopes = (is_young - share) / total
+    offset = share - row_sums(slopes * state.mean)
+    return _Readings(slopes, offset, young, classified, share * (1 - share) * classified, aged)
+
+
+def _constant(matrix: np.ndarray, like: Traced) -> Traced:
+    """Return a host matrix as one that all the points share, on the device of ``like``."""
+    return Traced(like.xp, Backend.of(like.value).asarray(matrix[..., None].astype(float)))
+
+
+def _n_points(values: Values) -> int:
+    """Return the length of the batch: that of the longest value."""
+    cells = (x.values() if isinstance(x, Mapping) else [x] for x in values.values())
+    return max(cell.value.shape[1] for each in cells for cell in each if isinstance(cell, Traced))

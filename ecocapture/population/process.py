@@ -1,8 +1,8 @@
 """A state-space model of a population: its hidden numbers, and the counts of them."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, Protocol, Self, TypeVar
@@ -15,10 +15,11 @@ from ecocapture.design.kinds import Positive, Probability
 from ecocapture.design.param import Param
 from ecocapture.design.priors import Beta, Dirichlet, Prior
 from ecocapture.design.table_grid import TableRows
-from ecocapture.hmm.autodiff import Traced
-from ecocapture.hmm.operations import on_first_occasion, on_occasion
+from ecocapture.hmm.autodiff import Traced, value_of, where
+from ecocapture.hmm.operations import iterate, on_first_occasion, on_occasion
 from ecocapture.likelihood.tables.data import TableData, on_host
 from ecocapture.model.declaration import Values
+from ecocapture.population.count_slots import in_slots
 from ecocapture.population.counts import ERRORS, Counts
 from ecocapture.population.density import paths_with_feedback
 from ecocapture.population.flows import Flows, stable_shares
@@ -66,6 +67,8 @@ class Process(TableData):
         The parameters of the growth and of the counts.
     initial
         As the estimators take it.
+    own_rows
+        The rows of the counts, for each parameter of their error that uses their columns.
     """
 
     rows: TableRows
@@ -73,6 +76,7 @@ class Process(TableData):
     growth: Growth
     counts: Counts
     initial: Any
+    own_rows: Mapping[str, TableRows] = field(default_factory=dict, kw_only=True)
 
     @abstractmethod
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,6 +89,10 @@ class Process(TableData):
     @property
     def n_stages(self) -> int:
         return self.growth.n_stages
+
+    @property
+    def width(self) -> int:
+        return max([self.counts.counted.shape[1], *map(len, self.own_rows.values())])
 
     @property
     def usable(self) -> np.ndarray:
@@ -148,10 +156,11 @@ class Process(TableData):
 
         If it ``widens``, an estimated start gets the variance of one step. With none it could match
         the first count exactly, and the likelihood would grow without limit as the counts' error
-        shrank.
+        shrank. It always does where a latent total or a bound would otherwise pin it.
         """
         means, variances = self.start(values, flows)
-        if isinstance(self.initial, Mapping) or not (widens or TOTAL in values):
+        is_observed = TOTAL in values or self.counts.has_chicks[0, 0]
+        if isinstance(self.initial, Mapping) or not (widens or is_observed):
             pairs = combinations_with_replacement(range(self.n_stages), 2)
             return means, {(j, k): variances[j] if j == k else 0 for j, k in pairs}
         return means, flows.map(partial(in_year, t=0)).covariance(means, [x * x for x in means])
@@ -167,56 +176,71 @@ class Process(TableData):
         return rng.normal(means, np.sqrt(variances))
 
     def errors(self, values: Values) -> dict[str, Traced]:
-        """Return the parameters of the counts. Without a ``count_p``, it is the capture's ``p``."""
+        """Return the counts' parameters by slot. Without a ``count_p``, it is the capture's p."""
         errors = {}
         for name in ERRORS[self.counts.error]:
             value = values[name] if name in values else values["p"]
             errors[name] = next(iter(value.values())) if isinstance(value, Mapping) else value
+            if name in self.own_rows:
+                errors[name] = in_slots(errors[name], values)
         return errors
 
     def arrays(self) -> Mapping[str, np.ndarray]:
-        return {**self.growth.arrays(), **self.counts.arrays()}
+        counts = self.counts
+        of_rows = counts.given["count"].arrays(counts.counted) if self.own_rows else {}
+        return {**self.growth.arrays(), **counts.arrays(), **of_rows}
 
-    def _mean_path(self, values: Values) -> Iterator[tuple[Traced, Any, Traced]]:
-        """Yield each year's mean count, its variance and the share of young, on the mean path."""
-        flows, errors = self.growth.flows(values), self.errors(values)
-        numbers = self.start(values, flows)[0]
-        for t in range(self.counts.n_years):
-            if t:
-                numbers = flows.map(partial(in_year, t=t - 1)).mean(numbers)
-            total = sum(numbers[1:], numbers[0])
-            now = {name: in_year(error, t) for name, error in errors.items()}
-            factor, variance = self.counts.moments(total, now)
-            yield total * factor, variance, self.young_share(numbers)
+    def _mean_path(self, values: Values) -> tuple[Traced, Traced, Traced]:
+        """Return each count's mean and variance, and the share of young, on the mean path."""
+        flows = self.growth.flows(values)
+
+        def step(numbers: list[Traced], inputs: list[Any]) -> list[Traced]:
+            cells = iter(inputs)
+            return flows.map(lambda _: next(cells)).mean(numbers)
+
+        numbers = iterate(step, self.start(values, flows)[0], flows.cells, self.counts.n_years - 1)
+        total = sum(numbers[1:], numbers[0])
+        factor, variance = self.counts.moments(total, self.errors(values))
+        return total * factor, variance, self.young_share(numbers)
 
     def identified(self, values: Values) -> Sequence[Traced]:
         """Return the mean and variance of each count, along the path that the rates expect.
 
         Demographic variances are left out: they separate the rates too faintly to count.
         """
-        identified = []
-        for t, (mean, variance, share) in enumerate(self._mean_path(values)):
-            if self.counts.counted[t]:
-                identified += [(x * x + 1e-12).apply("log") for x in (mean, variance)]
-            if self.counts.aged[t]:
-                identified.append(share)
+        *moments, share = self._mean_path(values)
+        is_counted, flows = values["counted"].value > 0, self.growth.flows(values)
+        identified = [where(is_counted, (x * x + 1e-12).apply("log"), 0.0) for x in moments]
+        if self.counts.aged.any():
+            identified.append(where(values["aged"].value > 0, share, 0.0))
         if TOTAL in values:
             identified.append(positive(values[TOTAL]).apply("log"))
-        return identified + list(self.growth.flows(values).spread.values())
+        if flows.process_sd is not None:
+            identified.append(flows.process_sd)
+        return identified + list(flows.spread.values())
 
     def expected(self, values: Values) -> Self:
-        path = [(mean.value, share.value) for mean, _, share in self._mean_path(values)]
-        total, share = np.reshape(path, (-1, 2)).T[:, None]
-        young = share * self.counts.classified
+        mean, _, share = self._mean_path(values)
+        total = by_slot(mean, self.counts.counted)
+        young = by_slot(share, self.counts.aged) * self.counts.classified
         return replace(self, counts=replace(self.counts, total=total, young=young))
 
     def unit_weights(self) -> dict[str, np.ndarray]:
-        return self.counts.by_source(1.0 * self.counts.counted, 1.0 * self.counts.aged)
+        counts = self.counts
+        return counts.by_source(1.0 * counts.counted, 1.0 * counts.aged, 1.0 * counts.has_chicks)
 
     def observed(self) -> tuple[Sequence[np.ndarray], Any]:
         counts = self.counts
-        total = np.where(counts.counted, counts.total[0], -np.inf)
-        return [np.arange(counts.n_years), total, counts.young[0], counts.classified], 1
+        sources = [
+            (counts.counted, counts.total[0], 0),
+            (counts.aged, counts.young[0], counts.classified),
+            (counts.has_chicks, counts.chicks[0], 0),
+        ]
+        rows = [
+            np.broadcast_arrays(k, counts.n_years, np.arange(counts.n_years)[:, None], *cells)
+            for k, cells in enumerate(sources)
+        ]
+        return list(np.hstack([np.array(columns)[:, columns[3] > 0] for columns in rows])), 1
 
     def numbers_to_count(self, values: Values, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return the ``(stage, sample, year)`` true numbers behind new samples."""
@@ -237,9 +261,10 @@ class Process(TableData):
 
     def draw_counts(self, numbers: np.ndarray, values: Values, rng: np.random.Generator) -> Self:
         """Return a sample of counts for each path in the ``(stage, sample, year)`` numbers."""
-        _, n, n_years = numbers.shape
-        errors = {name: on_host(x, n_years, n).T for name, x in self.errors(values).items()}
-        return replace(self, counts=self.counts.draw(numbers, self.growth.young, errors, rng))
+        counts, n = self.counts, numbers.shape[1]
+        errors = {name: by_slot(x, counts.counted, n) for name, x in self.errors(values).items()}
+        classes = self.growth.young, self.growth.adults
+        return replace(self, counts=counts.draw(numbers, *classes, errors, rng))
 
     def sample(self, k: int) -> Self:
         return replace(self, counts=self.counts.sample(k))
@@ -251,6 +276,12 @@ class Process(TableData):
 def in_year(cell: Any, t: int) -> Any:
     """Return a traced cell in one year, or a number as it is."""
     return on_occasion(cell, t) if isinstance(cell, Traced) else cell
+
+
+def by_slot(cell: Any, slots: np.ndarray, n_points: int | None = None) -> np.ndarray:
+    """Return a traced value as ``(point, year, slot)``, given any ``(year, slot)`` array."""
+    values = np.atleast_3d(value_of(cell)).swapaxes(0, 1)
+    return np.broadcast_to(values, (n_points or len(values), *slots.shape))
 
 
 def without_totals(values: Values) -> Values:
@@ -265,4 +296,6 @@ def shortfall(variance: Any) -> Any:
 
 def positive(x: Traced) -> Traced:
     """Return x smoothly kept above 0, for a variance or a logarithm. At 5 it adds 1%."""
-    return (x + (x * x + 1) ** 0.5) / 2
+    root = x.xp.sqrt(x.value * x.value + 1)
+    result = (x.value + root) * 0.5
+    return x.derive(result, (x, lambda g: g * result / root))

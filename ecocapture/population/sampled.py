@@ -10,7 +10,7 @@ from ecocapture.design import priors
 from ecocapture.design.kinds import Multinomial, Positive, Probability
 from ecocapture.design.param import Param
 from ecocapture.hmm.autodiff import Traced, where
-from ecocapture.hmm.operations import at_interval_end, iterate, sum_over_time
+from ecocapture.hmm.operations import at_interval_end, iterate, sum_over_rows, sum_over_time
 from ecocapture.likelihood.tables.data import Moments, on_host
 from ecocapture.model.declaration import Values
 from ecocapture.population.kalman import Kalman
@@ -19,14 +19,17 @@ from ecocapture.population.process import (
     INITIAL_SHARE,
     TOTAL,
     Process,
+    by_slot,
     in_year,
     positive,
     shortfall,
 )
-from ecocapture.population.special import normal_density
+from ecocapture.population.special import bound_variance, normal_density, softplus
 
 # The standard normal scores behind each year's numbers.
 NOISE = "process_noise"
+# The upper triangle of a covariance matrix.
+Cells = Mapping[tuple[int, int], Any]
 
 
 @dataclass(frozen=True)
@@ -74,18 +77,36 @@ class Sampled(Process):
         return kinds | {NOISE: kind}, settings | {NOISE: noise}
 
     def _path(self, values: Values) -> tuple[list[Traced], list[Traced]]:
-        """Return each stage's number in every year, and any latent totals' yearly log-density."""
+        """Return each stage's number in every year, and the yearly terms that go with them.
+
+        Those are the log-density of any latent total, and the log-weight of any bound on adults.
+        """
         flows, n = self.growth.flows(values), self.n_stages
-        yearly = [*values[NOISE].values(), *([values[TOTAL]] if TOTAL in values else [])]
-        start = self.first_covariance(values, flows, widens=False)
-        first = _drawn(*start, [in_year(x, 0) for x in yearly])
+        known = [TOTAL] * (TOTAL in values) + ["least adults"] * bool(self.counts.has_chicks.any())
+        yearly = [*values[NOISE].values(), *(values[name] for name in known)]
+
+        def drawn(means: list[Traced], covariance: Cells, now: Sequence[Traced]) -> list[Traced]:
+            given = dict(zip(known, now[n:], strict=True))
+            if TOTAL in given:
+                covariance = _lifted(covariance, n)
+            numbers, terms = _from_scores(means, covariance, now[:n]), []
+            if TOTAL in given:
+                year = _given_total(numbers, means, covariance, given[TOTAL])
+                numbers, means, covariance, terms = *year[:3], [year[3]]
+            if "least adults" in given:
+                bound = self.growth.adults, given["least adults"]
+                numbers, weight = _above_bound(numbers, means, covariance, *bound)
+                terms.append(weight)
+            return [*numbers, *terms]
 
         def step(state: list[Traced], inputs: list[Any]) -> list[Traced]:
             now, cells = state[:n], iter(inputs[len(yearly) :])
             here = flows.map(lambda _: next(cells))
             covariance = here.covariance([positive(x) for x in now], [x * x for x in now])
-            return _drawn(here.mean(now), covariance, inputs[: len(yearly)])
+            return drawn(here.mean(now), covariance, inputs[: len(yearly)])
 
+        start = self.first_covariance(values, flows, widens=False)
+        first = drawn(*start, [in_year(x, 0) for x in yearly])
         inputs = [*map(at_interval_end, yearly), *flows.cells]
         path = iterate(step, first, inputs, self.counts.n_years - 1)
         return path[:n], path[n:]
@@ -100,12 +121,12 @@ class Sampled(Process):
         return total if self.counts.error == "normal" else positive(total), share
 
     def loglik(self, values: Values) -> Traced:
-        """Return the log-density of the counts given the numbers, and of any latent totals."""
-        numbers, of_totals = self._path(values)
+        """Return the log-density of the counts given the numbers, with the terms of `_path`."""
+        numbers, terms = self._path(values)
         total, share = self._total_and_share(numbers)
-        loglik = sum(of_totals, self.counts.density(total, self.errors(values), values))
+        loglik = sum(terms, sum_over_rows(self.counts.density(total, self.errors(values), values)))
         if self.counts.aged.any():
-            loglik = loglik + self.counts.age_density(share, values)
+            loglik = loglik + sum_over_rows(self.counts.age_density(share, values))
         return sum_over_time(loglik)
 
     def _initial_log_prior(self, values: Values) -> Traced:
@@ -137,8 +158,8 @@ class Sampled(Process):
             (total * factor, young),
             (variance * values["counted"], young * (1 - share)),
         ]
-        n_years = self.counts.n_years
-        parts = [self.counts.by_source(*(on_host(x, n_years).T for x in pair)) for pair in pairs]
+        slots = self.counts.counted, self.counts.aged
+        parts = [self.counts.by_source(*map(by_slot, pair, slots)) for pair in pairs]
         return {source: Moments(*(part[source] for part in parts)) for source in parts[0]}
 
     def numbers_to_count(self, values: Values, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -152,37 +173,66 @@ class Sampled(Process):
         return means, np.zeros((*means.shape, self.n_stages))
 
 
-def _drawn(
-    means: list[Traced], covariance: Mapping[tuple[int, int], Any], given: Sequence[Traced]
-) -> list[Traced]:
-    """Return the normal numbers that follow from a standard normal score for each stage.
-
-    If the year's total is ``given`` after the scores, the numbers are conditional on it (by
-    Matheron's rule), and its log-density is returned after them.
-    """
-    stages, has_total = range(len(means)), len(given) > len(means)
-    if has_total:
-        variance = sum(cell if j == k else 2 * cell for (j, k), cell in covariance.items())
-        extra = shortfall(variance)
-        covariance = {
-            **covariance,
-            **{(j, j): covariance[j, j] + extra / len(means) for j in stages},
-        }
+def _from_scores(means: list[Traced], covariance: Cells, scores: Sequence[Traced]) -> list[Traced]:
+    """Return the normal numbers that follow from a standard normal score for each stage."""
     root = _cholesky(covariance)
-    numbers = [
-        sum((given[k] * root[j, k] for k in range(j + 1) if (j, k) in root), mean)
+    return [
+        sum((scores[k] * root[j, k] for k in range(j + 1) if (j, k) in root), mean)
         for j, mean in enumerate(means)
     ]
-    if not has_total:
-        return numbers
-    total, variance = given[-1], variance + extra
-    missing = (total - sum(numbers)) / variance
-    shared = [sum(covariance[min(j, k), max(j, k)] for k in stages) for j in stages]
-    numbers = [x + missing * part for x, part in zip(numbers, shared, strict=True)]
-    return [*numbers, normal_density(total - sum(means), variance)]
 
 
-def _cholesky(covariance: Mapping[tuple[int, int], Any]) -> dict[tuple[int, int], Any]:
+def _shared(covariance: Cells, n_stages: int, among: Sequence[int]) -> list[Any]:
+    """Return each stage's covariance with the sum of the stages ``among``."""
+    return [sum(covariance[min(j, k), max(j, k)] for k in among) for j in range(n_stages)]
+
+
+def _lifted(covariance: Cells, n_stages: int) -> Cells:
+    """Return the covariance with the least variance that a latent total must have."""
+    extra = shortfall(sum(_shared(covariance, n_stages, range(n_stages)))) / n_stages
+    return {(j, k): cell + extra if j == k else cell for (j, k), cell in covariance.items()}
+
+
+def _given_total(
+    numbers: list[Traced], means: list[Traced], covariance: Cells, total: Traced
+) -> tuple[list[Traced], list[Traced], Cells, Traced]:
+    """Return a draw, its means and its covariance given their total, and the total's log-density.
+
+    The draw is moved by Matheron's rule.
+    """
+    shared = _shared(covariance, len(means), range(len(means)))
+    variance = sum(shared)
+
+    def moved(xs: list[Traced]) -> list[Traced]:
+        missing = (total - sum(xs)) / variance
+        return [x + missing * part for x, part in zip(xs, shared, strict=True)]
+
+    left = {(j, k): cell - shared[j] * shared[k] / variance for (j, k), cell in covariance.items()}
+    return moved(numbers), moved(means), left, normal_density(total - sum(means), variance)
+
+
+def _above_bound(
+    numbers: list[Traced],
+    means: list[Traced],
+    covariance: Cells,
+    adults: Sequence[int],
+    least: Traced,
+) -> tuple[list[Traced], Traced]:
+    """Return a draw moved to where its adults exceed a bound, and the log-weight of that move.
+
+    NUTS diverges at a wall. So the adults' distance above the bound passes through a softplus, and
+    the weight (the ratio of the normal densities, times the Jacobian) makes the result a normal
+    that is cut off at the bound.
+    """
+    shared = _shared(covariance, len(means), adults)
+    sd = bound_variance(sum(shared[k] for k in adults)) ** 0.5
+    drawn = sum(numbers[k] for k in adults)
+    score, shift = (drawn - sum(means[k] for k in adults)) / sd, softplus((least - drawn) / sd)
+    moved = [x + shift * part / sd for x, part in zip(numbers, shared, strict=True)]
+    return moved, -shift * (score + shift / 2 + 1)
+
+
+def _cholesky(covariance: Cells) -> dict[tuple[int, int], Any]:
     """Return the cells of the lower Cholesky factor, without those that are always 0."""
     root: dict[tuple[int, int], Any] = {}
     for k, j in sorted(covariance):

@@ -1,11 +1,15 @@
 """Special functions of traced values, for the densities of counts."""
 
+import importlib
 import math
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_jax_namespace
+from scipy import special
 
 from ecocapture.hmm.autodiff import Traced
+from ecocapture.hmm.backend import Backend, to_host
 
 _SHIFT = 8
 
@@ -27,6 +31,31 @@ def _stirling_tail(z: Traced) -> Traced:
     return (1 / 12 - (1 / 360 - 1 / 1260 / (z * z)) / (z * z)) / z
 
 
-def normal_density(residual: Traced, variance: Any) -> Traced:
+def log_normal_cdf(z: Traced) -> Traced:
+    """Return the log of the standard normal distribution function, which the array API lacks."""
+    xp, x = z.xp, z.value
+    if is_jax_namespace(xp):
+        logs = importlib.import_module("jax.scipy.special").log_ndtr(x)
+    else:
+        logs = Backend.of(x).asarray(special.log_ndtr(to_host(x)))
+    return z.derive(logs, (z, lambda g: g * xp.exp(-x * x / 2 - logs) / math.sqrt(math.tau)))
+
+
+def softplus(x: Traced) -> Traced:
+    """Return log(1 + exp(x)), without overflow."""
+    xp, value = x.xp, x.value
+    result = xp.logaddexp(value, xp.zeros_like(value))
+    return x.derive(result, (x, lambda g: g * xp.exp(value - result)))
+
+
+def bound_variance(variance: Any) -> Any:
+    """Return the variance of a number that has a bound, kept smoothly above 1.
+
+    A number without variance would meet its bound as a wall, with no slope to lead a fit back.
+    """
+    return variance + 1 / (variance + 1)
+
+
+def normal_density(residual: Any, variance: Any) -> Any:
     """Return the normal log-density of a residual."""
     return -0.5 * (residual * residual / variance + np.log(variance * math.tau))

@@ -1,7 +1,7 @@
 """A state-space model of counts alone: exponential growth with process and observation error."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import partial
 from typing import Any, Self
 
@@ -106,14 +106,18 @@ class StateSpaceCounts(Forecasting):
         }
         rows, sampled = TableRows.yearly(_VARIABLES, len(years)), self.method == "nuts"
         method = Sampled if sampled else Kalman
-        process = method(rows, list(rates), ExponentialGrowth(), counts, self.initial)
+        counts.warn_of_sites()
+        own_rows = counts.own_rows(self, years)
+        rates |= {name: replace(rates[name], over="occasions") for name in own_rows}
+        growth = ExponentialGrowth()
+        process = method(rows, list(rates), growth, counts, self.initial, own_rows=own_rows)
         kinds, settings = process.parameters()
         return Assembly(
             years,
             [process],
             rates | kinds,
             {name: getattr(self, name) for name in rates} | settings,
-            dict.fromkeys(rates | kinds, rows),
+            dict.fromkeys(rates | kinds, rows) | own_rows,
             f"{counts.size} counts in {len(years)} years",
             "of the counts" if sampled else "of the counts, by the Kalman filter",
             derive=partial(Trajectory, None),
@@ -145,6 +149,7 @@ class StateSpaceCounts(Forecasting):
     def simulate(self, *, random_state: Any = None) -> pd.DataFrame:
         """Draw a new population from the fit, and count it in every year.
 
+        With several counts a year, or covariates of the counts, it keeps the rows of X instead.
         Any random effects are drawn anew.
 
         Parameters
@@ -163,5 +168,7 @@ class StateSpaceCounts(Forecasting):
         counts = term.data.marginal().draw(values, 1, rng).counts
         if not counts.numbers.all():
             raise ValueError("The population went negative: growth_sd is too large for this model.")
-        times = term.structure.occasions.times
-        return pd.DataFrame({"time": times, "count": counts.total[0], "N": counts.numbers[0, 0]})
+        if term.data.own_rows or counts.counted.shape[1] > 1:
+            return counts.tables()["X"]
+        times, drawn = term.structure.occasions.times, counts.total[0, :, 0]
+        return pd.DataFrame({"time": times, "count": drawn, "N": counts.numbers[0, 0]})

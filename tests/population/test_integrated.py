@@ -239,7 +239,7 @@ def test_a_rate_without_information_is_named():
     [
         ("counts", {"count": [-1] + [5] * 9}, 'row 0 of counts has count "-1"'),
         ("counts", {"time": [*YEARS[:-1], 2014]}, "do not line up"),
-        ("counts", {"time": [2001, *YEARS[:-2], 2010]}, "row 1 of counts .*once"),
+        ("counts", {"freq": [1, 2] + [1] * 8}, "row 1 of counts .*its own row"),
         ("classified", {"time": YEARS + 1}, 'row 9 of classified has time "2011"'),
         ("classified", {"young": [0, 101] + [0] * 8}, "row 1 .* more than the number classified"),
         ("X", {"stage": 3}, 'row 0 .*stage "3"'),

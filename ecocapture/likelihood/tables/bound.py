@@ -32,6 +32,7 @@ class TableValues:
         names: Sequence[str],
         arrays: Mapping[str, np.ndarray],
         backend: Backend,
+        own_rows: Mapping[str, TableRows] | None = None,
     ) -> None:
         self.backend, self.slices, self.parameters = backend, structure.slices, {}
         self.average, self.n_animals = structure.average, 0
@@ -39,7 +40,7 @@ class TableValues:
             names, arrays = [*names, *self.average.uses], {**arrays, **self.average.arrays()}
             self.n_animals = len(self.average.rows(1))
         for name in (name for name in dict.fromkeys(names) if name in structure.designs):
-            grid = structure.table_grid(name, rows)
+            grid = structure.table_grid(name, (own_rows or {}).get(name, rows))
             windows = [Window(np.arange(len(grid.start)))]
             self.parameters[name] = structure.designs[name].bind(grid, windows)[0].on(backend)
         self.hidden, self._has_totals = structure.hidden, TOTAL in names
@@ -95,7 +96,9 @@ class BoundTable:
     ) -> None:
         self.data, self.backend = data, backend
         self._log_density = log_density or self._loglik
-        self.values = TableValues(structure, data.rows, data.uses, data.arrays(), backend)
+        self.values = TableValues(
+            structure, data.rows, data.uses, data.arrays(), backend, data.own_rows
+        )
         self.work = float(len(data.rows)), float(_CALLS)
         width = max(data.width, self.values.n_animals)
         self._most_points = max(1, _MOST_CELLS // (width * len(structure.occasions)))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -75,10 +76,13 @@ class TableData(ABC):
         Where the parameters are wanted, and which variables are known there.
     uses
         The parameters that it takes, if the model has them.
+    own_rows
+        Other rows, for any parameters that are not wanted on `rows`.
     """
 
     rows: TableRows
     uses: Sequence[str]
+    own_rows: Mapping[str, TableRows] = MappingProxyType({})
 
     @property
     def has_limits(self) -> bool:
