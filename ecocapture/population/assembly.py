@@ -113,7 +113,7 @@ class IntegratedAssembly(Assembly):
             return False
         design = structure.designs["p"]
         is_yearly = {*design.variables} & {*structure.occasions.names}
-        is_needed = self.process.counts.counted[0] or self.dynamics.sighted[:, 0].any()
+        is_needed = self.process.counts.counted[0].any() or self.dynamics.sighted[:, 0].any()
         if not (is_yearly and is_needed and design.kind.over == "recaptures"):
             return False
         if not isinstance(self.capture, StagedCJS):

@@ -134,7 +134,27 @@ class Counts:
         """A guess at the first year's number."""
         seen = self._largest_by_year
         guess = max(seen[0] if len(seen) else 100, 1)
-        return guess / USUAL_COUNT_P if "count_p" in ERRORS[self.error] else guess
+        if "count_p" not in ERRORS[self.error]:
+            return guess
+        return max(guess / USUAL_COUNT_P, self._proven_ratio * guess)
+
+    @property
+    def _proven_ratio(self) -> float:
+        """A little more than the largest ratio of the adults that chicks prove to the counts."""
+        years, largest = np.flatnonzero(self.counted.any(axis=1)), self._largest_by_year
+        if not len(years):
+            return 0.0
+        seen = np.interp(np.arange(self.n_years), years, np.maximum(largest, 1))
+        return 1.1 * float((self.least_adults[0, :, 0] / seen).max())
+
+    @property
+    def _count_p_start(self) -> float:
+        """A chance of being counted that suits `first` and the mean count."""
+        chance = min(USUAL_COUNT_P, 1 / max(self._proven_ratio, 1))
+        if self.counted.shape[1] == 1 or not self.counted.any():
+            return chance
+        mean, largest = self.total[0, self.counted].mean(), self._largest_by_year.mean()
+        return chance * min(max(mean, 1) / max(largest, 1), 1)
 
     def kinds(self) -> dict[str, Probability]:
         """Return the parameters of the error."""
@@ -144,7 +164,7 @@ class Counts:
         kinds = {
             "count_sd": Positive(over="entries", start=sd if self.error == "normal" else 0.15),
             "count_dispersion": share(over="entries", start=0.02),
-            "count_p": Probability(over="entries", start=USUAL_COUNT_P),
+            "count_p": Probability(over="entries", start=self._count_p_start),
         }
         return {name: kinds[name] for name in ERRORS[self.error]}
 

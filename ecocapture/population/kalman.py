@@ -136,7 +136,9 @@ class Kalman(Process):
             _constant(np.isin(classes, among)[None], like)
             for among in (classes, self.growth.young, self.growth.adults)
         )
-        counted, aged, bounded = counts.counted.any(1), counts.aged.any(1), counts.has_chicks[:, 0]
+        counted, aged, bounded = (
+            x.sum(axis=1) > 0 for x in (counts.counted, counts.aged, counts.has_chicks)
+        )
         wanted = [TOTAL] if TOTAL in values else ["count", "counted"]
         wanted += _AGE_COLUMNS if aged.any() else []
         wanted += ["least adults"] if bounded.any() else []
@@ -147,7 +149,8 @@ class Kalman(Process):
             state = state if step is None else state.predict(step)
             if TOTAL in values:
                 extra = shortfall(state.project(everyone)[1]) / self.n_stages
-                state = state._replace(covariance=state.covariance + state.identity * extra)
+                lifted = state.covariance + state.identity * extra
+                state = NormalState(state.mean, lifted, state.identity)
             predicted, readings, of_bound = state, {}, None
             if TOTAL in values:
                 state = terms.observe(state, everyone, data[TOTAL][t], exactly)

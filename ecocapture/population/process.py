@@ -231,7 +231,7 @@ class Process(TableData):
 
     def observed(self) -> tuple[Sequence[np.ndarray], Any]:
         counts = self.counts
-        sources = [
+        sources: list[tuple[Any, ...]] = [
             (counts.counted, counts.total[0], 0),
             (counts.aged, counts.young[0], counts.classified),
             (counts.has_chicks, counts.chicks[0], 0),

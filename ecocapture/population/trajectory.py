@@ -90,7 +90,14 @@ class Trajectory:
         """Return ``N`` and ``N_total`` from ``(point, year, stage)`` numbers."""
         total = numbers.sum(axis=2)
         by_stage = numbers.mT.reshape(len(numbers), -1) if self.n_noise > 1 else total
-        return {"N": Actual(by_stage, 0.0), "N_total": Actual(total, 0.0)}
+        assert self.process is not None
+        # Chicks prove a number of adults, which bounds the total, and the adults' class if alone.
+        least, adults = self.process.counts.least_adults[0, :, 0], self.process.growth.adults
+        is_bound = [self.n_noise == 1 or [*adults] == [k] for k in range(self.n_noise)]
+        return {
+            "N": Actual(by_stage, 0.0, least=np.outer(is_bound, least).ravel()),
+            "N_total": Actual(total, 0.0, least=least),
+        }
 
     def _asymptotic(self, values: Values, n: int) -> dict[str, Quantity]:
         """Return the matrix's tables at the mean rates, without immigration or management."""
