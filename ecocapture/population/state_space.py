@@ -55,7 +55,8 @@ class StateSpaceCounts(Forecasting):
     """A population that is multiplied each year by a normal factor, and counted with error.
 
     X has ``time`` and ``count``; years may be missing. ``estimates_["N"]`` holds the numbers,
-    given all the counts.
+    given all the counts. Confidence intervals allow for the uncertainty of the two SDs, even of
+    one that is estimated as 0, so they can be much wider than the standard errors imply.
 
     Parameters
     ----------
