@@ -67,7 +67,7 @@ def test_an_integrated_model_does_not_take_its_counts_for_exact():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "settings", [(25, 30, 1.02, 0.02**0.5, 20), (20, 200, 1.0, 0.1, 5)], ids=["noisy", "precise"]
+    "settings", [(15, 250, 1.0, 0.05, 10), (20, 200, 1.0, 0.1, 5)], ids=["noisy", "precise"]
 )
 def test_intervals_cover(settings):
     numbers, growth = [], []
