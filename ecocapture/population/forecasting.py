@@ -14,6 +14,7 @@ from ecocapture.model.options import generator
 from ecocapture.population.forecast import Forecast
 from ecocapture.population.future_rates import FutureRates, yearly_covariates
 from ecocapture.population.projection import project
+from ecocapture.population.realised_growth import VITAL_RATES
 from ecocapture.population.scenario import (
     TREND,
     Plan,
@@ -23,8 +24,6 @@ from ecocapture.population.scenario import (
     read_factors,
 )
 from ecocapture.population.yearly_variation import omitted_variation
-
-VITAL_RATES = ("phi", "f", "brood_sd", "brood_zero", "S", "immigration")
 
 
 class Forecasting(TableModel):

@@ -217,7 +217,13 @@ class Kalman(Process):
         return {source: Moments(*parts) for source, parts in by_source.items()}
 
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the means and covariances by the Rauch-Tung-Striebel smoother."""
+        return self.smoother(values, n_points)[:2]
+
+    def smoother(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the means, covariances and gains of the Rauch-Tung-Striebel smoother.
+
+        A year's gain, times the next year's covariance, is the covariance between those two years.
+        """
 
         def by_point(x: Traced) -> np.ndarray:
             return np.broadcast_to(np.moveaxis(x.value, 2, 0), (n_points, *x.value.shape[:2]))
@@ -225,15 +231,16 @@ class Kalman(Process):
         years = list(self._filter(values, _Terms()))
         means = [by_point(year.filtered.mean) for year in years]
         spreads = [by_point(year.filtered.covariance) for year in years]
+        gains = np.zeros((n_points, len(years) - 1, self.n_stages, self.n_stages))
         for t in reversed(range(len(years) - 1)):
             step, predicted = years[t + 1][:2]
             assert step is not None
             expected = by_point(predicted.covariance)
             inverse = np.linalg.pinv(np.nan_to_num(expected), hermitian=True)
-            gain = spreads[t] @ by_point(step.matrix) @ inverse
+            gain = gains[:, t] = spreads[t] @ by_point(step.matrix) @ inverse
             means[t] = means[t] + (means[t + 1] - by_point(predicted.mean)) @ gain.mT
             spreads[t] = spreads[t] + gain @ (spreads[t + 1] - expected) @ gain.mT
-        return np.concatenate(means, 1), np.stack(spreads, 1)
+        return np.concatenate(means, 1), np.stack(spreads, 1), gains
 
 
 def _age_readings(

@@ -1,10 +1,12 @@
 """The tables of a population: its numbers by year, and what its matrix implies."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecocapture.fitting.fit import Fit
 from ecocapture.hmm.autodiff import Node, Traced, value_of
 from ecocapture.hmm.backend import Backend
 from ecocapture.inference.intervals import Quantity
@@ -15,6 +17,7 @@ from ecocapture.likelihood.total import Likelihood
 from ecocapture.model.declaration import Values
 from ecocapture.population.dynamics import Dynamics
 from ecocapture.population.process import Process
+from ecocapture.population.realised_growth import RealisedGrowth
 from ecocapture.quantities.actual import Actual
 from ecocapture.quantities.functions import cross
 
@@ -26,7 +29,7 @@ class Trajectory:
     """
 
     # The tables whose years share their noise, so that two years have no joint standard error.
-    smoothed = ("N", "N_total")
+    smoothed = ("N", "N_total", "realised_growth")
 
     def __init__(self, matrix: Dynamics | None, likelihood: Likelihood, point: np.ndarray) -> None:
         structure = likelihood.structure
@@ -47,6 +50,9 @@ class Trajectory:
                 covariance = process.smoothed(self.at_estimates, 1)[1][0]
             self.axes = np.linalg.eigh(np.nan_to_num(covariance))[1]
         self.n_noise = self.axes.shape[2]
+        self.growth = None
+        if process is not None and matrix is not None:
+            self.growth = RealisedGrowth(process, matrix, self.values)
 
     def labels(self) -> dict[str, pd.DataFrame]:
         """Return the columns that label each table's rows."""
@@ -62,7 +68,17 @@ class Trajectory:
             by_rate = self.matrix.rate_labels(list(rates))
             labels |= {"growth_rate": cross(), "stable_stage": stages}
             labels |= {"sensitivity": by_rate, "elasticity": by_rate}
+        if self.growth is not None:
+            labels["realised_growth"] = times[:-1]
         return labels
+
+    def further_tables(self, fit: Fit, estimates: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+        """Return the contributions to the variance of the realised growth."""
+        if self.growth is None or not self.growth.has_contributions:
+            return {}
+        needed = (estimates[name]["status"] for name in ("realised_growth", "sensitivity"))
+        is_confounded = any((status == "confounded").any() for status in needed)
+        return {"growth_contribution": self.growth.contributions(fit, is_confounded)}
 
     def quantities(self, points: np.ndarray, noise: np.ndarray) -> dict[str, Quantity]:
         """Return every table at each point, with ``(point, stage)`` standard normal noise."""
@@ -71,6 +87,8 @@ class Trajectory:
         if self.process is None:
             return tables
         means, covariances = self.process.smoothed(values, len(points))
+        if self.growth is not None:
+            tables["realised_growth"] = self.growth.quantity(means, points, noise[:, 0])
         errors, noisy = np.zeros(means.shape), noise.any(axis=1)
         if noisy.any():
             # The symmetric root of each point's own covariance, which is continuous in the point.
@@ -84,7 +102,11 @@ class Trajectory:
         true_numbers = None if self.process is None else self.process.counts.numbers
         if true_numbers is None:
             return self.quantities(points, rng.standard_normal((len(points), self.n_noise)))
-        return self._number_tables(np.tile(true_numbers[:, 0].T, (len(points), 1, 1)))
+        numbers = np.tile(true_numbers[:, 0].T, (len(points), 1, 1))
+        tables = self._number_tables(numbers)
+        if self.growth is not None:
+            tables["realised_growth"] = self.growth.quantity(numbers, points, np.zeros(len(points)))
+        return tables
 
     def _number_tables(self, numbers: np.ndarray) -> dict[str, Quantity]:
         """Return ``N`` and ``N_total`` from ``(point, year, stage)`` numbers."""

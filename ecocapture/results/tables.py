@@ -1,7 +1,7 @@
 """Build a fit's tables of estimates and coefficients."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,14 @@ class Fitted(Protocol):
     converged_: bool
 
 
+@runtime_checkable
+class HasFurtherTables(Protocol):
+    """Derived tables, some of which need the fit's covariance for their estimates."""
+
+    def further_tables(self, fit: Fit, estimates: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+        """Return those tables, complete, given all the others."""
+
+
 def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.DataFrame]:
     """Return the estimates by name, the table of coefficients, and their covariance."""
     estimands = fit.estimands
@@ -58,6 +66,8 @@ def result_tables(fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, pd.D
     for name in (name for name in results if is_spread(fit, name)):
         results[name] |= spread_intervals(fit, name, results[name])
     estimates = {name: labelled(labels, results[name]) for name, labels in estimands.labels.items()}
+    if isinstance(estimands.derived, HasFurtherTables):
+        estimates |= estimands.derived.further_tables(fit, estimates)
     for term in fit.likelihood.terms:
         if (
             isinstance(term, HistoryTerm)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ecocapture import IntegratedPopulation, Param, Scenario, StateSpaceCounts
 from ecocapture.plotting import plot_forecast
-from tests.population.marked_flock import OPTIONS, PHI, study
+from tests.population.marked_flock import OPTIONS, PHI, share_covered, study
 
 YEARS = np.arange(2001, 2009)
 RAIN = np.array([5.0, 7, 4, 6, 8, 3, 5, 6])
@@ -166,3 +166,16 @@ def test_each_run_feeds_back_on_its_own_total():
     assert not future.notes
     with pytest.raises(ValueError, match="'N_total', which is not a column"):
         model.forecast(2, {"a": Scenario(covariates={"N_total": 100})})
+
+
+@pytest.mark.slow
+def test_ten_year_forecasts_cover():
+    model, covered = (
+        IntegratedPopulation(phi="~ stage + (1 | time)", f="~ (1 | time)", **OPTIONS),
+        [],
+    )
+    for seed in range(12):
+        tables, numbers = study(seed, 0.4, 0.3)
+        future = model.fit(**tables).forecast(10, n_runs=1000, random_state=seed)
+        covered.append(share_covered(future, numbers, np.random.default_rng(seed), 0.4, 0.3))
+    assert 0.9 < np.mean(covered) < 0.99
