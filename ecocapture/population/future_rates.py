@@ -23,15 +23,18 @@ from ecocapture.likelihood.effect_layout import levels_on
 from ecocapture.likelihood.tables.bound import TableValues
 from ecocapture.likelihood.tables.data import on_host
 from ecocapture.model.declaration import Values
+from ecocapture.population.dynamics import RateKey
 from ecocapture.population.flows import Flows
 from ecocapture.population.process import Process
-from ecocapture.population.scenario import TREND, RateKey
+from ecocapture.population.scenario import TREND
 from ecocapture.population.trajectory import Trajectory
 
 # The parameters that move a population.
 _PROJECTED = (
     "phi", "f", "S", "brood_sd", "brood_zero", "immigration", "process_sd", "growth", "growth_sd"
 )  # fmt: skip
+# The most numbers in one array over years, runs and the animals that a rate is averaged over.
+_MOST_CELLS = 1_000_000
 
 
 class _StatedGrid(TableGrid):
@@ -128,22 +131,25 @@ class FutureRates:
         matrix = self.dynamics.matrix_flows(rates)
         return replace(flows, moves=matrix.moves, births=matrix.births)
 
-    def in_years(self, flows: Flows, intervals: np.ndarray) -> Flows:
-        """Return the flows of one fitted interval for each run."""
-        runs = np.arange(len(intervals))
-        return flows.map(lambda cell: on_host(cell, self.n_intervals, len(runs))[intervals, runs])
+    def by_interval(
+        self, points: np.ndarray, stated: Mapping[str, Any], factors: Mapping[RateKey, float]
+    ) -> Flows:
+        """Return the `flows` at these points, with ``(interval, point)`` arrays as their cells."""
+        given, parts = self.given(stated), []
+        at_once = max(1, _MOST_CELLS // (self.n_intervals * max(given.n_animals, 1)))
+        for part in np.array_split(points, -(-len(points) // at_once)):
+            flows = self.flows(given(part), factors)
+            parts.append([on_host(cell, self.n_intervals, len(part)) for cell in flows.cells])
+        cells = map(np.hstack, zip(*parts, strict=True))
+        return flows.map(lambda _: next(cells))
 
     def are_determined(self, stated: Mapping[str, Any], factors: Mapping[RateKey, float]) -> bool:
         """Return whether the data determine the flows. They may, though not each rate in them."""
-        size = len(self.fit.point)
-        given = self.given(stated)
 
         def quantities(points: np.ndarray) -> dict[str, Quantity]:
-            flows = self.flows(given(points[:, :size]), factors)
-            # A standard deviation may be on its boundary, with no curvature.
-            cells = replace(flows, spread={}).cells
-            by_cell = [on_host(cell, self.n_intervals, len(points)).T for cell in cells]
-            return {"flows": Quantity(np.hstack(by_cell), 0.0)}
+            flows = self.by_interval(points[:, : len(self.fit.point)], stated, factors)
+            means = [*flows.matrix.values(), *flows.moves.values(), *flows.arrivals.values()]
+            return {"flows": Quantity(np.vstack(means).T, 0.0)}
 
         return not (self.fit.tabulate(quantities)["flows"]["status"] == "confounded").any()
 

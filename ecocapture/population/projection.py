@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -36,6 +37,7 @@ def project(
     seed = rng.integers(2**63)
     paths = {name: [start] for name in plans}
     streams = {name: np.random.default_rng(seed) for name in plans}
+    runs, latest = np.arange(n_runs), dict[str, Flows]()
     for t in range(n_years):
         this_year = _with_new_year(fit, terms, points, rng)
         for name, plan in plans.items():
@@ -43,8 +45,9 @@ def project(
             if hidden is not None:
                 # Whichever year a run borrows, it meets its own total there.
                 now = hidden.with_totals(now, numbers.sum(axis=0)[:, None])
-            covariates, factors = plan.in_step(t)
-            flows = rates.in_years(rates.flows(rates.given(covariates)(now), factors), borrowed[t])
+            if not t or terms or hidden or plan.in_step(t) != plan.in_step(t - 1):
+                latest[name] = rates.by_interval(now, *plan.in_step(t))
+            flows = latest[name].map(itemgetter((borrowed[t], runs)))
             flows = replace(flows, known=dict(enumerate(plan.added[:, t])))
             paths[name].append(_step(flows, numbers, streams[name]))
             what = f"animals in a run by {rates.trajectory.times[-1] + t + 1}"
@@ -94,10 +97,8 @@ def _last_numbers(rates: FutureRates, points: np.ndarray, rng: np.random.Generat
     if rates.dynamics is None:
         return last
     if len(last) < process.n_stages:
-        final = np.full(len(points), rates.n_intervals - 1)
-        last = last * np.array(
-            stable_shares(rates.in_years(rates.flows(values(points), {}), final))
-        )
+        final = rates.by_interval(points, {}, {}).map(itemgetter(-1))
+        last = last * np.array(stable_shares(final))
     return round_at_random(last, rng)
 
 

@@ -13,9 +13,8 @@ from ecocapture.histories.alignment import align_to_times, is_default
 from ecocapture.histories.containers import as_pandas
 from ecocapture.histories.limits import MOST_FORECAST_ANIMALS, check_limit
 from ecocapture.histories.messages import suggest
+from ecocapture.population.dynamics import RateKey
 
-# A rate's name, and then its stage and sex if it has them.
-RateKey = tuple[Any, ...]
 TREND = "Time"
 # How far beyond the fitted range, as a share of that range, a covariate gets a warning.
 _FAR_OUTSIDE = 0.5

@@ -82,7 +82,7 @@ def _varying_rates(fit: Fit, names: Sequence[str]) -> dict[str, float]:
         if not p_values[name] < _LEVEL / len(names):
             break
         varying[name], own = p_values[name], owner == name
-        # Its effects get a prior with an SD of 1 on the link scale, which keeps this invertible.
+        # Its effects get a prior with an SD of about 1 logit, which keeps this invertible.
         among = information[np.ix_(own, own)] + np.eye(own.sum())
         shared = information[np.ix_(own, ~own)]
         weights = np.linalg.solve(among, shared).T
