@@ -101,6 +101,7 @@ def test_the_last_years_fecundity_is_not_needed():
     assert young.mean() == pytest.approx(adults * f.mean() * 0.87**0.5, rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_product_of_rates_can_be_enough():
     known = IntegratedPopulation(phi=[0.3, 0.55], count_error="poisson").fit(counts=COUNTS)
     with pytest.warns(UserWarning, match="cannot determine phi"):
@@ -145,6 +146,7 @@ def test_a_forecast_of_counts_alone():
     assert [text.get_text() for text in ax.get_legend().texts] == ["fitted", *plans]
 
 
+@pytest.mark.slow
 def test_each_run_feeds_back_on_its_own_total():
     # Broods halve between 2,000 and 4,000 birds, and the population levels off at 3,000.
     rng, totals, young = np.random.default_rng(0), [1500], []
