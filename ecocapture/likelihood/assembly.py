@@ -37,7 +37,7 @@ class Assembly:
         Starting values for that model's parameters.
     derive
         As in `Likelihood`.
-    latent, latent_scales, notes
+    latent, latent_scales, notes, near_optimum
         As in `ModelDesign`.
     known_tables
         As in `ecocapture.replicates.simulator.Simulator`.
@@ -62,6 +62,7 @@ class Assembly:
     latent: Sequence[str] = ()
     latent_scales: Sequence[str] = ()
     notes: Sequence[str] = ()
+    near_optimum: np.ndarray | None = None
     known_tables: Mapping[str, Any] = field(default_factory=dict)
     unused: Mapping[str, str] = field(default_factory=dict)
     with_totals: pd.DataFrame | None = None
@@ -88,6 +89,7 @@ class Assembly:
     def likelihood(self, options: Options) -> Likelihood:
         """Return the likelihood to fit, with equal rows merged."""
         structure = self.design(options)
+        structure.near_optimum = self.near_optimum
         return self._merged_likelihood(structure, _covariates_of(structure))
 
     def true_likelihood(

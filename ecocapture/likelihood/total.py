@@ -76,6 +76,9 @@ class BoundLikelihood:
         """Return the negative log-likelihood, with what the optimiser should know about it."""
         start, size = self.structure.start(), self.likelihood.size
         centre = np.concatenate([start, *(term.own_start(start) for term in self.terms)])
+        if (near := self.structure.near_optimum) is not None:
+            fixed = self.structure.fixed_effects(len(centre))
+            centre[fixed] = near[fixed]
         designs = self.structure.designs.values()
         spreads = [np.append(np.ones(d.n_random), d.basis.spread) for d in designs]
         spread = np.concatenate([*spreads, np.ones(len(centre) - len(start))])

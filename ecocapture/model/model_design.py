@@ -79,6 +79,8 @@ class ModelDesign:
         joint mode with the hidden values says nothing of the posterior.
     notes
         What the summary must say of the data or the settings.
+    near_optimum
+        If given, a point at whose fixed effects the search for the maximum starts.
     """
 
     def __init__(self, options: Options, occasions: Occasions) -> None:
@@ -93,6 +95,7 @@ class ModelDesign:
         self.latent: Sequence[str] = ()
         self.latent_scales: Sequence[str] = ()
         self.notes: list[str] = []
+        self.near_optimum: np.ndarray | None = None
 
     def add_table_parameters(
         self,

@@ -46,6 +46,15 @@ class Exact(Kalman):
         added = sum(np.abs(series).max() for series in self.growth.arrays().values())
         return fft.next_fast_len(2 * (self.most + 1) + round(added), real=True)
 
+    @property
+    def needs_close_start(self) -> bool:
+        """Whether the fit must start from the filter's estimates.
+
+        At the usual start, several counts a year or a bound can force steps so unlikely that the
+        transform's rounding errors hide the slope of the likelihood.
+        """
+        return self.counts.counted.shape[1] > 1 or bool(self.counts.has_chicks.any())
+
     def arrays(self) -> Mapping[str, np.ndarray]:
         totals, n_roots = np.arange(self.most + 1.0), self._n_roots
         constants = {

@@ -163,6 +163,10 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         process = assembly.process
         if isinstance(process, Exact):
             _check_one_total(process, assembly.likelihood(clone(self)))
+            if process.needs_close_start:
+                with ignored_warnings():
+                    by_filter = clone(self).set_params(process="normal").fit(X, **tables)
+                assembly = replace(assembly, near_optimum=by_filter.fit_.point)
         self._fit_assembly(assembly)
         self._assembly = assembly
         if isinstance(process, Exact):

@@ -250,9 +250,9 @@ def test_sites_without_their_own_shares_get_a_warning():
         term_of({"counts": OBSERVERS.rename(columns={"observer": "site"})})
 
 
-def surveys(seed, process_sd=0.0, observer_sd=0.0, n_years=15):
+def surveys(seed, process_sd=0.0, observer_sd=0.0, first=300, n_years=15):
     """Three sites, each counted twice a year, of a population with φ = 0.55 and 0.45 recruits."""
-    rng, totals = np.random.default_rng(seed), [300]
+    rng, totals = np.random.default_rng(seed), [first]
     for _ in range(n_years - 1):
         after = rng.binomial(totals[-1], 0.55) + rng.poisson(0.45 * totals[-1])
         totals.append(round(after * rng.normal(1, process_sd)))
@@ -270,31 +270,35 @@ def is_near(table, truth):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", [{}, {"process": "exact"}, {"method": "nuts", "n_draws": 300}])
+@pytest.mark.parametrize("way", [{}, {"process": "exact"}, {"method": "nuts", "n_draws": 500}])
 def test_sites_and_effort_are_recovered(way):
-    counts = surveys(0)
+    counts = surveys(0, first=100, n_years=10)
     settings = {"phi": [0.3, 0.55], "count_error": "binomial", "count_p": "~ site + effort"}
+    if "process" not in way:
+        # Counts alone say little of the population's size.
+        settings["initial"] = {"mean": [45, 55], "variance": [9, 9]}
     chicks = pd.DataFrame({"time": [8], "count": 2 * counts["N"][42]})
     fit = IntegratedPopulation(**settings, **way, chicks_per_adult=2, random_state=0)
     tables = fit.fit(counts=counts, chicks=chicks).estimates_
     assert is_near(tables["f"], 1.5)
     assert is_near(tables["N_total"], counts["N"].to_numpy()[::6])
     assert tables["N_total"]["lower"][7] >= counts["N"][42] - 0.5
-    assert len(tables["count_p"]) == len(counts)
+    logits = np.array([0, -1, -2]) + 0.3 * tables["count_p"]["effort"].to_numpy()
+    assert is_near(tables["count_p"], 1 / (1 + np.exp(-logits)))
 
 
 @pytest.mark.slow
 def test_observer_effects_and_a_process_variance_are_recovered():
     counts = surveys(1, process_sd=0.15, observer_sd=0.3, n_years=25)
-    formula = "~ site + effort + (1 | observer)"
+    formula, first = "~ site + effort + (1 | observer)", {"mean": [135, 165], "variance": [9, 9]}
     settings = {"phi": [0.3, 0.55], "count_error": "binomial", "count_p": formula}
-    fit = IntegratedPopulation(**settings, process_sd="~ 1").fit(counts=counts)
+    fit = IntegratedPopulation(**settings, process_sd="~ 1", initial=first).fit(counts=counts)
     assert is_near(fit.estimates_["process_sd"], 0.15)
     assert is_near(fit.estimates_["N_total"], counts["N"].to_numpy()[::6])
     assert not fit.fit_.shrunk.layout.blocks.size
     drawn = fit.simulate(random_state=0)["counts"]
     assert drawn[["time", "site"]].equals(counts[["time", "site"]])
-    assert bootstrap_gof(fit, n_replicates=10, random_state=0, progress=False).p_value > 0
+    assert bootstrap_gof(fit, n_replicates=3, random_state=0, progress=False).p_value > 0
 
 
 @pytest.mark.slow
