@@ -39,7 +39,7 @@ from ecocapture.population.count_assembly import (
 )
 from ecocapture.population.counted_animals import POPULATION, MeanRates, share_rates
 from ecocapture.population.dynamics import Dynamics, by_interval
-from ecocapture.population.earlier_fit import EarlierFit
+from ecocapture.population.earlier_fit import EarlierFit, check_ages
 from ecocapture.population.exact import Exact
 from ecocapture.population.fecundity import Fecundity
 from ecocapture.population.field_table import FieldTable, years_spanned
@@ -87,10 +87,17 @@ class IntegratedAssembly(Assembly):
             structure = super().design(options)
             for earlier in (data for data in self.data if isinstance(data, EarlierFit)):
                 earlier.check(structure)
+                if "p" in earlier.uses and self._needs_first_p(structure):
+                    structure.notes += [] if earlier.picks["p"][0, 0].any() else [_FIRST_P]
             return structure
         own_rows = {name: rows for name, rows in self.rows.items() if name != "phi"}
         structure = Assembly.design(replace(self, rows=own_rows), options)
-        if self._lacks_first_p(structure):
+        if self._needs_first_p(structure) and structure.kinds["p"].over == "recaptures":
+            if not isinstance(self.capture, StagedCJS):
+                raise ValueError(
+                    "The counts take their chance from p, but the capture model's p has no value "
+                    "in the first year. Leave capture out, or give count_p its own formula."
+                )
             capture = clone(self.capture).set_params(p_in_first_year=True)
             structure = Assembly.design(replace(self, rows=own_rows, capture=capture), options)
             structure.table_rows["p"] = self.rows["phi"]
@@ -107,21 +114,13 @@ class IntegratedAssembly(Assembly):
         average = structure.average
         return "phi" not in self.rows or (isinstance(average, MeanRates) and average.varies)
 
-    def _lacks_first_p(self, structure: ModelDesign) -> bool:
-        """Return whether the counts need a yearly p in the first year, which has no recaptures."""
+    def _needs_first_p(self, structure: ModelDesign) -> bool:
+        """Return whether the counts take a yearly p in the first year."""
         if self.process is None or not self.counts_use_p:
             return False
-        design = structure.designs["p"]
-        is_yearly = {*design.variables} & {*structure.occasions.names}
+        is_yearly = {*structure.designs["p"].variables} & {*structure.occasions.names}
         is_needed = self.process.counts.counted[0].any() or self.dynamics.sighted[:, 0].any()
-        if not (is_yearly and is_needed and design.kind.over == "recaptures"):
-            return False
-        if not isinstance(self.capture, StagedCJS):
-            raise ValueError(
-                "The counts take their chance from p, but the capture model's p has no value in "
-                'the first year. Leave capture out, or give count_p its own formula, such as "~ 1".'
-            )
-        return True
+        return bool(is_yearly and is_needed)
 
 
 def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> IntegratedAssembly:
@@ -152,6 +151,8 @@ def assemble(ipm: IntegratedOptions, given: Mapping[str, Any], times: Any) -> In
     if is_two_step:
         check_is_fitted(tables["X"])
         earlier = EarlierFit.read(tables["X"], rows, years, dynamics.classes, with_p)
+        if ipm.n_stages is not None:
+            check_ages(tables["X"], ipm.n_stages)
         sources = {"an earlier fit": earlier, **sources}
     settings = {name: getattr(ipm, name) for name in kinds | count_kinds}
     if process is None:

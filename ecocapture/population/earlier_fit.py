@@ -156,6 +156,16 @@ class EarlierFit(TableData):
         return {}
 
 
+def check_ages(model: Results, n_stages: int) -> None:
+    """Refuse an earlier fit whose last stage pools several of the life cycle's."""
+    table = model.estimates_["phi"]
+    if "stage" in table and (highest := pd.to_numeric(table["stage"]).max()) < n_stages:
+        raise ValueError(
+            f"n_stages={n_stages}, but the earlier fit's phi pools the ages from stage {highest}. "
+            "Give the histories themselves as X."
+        )
+
+
 def _estimates(
     model: Results, name: str, years: np.ndarray, classes: Classes
 ) -> tuple[np.ndarray, list[str], tuple[np.ndarray, np.ndarray]]:

@@ -354,3 +354,5 @@ def test_the_two_step_fit_passes_on_detection_with_its_covariance():
         assert ours["se"].tolist() == pytest.approx(theirs["se"].tolist(), rel=0.02)
     with pytest.raises(ValueError, match="p varies with"):
         nene(phi="~ 1", p="~ time").fit(earlier, counts=counts)
+    with pytest.raises(ValueError, match="pools the ages from stage 2"):
+        nene(n_stages=3).fit(ec.CormackJollySeber("~ C(stage)").fit(X), counts=counts)
