@@ -11,7 +11,8 @@ from ecocapture.likelihood.histories.simulation import round_at_random
 from ecocapture.population.matrices import dominant_shares, matrix_of
 
 Pair = tuple[int, int]
-_SQUARINGS = 6
+# Long-lived males, or many ages, approach the stable distribution far more slowly than two stages.
+_SQUARINGS, _SLOW_SQUARINGS = 6, 11
 
 
 @dataclass(frozen=True)
@@ -129,11 +130,12 @@ class Flows:
 def stable_shares(flows: Flows) -> list[Any]:
     """Return the stable stage distribution, by squaring the matrix plus the identity."""
     cells, n = flows.matrix, flows.n_stages
+    n_squarings = _SQUARINGS if n <= 2 else _SLOW_SQUARINGS
     for j in range(n):
         cells[j, j] = cells.get((j, j), 0.0) + 1.0
     like = next((cell for cell in cells.values() if isinstance(cell, Traced)), None)
     if like is not None:
-        return dominant_shares(matrix_of(cells, (n, n), like), _SQUARINGS)
+        return dominant_shares(matrix_of(cells, (n, n), like), n_squarings)
     arrays = [Traced(np, np.asarray(x, float)) for x in np.broadcast_arrays(*cells.values())]
     matrix = matrix_of(dict(zip(cells, arrays, strict=True)), (n, n), arrays[0])
-    return [share.value for share in dominant_shares(matrix, _SQUARINGS)]
+    return [share.value for share in dominant_shares(matrix, n_squarings)]

@@ -317,6 +317,15 @@ def test_the_matrix_of_two_sexes():
         model.fit(counts=counts, releases={"time": [1], "stage": [2], "count": [7]})
 
 
+def test_long_lived_sexes_start_at_their_stable_distribution():
+    phi = Param(fixed={"sex == 'F'": 0.9, "sex == 'M'": 0.96})
+    model = IntegratedPopulation(sexes=SEXES, female_share=0.5, phi=phi, f=0.2, count_sd=1e3)
+    model.fit(counts={"time": [1, 2], "count": [100, 99]})
+    first = model.estimates_["N"].query("time == 1")["estimate"].to_numpy()
+    stable = model.estimates_["stable_stage"]["estimate"].to_numpy()
+    assert first / first.sum() == pytest.approx(stable, rel=1e-3)
+
+
 def by_sex(flock, t):
     return expit(0.3 + 1.0 * (flock["stage"] > 1) - 0.8 * (flock["sex"] == "M"))
 
