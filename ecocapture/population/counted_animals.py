@@ -34,6 +34,10 @@ POPULATION = RowVariables(
     cure="Remove it or, if it has one value a year, give it in occasion_data.",
 )
 _FOR_LIFE = RowVariables("the counted animals", built_in=())
+_SELECTION = (
+    "Animals that survive well accumulate among the adults. If phi differs much between animals, "
+    "that mean is too low for adults, and an f that rests on the counts is too high."
+)
 _OWN_CHANCE = 'Give count_p its own formula, such as "~ 1".'
 
 
@@ -164,6 +168,8 @@ def share_rates(
             structure.notes.append(
                 f"The population's {rate} is the mean over {'; and '.join(parts)}."
             )
+    if traits["phi"] or (stated is None and {*described} & {*designs["phi"].variables}):
+        structure.notes.append(_SELECTION)
 
 
 def _every_year(
