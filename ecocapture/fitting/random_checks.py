@@ -129,11 +129,11 @@ def doubts(likelihood: Likelihood, shrunk: Shrunk) -> Iterator[str]:
                 f"{max(n_observations, 0):.1f} yes-or-no observations. With fewer than "
                 f"{_FEWEST_OBSERVATIONS} the Laplace approximation is poor, and the SD and AIC are "
                 'biased. Pool the levels, or use method="nuts". For differences between animals, '
-                "hidden=LogitNormal() integrates by quadrature."
+                "hidden=LogitNormalHeterogeneity() integrates by quadrature."
             )
         if counts_unseen and term.n_levels > first.size / 2:
             yield (
                 f"{name} has {term.text}, with about a level for each animal. The effects then "
                 "describe only the animals that were caught, so abundance is too low. Use "
-                "hidden=LogitNormal(), which allows for those never seen."
+                "hidden=LogitNormalHeterogeneity(), which allows for those never seen."
             )
