@@ -66,9 +66,15 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
     all_immigrants_seen : bool, default True
         If not, those in the table ``immigrants`` are divided by ``count_p``.
     S : formula, number or Param, default "~ 1"
-        Daily nest survival, if ``nest_days`` is given.
+        Daily nest survival, if ``nest_days`` is given. It can use the year, ``occasion_data``, and
+        ``Age`` or ``age`` if the nests have the column ``age``.
     nest_days : int, optional
-        The days that a nest must survive. ``f`` is then the young of a successful nest.
+        The days that a nest must survive, at ages 1 to ``nest_days``. The broods are then those of
+        successful nests.
+    brood_sd, brood_zero : formula, number or Param, optional
+        As ``sd`` and ``zero`` of `BroodSize`. The matrix takes the mean young that they imply.
+    brood_truncated : bool, default False
+        Whether broods without young were left out of ``productivity``.
     capture : estimator, optional
         Such as ``JollySeber()`` or ``MultistateJS()``, in place of a CJS model by stage. Its
         ``phi``, ``p``, times and fitting options are replaced by this model's.

@@ -42,7 +42,7 @@ class CaptureHistories(TransformerMixin, BaseEstimator):
         The code for a capture whose state is missing, which is otherwise an error.
     fate : str, optional
         A column that says "released" (or "alive", or nothing), "removed" (lost on capture) or
-        "dead" (found dead: code 2, or D if the states are numbered).
+        "dead" (found dead: code 2, or D if 2 is a state).
     fates : dict, optional
         For your own labels in that column, which of those three each means.
     ldld : bool, default False

@@ -86,8 +86,13 @@ def with_deaths(
     A death goes on the occasion that it falls in. It goes on the next if it falls between
     occasions, or if the animal was seen alive on that one.
     """
-    has_stages = any(state.isdecimal() and int(state) > 1 for state in alphabet)
-    found_dead = DEAD_IN_STAGES if has_stages else FOUND_DEAD
+    found_dead = DEAD_IN_STAGES if FOUND_DEAD in alphabet else FOUND_DEAD
+    if found_dead == FOUND_DEAD and any(code.isdecimal() and int(code) > 2 for code in alphabet):
+        warnings.warn(
+            f'A death is written as "{FOUND_DEAD}", which a model of stages would read as a stage. '
+            f'For such a model, replace it by "{DEAD_IN_STAGES}" in the column ch.',
+            stacklevel=2,
+        )
     if found_dead in alphabet:
         raise ValueError(f'"{found_dead}" is both a state and the code for found dead. Recode it.')
     when = begun + (~during | (codes[owners, begun] > 0))

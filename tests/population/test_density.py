@@ -53,7 +53,7 @@ def test_units_and_spelling_change_nothing(tables, fitted):
 
 
 def summed_by_hand(counts, first, intercept, slope, curve, most=90):
-    """The forward algorithm, with survival 0.6 and Poisson young whose rate depends on the total."""
+    """The forward algorithm, with survival 0.6 and young whose rate depends on the total."""
     n = np.arange(most)
     rate = np.exp(intercept + slope * curve(np.maximum(n, 0.5)))
     survivors, young = (
@@ -126,15 +126,13 @@ def test_simulated_populations_feel_their_own_density(fitted):
     ],
 )
 def test_what_cannot_follow_a_hidden_total_is_refused(tables, settings, message):
+    model = nene(**settings)
     with pytest.raises(ValueError, match=message):
-        model = nene(**settings)
         model._assemble(tables).likelihood(model).bind(learn=True)
 
 
 def test_the_total_needs_the_fitted_counts(tables, fitted):
-    with pytest.raises(
-        ValueError, match="phi and f cannot use N_total without counts|f and phi cannot"
-    ):
+    with pytest.raises(ValueError, match="cannot use N_total without counts"):
         nene().fit(tables["X"])
     assert np.isfinite(fitted.score(**tables))
     with pytest.raises(ValueError, match="cannot score other counts"):
