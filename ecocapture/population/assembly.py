@@ -201,6 +201,8 @@ def _as_tables(given: Mapping[str, Any]) -> dict[str, Any]:
         for name, table in given.items()
         if table is not None
     }
+    if set(tables) & set(SOURCES) == {"chicks"}:
+        raise ValueError("chicks only bound the numbers from below. Add the table counts.")
     if not set(tables) & set(SOURCES):
         raise ValueError(f"There are no data. Give histories as X, or one of {list(SOURCES[1:])}.")
     return tables

@@ -27,7 +27,7 @@ _BY_YEAR = "Remove it, or give it as a column of the counts or by year in occasi
 def count_rows(process: Process | None, n_years: int) -> dict[str, TableRows]:
     """Return the rows of each parameter that only the counts use."""
     yearly = TableRows.yearly(RowVariables("the counts", cure=_BY_YEAR), n_years)
-    return {**dict.fromkeys(_COUNT_PARAMETERS, yearly), **(process.own_rows if process else {})}
+    return {**dict.fromkeys(_COUNT_PARAMETERS, yearly), **(process.by_row if process else {})}
 
 
 def unused_by_counts(
@@ -98,7 +98,7 @@ def process_of(
         raise ValueError(f'process={ipm.process!r} is not "normal" or "exact".')
     if ipm.process == "normal":
         method = Sampled if ipm.method == "nuts" else Kalman
-        return method(*arguments, own_rows=own_rows), kinds
+        return method(*arguments, by_row=own_rows), kinds
     if ipm.method == "nuts" or counts.aged.any() or dynamics.sighted.any() or ipm.initial:
         raise ValueError(
             'process="exact" follows one whole total from a Poisson start, by method="ml". It '
@@ -117,7 +117,7 @@ def process_of(
         raise ValueError(
             f"The chicks need {counts.least_adults.max():.0f} adults. Raise max_total."
         )
-    return Exact(*arguments, most, own_rows=own_rows), kinds
+    return Exact(*arguments, most, by_row=own_rows), kinds
 
 
 def _usual_most(counts: Counts) -> int:

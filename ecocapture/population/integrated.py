@@ -311,6 +311,8 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
                 continue
             if source == "counts" and self.fit_.structure.hidden:
                 continue  # Nor does N_total without the counts.
+            if {*sources} - {source} == {"chicks"}:
+                continue  # A bound alone cannot be fitted.
             reduced = clone(self).set_params(times=self._assembly.times)
             reduced.set_params(female_share=self._assembly.dynamics.female_share)
             if source == "X" and self._assembly.counts_use_p:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import Any, Protocol, Self, TypeVar
 
@@ -67,7 +67,7 @@ class Process(TableData):
         The parameters of the growth and of the counts.
     initial
         As the estimators take it.
-    own_rows
+    by_row
         The rows of the counts, for each parameter of their error that uses their columns.
     """
 
@@ -76,7 +76,7 @@ class Process(TableData):
     growth: Growth
     counts: Counts
     initial: Any
-    own_rows: Mapping[str, TableRows] = field(default_factory=dict, kw_only=True)
+    by_row: Mapping[str, TableRows] = field(default_factory=dict, kw_only=True)
 
     @abstractmethod
     def smoothed(self, values: Values, n_points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -90,9 +90,22 @@ class Process(TableData):
     def n_stages(self) -> int:
         return self.growth.n_stages
 
+    @cached_property
+    def own_rows(self) -> Mapping[str, TableRows]:  # type: ignore[override]
+        """The counts' rows for every parameter of their error.
+
+        Simulated counts may be fitted with formulas that the true model lacks.
+        """
+        counts = self.counts
+        if not counts.counted.any():
+            return {}
+        rows = counts.given["count"].formula_rows(counts.counted)
+        usable = dict.fromkeys(() if rows.covariates.columns.empty else ERRORS[counts.error], rows)
+        return {**usable, **self.by_row}
+
     @property
     def width(self) -> int:
-        return max([self.counts.counted.shape[1], *map(len, self.own_rows.values())])
+        return max([self.counts.counted.shape[1], *map(len, self.by_row.values())])
 
     @property
     def usable(self) -> np.ndarray:
@@ -181,7 +194,7 @@ class Process(TableData):
         for name in ERRORS[self.counts.error]:
             value = values[name] if name in values else values["p"]
             errors[name] = next(iter(value.values())) if isinstance(value, Mapping) else value
-            if name in self.own_rows:
+            if name in values and name in self.own_rows:
                 errors[name] = in_slots(errors[name], values)
         return errors
 

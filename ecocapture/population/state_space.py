@@ -111,7 +111,7 @@ class StateSpaceCounts(Forecasting):
         own_rows = counts.own_rows(self, years)
         rates |= {name: replace(rates[name], over="occasions") for name in own_rows}
         growth = ExponentialGrowth()
-        process = method(rows, list(rates), growth, counts, self.initial, own_rows=own_rows)
+        process = method(rows, list(rates), growth, counts, self.initial, by_row=own_rows)
         kinds, settings = process.parameters()
         return Assembly(
             years,
@@ -169,7 +169,7 @@ class StateSpaceCounts(Forecasting):
         counts = term.data.marginal().draw(values, 1, rng).counts
         if not counts.numbers.all():
             raise ValueError("The population went negative: growth_sd is too large for this model.")
-        if term.data.own_rows or counts.counted.shape[1] > 1:
+        if term.data.by_row or counts.counted.shape[1] > 1:
             return counts.tables()["X"]
         times, drawn = term.structure.occasions.times, counts.total[0, :, 0]
         return pd.DataFrame({"time": times, "count": drawn, "N": counts.numbers[0, 0]})

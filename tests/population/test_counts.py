@@ -9,7 +9,7 @@ from ecocapture import IntegratedPopulation, LifeCycle, Param, StateSpaceCounts
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.hmm.backend import Backend
 from ecocapture.likelihood.tables.term import TableTerm
-from ecocapture.model_selection import bootstrap_gof
+from ecocapture.model_selection import Contrast, bootstrap_gof, power_analysis
 from ecocapture.population.flows import Flows, stable_shares
 from ecocapture.population.process import TOTAL
 from ecocapture.population.sampled import NOISE
@@ -234,6 +234,7 @@ EXACT = {"process": "exact", "count_error": "poisson"}
         (CHICKS, {}, "chicks_per_adult=None cannot be used"),
         (CHICKS, {"chicks_per_adult": 0}, "chicks_per_adult=0 cannot be used"),
         (CHICKS, EXACT | {"chicks_per_adult": 2, "life_cycle": "nene"}, "chicks bound the adults"),
+        (CHICKS | {"counts": None}, {"chicks_per_adult": 2}, "chicks only bound"),
         ({}, EXACT | {"process_sd": "~ 1"}, "takes no process_sd"),
         ({"counts": OBSERVERS}, {"count_sd": "~ effort"}, '"effort", which the counts lack'),
         ({"counts": OBSERVERS}, {"phi": "~ observer"}, 'phi uses "observer"'),
@@ -299,6 +300,21 @@ def test_observer_effects_and_a_process_variance_are_recovered():
     drawn = fit.simulate(random_state=0)["counts"]
     assert drawn[["time", "site"]].equals(counts[["time", "site"]])
     assert bootstrap_gof(fit, n_replicates=3, random_state=0, progress=False).p_value > 0
+
+
+@pytest.mark.slow
+def test_power_when_only_the_analysis_has_site_effects():
+    model = IntegratedPopulation(**RATES, count_error="binomial", count_p="~ site")
+    result = power_analysis(
+        model.set_params(f="~ 1"),
+        values={"f": 1.5, "count_p": 0.4},
+        designs={"counts": [surveys(0, n_years=10)]},
+        contrast=Contrast("f", null=0.8),
+        n_replicates=10,
+        random_state=0,
+        progress=False,
+    )
+    assert result.table["power"].item() == 1
 
 
 @pytest.mark.slow

@@ -40,7 +40,8 @@ class TableValues:
             names, arrays = [*names, *self.average.uses], {**arrays, **self.average.arrays()}
             self.n_animals = len(self.average.rows(1))
         for name in (name for name in dict.fromkeys(names) if name in structure.designs):
-            grid = structure.table_grid(name, (own_rows or {}).get(name, rows))
+            others = own_rows if own_rows and structure.designs[name].x_columns else {}
+            grid = structure.table_grid(name, others.get(name, rows))
             windows = [Window(np.arange(len(grid.start)))]
             self.parameters[name] = structure.designs[name].bind(grid, windows)[0].on(backend)
         self.hidden, self._has_totals = structure.hidden, TOTAL in names

@@ -77,7 +77,7 @@ class TableData(ABC):
     uses
         The parameters that it takes, if the model has them.
     own_rows
-        Other rows, for any parameters that are not wanted on `rows`.
+        Other rows, on which some parameters are wanted if their formulas use any columns.
     """
 
     rows: TableRows
