@@ -166,10 +166,11 @@ class StateSpaceCounts(Forecasting):
         rng = generator(random_state)
         term, point = table_to_simulate(self.fit_, self.fit_.likelihood.terms[0], rng)
         values = term.values(point[None])
-        counts = term.data.marginal().draw(values, 1, rng).counts
+        process = term.data.marginal()
+        counts = process.draw(values, 1, rng).counts
         if not counts.numbers.all():
             raise ValueError("The population went negative: growth_sd is too large for this model.")
-        if term.data.by_row or counts.counted.shape[1] > 1:
+        if process.by_row or counts.counted.shape[1] > 1:
             return counts.tables()["X"]
         times, drawn = term.structure.occasions.times, counts.total[0, :, 0]
         return pd.DataFrame({"time": times, "count": drawn, "N": counts.numbers[0, 0]})
