@@ -117,7 +117,7 @@ class RealisedGrowth:
         is_lost = is_confounded | ~np.isfinite(columns).all(axis=0)
         status = np.where(is_zero, "fixed", np.where(is_lost, "confounded", "estimated"))
         columns[1:, is_lost], columns[:, is_zero] = np.nan, 0
-        table = {"term": [*names[:-1], "demographic chance", "total"]}
+        table: dict[str, Any] = {"term": [*names[:-1], "demographic chance", "total"]}
         table |= dict(zip(RESULT_COLUMNS, [*columns, status], strict=True))
         unchecked = {} if fit.posterior is None else {"r_hat": np.nan, "ess": np.nan}
         return pd.DataFrame(table | unchecked)
