@@ -222,7 +222,7 @@ def same_counts_as(model, X, counts, phi, p):
     return counts_loglik(model, X, counts) == pytest.approx(counts_loglik(plain, None, counts))
 
 
-@pytest.mark.parametrize("stated", [False, True])
+@pytest.mark.parametrize("stated", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_counted_birds_have_the_mean_rate_and_not_that_of_the_mean_bird(stated):
     X, counts, _ = birds(4, lambda flock, t: expit(1 + 1.5 * flock["mass"]), n_years=5, n=150)
     table = pd.DataFrame({"mass": [-2, 1, 0.5], "freq": [1, 3, 2], "stage": [1, 1, 2]})
@@ -252,6 +252,7 @@ def test_a_few_nodes_give_the_mean_of_a_logistic_curve(sample, slope):
     assert abs(error) < {0.5: 1e-9, 2: 1e-4, 4: 5e-3}[slope]
 
 
+@pytest.mark.slow
 def test_hidden_traits_are_averaged():
     X, counts = study()
     hidden = [ec.LogitNormalHeterogeneity("phi", sd=1.2), ec.Mixture(2, pi=[0.3, 0.7])]
