@@ -97,6 +97,7 @@ def main() -> None:
     chances = future.goal(GOAL).groupby("scenario", sort=False).tail(1)
     show(f"The chance of {GOAL} birds in ten years", chances)
     plot_forecast(future, best).axhline(GOAL, color="0.5", linestyle=":")
+    plt.legend(loc="upper left", fontsize="small")
     plt.title("A simulated goose population")
     plt.savefig("island_goose.png", dpi=80)
 
