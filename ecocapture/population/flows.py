@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ecocapture.histories.limits import MOST_FORECAST_ANIMALS, check_limit
 from ecocapture.hmm.autodiff import Traced
 from ecocapture.likelihood.histories.simulation import round_at_random
 from ecocapture.population.matrices import dominant_shares, matrix_of
@@ -114,7 +115,10 @@ class Flows:
             left[i] -= moved
             unspent[i] -= chance
         for (i, j), mean in self.births.items():
-            arrived[j] += rng.poisson(numbers[i] * mean)
+            expected = numbers[i] * mean
+            cure = "Check f, and any slope on N_total."
+            check_limit(np.max(expected), MOST_FORECAST_ANIMALS, "young in a year", cure)
+            arrived[j] += rng.poisson(expected)
         if self.process_sd is not None and np.any(self.process_sd):
             # A log-normal factor has the stated mean and SD, and is never negative.
             variance = np.log1p(np.square(self.process_sd))

@@ -38,16 +38,19 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
     """An integrated population model: captures, counts and productivity in one likelihood.
 
     A stage matrix joins the sources, and the counts follow a state-space model.
-    Beside the rates, ``estimates_`` has ``N`` and ``N_total`` if there are counts, and the
-    matrix's ``growth_rate``, ``stable_stage``, ``sensitivity`` and ``elasticity``.
+    Beside the rates, ``estimates_`` has the matrix's ``growth_rate``, ``stable_stage``,
+    ``sensitivity`` and ``elasticity``. With counts it has ``N``, ``N_total``, the yearly
+    ``realised_growth``, and ``growth_contribution``: each rate's part in that growth's variance.
 
     Parameters
     ----------
     life_cycle : {"pre_breeding", "nene"} or LifeCycle, default "pre_breeding"
     phi, p, f : formula, number or Param, default "~ stage", "~ 1" and "~ 1"
-        Survival, capture, and the young for each brood or mother. ``phi`` and ``f`` can use
-        ``stage``, the time and ``occasion_data``. Without counts, ``phi`` can also use what only
-        the histories have, such as ``Age``; the matrix's tables are then left out.
+        Survival, capture, and the young for each brood or mother. ``phi`` and ``f`` at time t act
+        between the censuses at t and t + 1. They can use ``stage``, ``Stage`` (as a number), the
+        time, ``occasion_data`` and ``N_total``, the model's own total. ``phi`` can also use ``sex``
+        and lifelong columns of X. Without counts it can use all that the histories have, such as
+        ``Age``; the matrix's tables are then left out.
     female_share : float, optional
         The share of the young that join the counted population. Needed with productivity.
     count_error : str, default "normal"
@@ -84,6 +87,26 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         For "exact", the largest total; by default well above the counts.
     times : list of int, optional
         Every year. By default, those that the histories' columns name or the counts span.
+    r : formula, number or Param, default "~ 1"
+        The chance that a dead marked animal is found (code "D"). It applies if X has deaths, or if
+        it is a number.
+    late_recoveries : bool, default False
+        Whether a carcass can be found in later years too.
+    hidden : trait or list, optional
+        Hidden traits of the marked animals. The population takes their mean rate.
+    n_stages : int, optional
+        The age classes of a ready life cycle; by default 2. The last holds all older animals.
+    sexes : pair, optional
+        Such as ``("F", "M")``, females first. Counts are then of both sexes, ``f`` is the young of
+        both sexes for each female, and ``female_share`` is the share of them that are female.
+    counted_animals : DataFrame, optional
+        The covariates over which the counted animals' rates are averaged, with optional ``freq``,
+        ``stage`` and ``sex``. By default, the marked animals'.
+    process_sd : formula, number or Param, optional
+        The SD of a yearly factor, with mean 1, on all survivors and young: a process variance
+        beside the demographic one.
+    chicks_per_adult : float, optional
+        With the table ``chicks``, the most chicks that one counted adult can raise.
     {fitting}
 
     Attributes
@@ -148,16 +171,19 @@ class IntegratedPopulation(IntegratedOptions, Forecasting):
         Parameters
         ----------
         X : DataFrame or fitted estimator, optional
-            Histories, with the ``stage`` at marking. Or a fitted capture model, whose ``phi``
-            then becomes a prior: the two-step fit.
+            Histories coded by stage ("U" if unknown, "D" if found dead), or by 0 and 1 with a
+            column ``stage``. Or a fitted capture model, whose ``phi`` then becomes a prior, with
+            its ``p`` if the counts take that: the two-step fit.
         y : ignored
         **tables : DataFrame
             ``counts`` has ``time`` and ``count``. ``classified`` has ``time``, ``classified``
-            and ``young``, those in stage 1. ``productivity`` has ``time``, the mother's
-            ``stage``, ``young`` and optionally ``broods``. ``nests`` is as in `NestSurvival`,
-            with ``time``. ``immigrants``, ``releases`` and ``harvest`` have ``time``, ``stage``
-            and ``count``; they take effect just before the next year's census. Except in
-            ``counts`` and ``classified``, ``freq`` is the number of rows like this one.
+            and ``young``, those in stage 1. Both can have several rows a year, and columns for the
+            formulas of ``count_p``, ``count_sd`` and ``count_dispersion``. ``chicks`` has ``time``
+            and ``count``. ``productivity`` has ``time``, the mother's ``stage``, ``young``, and
+            optionally ``broods`` and ``censored``. ``nests`` is as in `NestSurvival`, with
+            ``time``. ``immigrants``, ``releases`` and ``harvest`` have ``time``, ``stage`` and
+            ``count``; they take effect just before the next year's census. In these last five
+            tables, ``freq`` is the number of rows like this one.
 
         Returns
         -------

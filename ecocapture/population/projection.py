@@ -1,5 +1,6 @@
 """Project a fitted population, year by year."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from operator import itemgetter
@@ -17,6 +18,10 @@ from ecocapture.population.scenario import Plan
 from ecocapture.replicates.new_effects import effects_given_data
 
 _SMOOTHED_AT_ONCE = 100
+# Where a rate rises with N_total, a run can pass any number within a few years. It is held here.
+_CEILING = 10**12
+# A run this many times both the start and the median run has run away.
+_RUNAWAY = 100
 
 
 def project(
@@ -46,13 +51,17 @@ def project(
                 # Whichever year a run borrows, it meets its own total there.
                 now = hidden.with_totals(now, numbers.sum(axis=0)[:, None])
             if not t or terms or hidden or plan.in_step(t) != plan.in_step(t - 1):
-                latest[name] = rates.by_interval(now, *plan.in_step(t))
+                with np.errstate(over="ignore", invalid="ignore"):
+                    latest[name] = rates.by_interval(now, *plan.in_step(t))
             flows = latest[name].map(itemgetter((borrowed[t], runs)))
             flows = replace(flows, known=dict(enumerate(plan.added[:, t])))
-            paths[name].append(_step(flows, numbers, streams[name]))
+            step = _step if hidden is None else _step_below_ceiling
+            paths[name].append(step(flows, numbers, streams[name]))
             what = f"animals in a run by {rates.trajectory.times[-1] + t + 1}"
             cure = "Lower n_years, or check the scenario."
             check_limit(paths[name][-1].max(), MOST_FORECAST_ANIMALS, what, cure)
+    for name, path in paths.items() if hidden else ():
+        _warn_of_runaways(name, np.sum(path, axis=1))
     return {name: np.array(path).transpose(2, 0, 1) for name, path in paths.items()}
 
 
@@ -108,3 +117,25 @@ def _step(flows: Flows, numbers: np.ndarray, rng: np.random.Generator) -> np.nda
         return flows.draw(numbers, rng)
     factor = np.maximum(rng.normal(flows.growth[0, 0], flows.spread[0]), 0)
     return np.maximum(numbers * factor + flows.known[0], 0)
+
+
+def _step_below_ceiling(flows: Flows, numbers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw next year's numbers, but hold at the ceiling any run that has reached it or would."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        expected = sum(flows.mean(list(numbers)))
+    held = ~(expected < _CEILING) | (numbers.sum(axis=0) >= _CEILING)
+    drawn = _step(flows.map(lambda cell: np.where(held, 0, cell)), numbers, rng)
+    return np.where(held, -(-_CEILING // len(numbers)), drawn)
+
+
+def _warn_of_runaways(scenario: str, totals: np.ndarray) -> None:
+    """Warn if any of the ``(time, run)`` totals is so large that it distorts the mean."""
+    usual = np.maximum(np.median(totals, axis=1, keepdims=True), max(totals[0].max(), 1))
+    ran_away = (totals >= np.minimum(_RUNAWAY * usual, _CEILING)).any(axis=0)
+    if ran_away.any():
+        warnings.warn(
+            f'In "{scenario}", {ran_away.sum()} of {len(ran_away)} runs grow without limit, as '
+            "when the fit allows a rate to rise with N_total. Any that reach 10^12 are held there. "
+            "Use the median and the probabilities, not the mean.",
+            stacklevel=4,
+        )

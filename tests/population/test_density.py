@@ -168,3 +168,22 @@ def test_the_bootstrap_and_power_draw_with_feedback(tables, fitted):
         nene(), values=truth, designs=designs, contrast=slope, n_replicates=40, **QUIET
     ).table.itertuples()
     assert row.coverage > 0.8
+
+
+def test_runs_that_grow_without_limit_are_counted_and_leave_the_median_alone():
+    tables = Geese(f_slope=0).study(np.random.default_rng(1), n_years=10)[0]
+    model = nene(phi="~ stage").fit(**tables)
+    with pytest.warns(UserWarning, match=r"\d+ of 300 runs grow without limit") as caught:
+        future = model.forecast(40, n_runs=300, random_state=0)
+    totals = future.numbers["no action"].sum(axis=2)
+    held = totals[:, -1] == 10**12
+    assert 0 < held.sum() <= int(str(caught[-1].message).split()[3]) < 300
+    assert (np.diff(totals >= 10**12, axis=1).sum(axis=1) == held).all()
+    assert future.table()["median"].iloc[5] == pytest.approx(totals[0, 0], rel=0.5)
+
+
+def test_a_simulation_that_grows_without_limit_names_the_cause(tables):
+    first = {"mean": [50, 150], "variance": [0, 0]}
+    model = nene(phi=[0.6, 0.85], p=0.5, f=1e4, initial=first)
+    with pytest.raises(ValueError, match="slope on N_total"):
+        model.simulate(**tables, random_state=0)

@@ -28,6 +28,8 @@ def one_study(seed):
     with warnings.catch_warnings():
         # The model is right, so this is one of that test's false alarms.
         warnings.filterwarnings("ignore", "The data show")
+        # Where a slope might be above 0, a few runs grow without limit. The intervals must cover.
+        warnings.filterwarnings("ignore", ".* runs grow without limit")
         future = model.forecast(10, n_runs=1000, random_state=seed).table()
     found, coef, past = model.estimates_, model.coef_table_, truth[:19]
     return {
