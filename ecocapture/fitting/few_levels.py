@@ -1,10 +1,13 @@
 """Widen confidence intervals where an SD of random effects rests on few levels.
 
-Such an SD is uncertain, and by maximum likelihood too small on average. The mean of n equally
-informative normal levels needs a t interval on n - 1 degrees of freedom. Here the variance of the
-effects is raised until the normal interval is as wide as that, and the added variance is followed
-through the fit to every estimate (compare Morris 1983).
+Such an SD is uncertain, and by maximum likelihood too small on average. A regression of n equally
+informative normal levels on q coefficients needs t intervals on n - q degrees of freedom. Here the
+variance of the effects is raised until the normal interval is as wide as that, and the added
+variance is followed through the fit to every estimate (compare Morris 1983).
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,36 +42,68 @@ def effective_levels(shrunk: Shrunk, placed: RandomCoordinates) -> tuple[np.ndar
     return counts, total
 
 
-def widening(shrunk: Shrunk, outer_root: np.ndarray) -> np.ndarray:
-    """Return a ``(coordinate, column)`` root of the covariance that intervals add."""
-    layout, given = shrunk.layout, shrunk.conditional
-    # The added covariance's Cholesky factors, in the places of the spreads.
+class _Consequences(NamedTuple):
+    """What added random effects do to the fit, with a row for each of their scores."""
+
+    # The errors that they cause in every coordinate.
+    errors: np.ndarray
+    # The data's information on them if the fixed effects were known, and the part that those take.
+    information: np.ndarray
+    taken: np.ndarray
+
+
+def _first_followed(shrunk: Shrunk) -> int:
+    """Return the first effect that is followed. Where blocks are many, their SD is well known."""
+    return shrunk.layout.blocks.size if shrunk.levels else 0
+
+
+def _follow(shrunk: Shrunk, factors: Sequence[np.ndarray], outer_root: np.ndarray) -> _Consequences:
+    """Follow through the fit further effects, whose covariances have these Cholesky factors."""
+    layout, given, first = shrunk.layout, shrunk.conditional, _first_followed(shrunk)
     added, in_terms = np.zeros((1, layout.size + 1)), np.zeros(layout.size + 1, bool)
-    columns = [np.zeros((0, layout.size + 1))]
-    for placed in shrunk.terms:
-        n, total = effective_levels(shrunk, placed)
-        df = np.maximum(n - 1, 1)
-        ratio = (special.stdtrit(df, 0.975) / special.ndtri(0.975)) ** 2 * (df + 1) / df
-        factor = np.sqrt(np.minimum(ratio, _LARGEST_FACTOR) - 1) * np.linalg.cholesky(total)
+    for placed, factor in zip(shrunk.terms, factors, strict=True):
         in_terms[placed.effects] = True
         added[0, placed.spread] = factor[placed.cells]
-        columns.append(np.zeros((len(n), layout.size + 1)))
-        columns[-1][:, placed.positions[:, -1]] = factor.T
-    # Where the blocks are many, their SD is well known.
-    first = layout.blocks.size if shrunk.levels else 0
-    if n_axes := len(layout.effects) - first:
-        axes = np.eye(n_axes, len(layout.effects), first) * in_terms[layout.effects]
-        extra = layout.points(np.repeat(added[:, layout.outer], n_axes, 0), axes)[:, layout.effects]
-        outer = np.tile(given.point[layout.outer], (n_axes, 1))
-        root = layout.root(outer[:1], given.surrogate.curvature)
-        scores = layout.quadratic_mode(outer, root, given.surrogate.curvature.times(extra))
-        # What the shrunk effects miss is an error in them, and misleads the fixed effects.
-        missed = extra - layout.points(outer, scores)[:, layout.effects]
-        misled = missed @ given.surrogate.pull_slopes.T @ outer_root
-        errors = layout.padded(0 * outer, missed)
-        errors[:, :-1] += misled @ (given.slopes @ outer_root).T
-        # The data limit the added effects, but for what the fixed effects can take up.
-        information = given.surrogate.curvature.times(missed) @ extra.T - misled @ misled.T
-        values, axes = np.linalg.eigh((information + information.T) / 2)
-        columns.append((axes / np.sqrt(1 + np.maximum(values, 0))).T @ errors)
+    if not (n_axes := len(layout.effects) - first):
+        return _Consequences(added[:0], np.zeros((0, 0)), np.zeros((0, 0)))
+    axes = np.eye(n_axes, len(layout.effects), first) * in_terms[layout.effects]
+    extra = layout.points(np.repeat(added[:, layout.outer], n_axes, 0), axes)[:, layout.effects]
+    outer = np.tile(given.point[layout.outer], (n_axes, 1))
+    root = layout.root(outer[:1], given.surrogate.curvature)
+    scores = layout.quadratic_mode(outer, root, given.surrogate.curvature.times(extra))
+    # What the shrunk effects miss is an error in them, and misleads the fixed effects.
+    missed = extra - layout.points(outer, scores)[:, layout.effects]
+    misled = missed @ given.surrogate.pull_slopes.T @ outer_root
+    errors = layout.padded(0 * outer, missed)
+    errors[:, :-1] += misled @ (given.slopes @ outer_root).T
+    information = given.surrogate.curvature.times(missed) @ extra.T
+    return _Consequences(errors, (information + information.T) / 2, misled @ misled.T)
+
+
+def _n_coefficients(shrunk: Shrunk, placed: RandomCoordinates, trial: _Consequences) -> np.ndarray:
+    """Return how many fixed coefficients each effect's levels pay for: their leverages' sum."""
+    rows = shrunk.layout.entries[placed.positions[:, :-1]] - _first_followed(shrunk)
+    if rows.min() < 0:
+        return np.ones(len(rows))
+    cells = np.ix_(rows.ravel(), rows.ravel())
+    hat = np.linalg.pinv(trial.information[cells], 1e-8, hermitian=True) @ trial.taken[cells]
+    return np.maximum(np.diag(hat).reshape(rows.shape).sum(axis=1), 1)
+
+
+def widening(shrunk: Shrunk, outer_root: np.ndarray) -> np.ndarray:
+    """Return a ``(coordinate, column)`` root of the covariance that intervals add."""
+    levels = [effective_levels(shrunk, placed) for placed in shrunk.terms]
+    trial = _follow(shrunk, [np.diag(np.diag(total) ** 0.5) for _, total in levels], outer_root)
+    factors, columns = [], []
+    for placed, (n, total) in zip(shrunk.terms, levels, strict=True):
+        q = _n_coefficients(shrunk, placed, trial)
+        df = np.maximum(n - q, 1)
+        ratio = (special.stdtrit(df, 0.975) / special.ndtri(0.975)) ** 2 * (df + q) / df
+        factors.append(np.sqrt(np.minimum(ratio, _LARGEST_FACTOR) - 1) * np.linalg.cholesky(total))
+        columns.append(np.zeros((len(n), shrunk.layout.size + 1)))
+        columns[-1][:, placed.positions[:, -1]] = factors[-1].T
+    added = _follow(shrunk, factors, outer_root)
+    # The data limit the added effects, but for what the fixed effects can take up.
+    values, axes = np.linalg.eigh(added.information - added.taken)
+    columns.append((axes / np.sqrt(1 + np.maximum(values, 0))).T @ added.errors)
     return np.concatenate(columns)[:, :-1].T

@@ -267,3 +267,20 @@ def test_a_covariate_is_plotted_at_the_mean_effect():
         ).lines
         expected = model.predict_parameter("psi", {"x": [0, 1], "grid": 3}, random=random)
         np.testing.assert_allclose(line.get_ydata(), expected["estimate"])
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2])
+def test_a_trend_in_well_known_years_has_the_t_intervals_of_a_regression(degree):
+    years = np.arange(9)
+    log_young = 1 + np.random.default_rng(0).normal(0, 0.3, 9)
+    broods = {"time": years, "broods": 10**4, "young": np.round(1e4 * np.exp(log_young))}
+    trend = ["1", "Time", "I(Time**2)"][: degree + 1]
+    model = ec.IntegratedPopulation(
+        phi=[0.3, 0.5], f=f"~ {' + '.join(trend)} + (1 | time)", female_share=0.5, times=list(years)
+    ).fit(productivity=pd.DataFrame(broods).assign(stage=2))
+    design, df = np.vander(years, degree + 1, increasing=True), 8 - degree
+    squares = np.linalg.lstsq(design, log_young)[1].item()
+    se = np.sqrt(squares / df * np.diag(np.linalg.inv(design.T @ design)))
+    table = model.coef_table_.loc["f"]
+    half_width = (table["upper"] - table["lower"]) / 2
+    np.testing.assert_allclose(half_width, stats.t.ppf(0.975, df) * se, rtol=0.01)
