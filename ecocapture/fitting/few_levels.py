@@ -87,13 +87,15 @@ def _n_coefficients(shrunk: Shrunk, placed: RandomCoordinates, trial: _Consequen
         return np.ones(len(rows))
     cells = np.ix_(rows.ravel(), rows.ravel())
     hat = np.linalg.pinv(trial.information[cells], 1e-8, hermitian=True) @ trial.taken[cells]
-    return np.maximum(np.diag(hat).reshape(rows.shape).sum(axis=1), 1)
+    sums = np.diag(hat).reshape(rows.shape).sum(axis=1)
+    # Correlated effects share theirs, or the origin of a slope would matter.
+    return np.maximum(np.full_like(sums, sums.mean()) if placed.term.correlated else sums, 1)
 
 
 def widening(shrunk: Shrunk, outer_root: np.ndarray) -> np.ndarray:
     """Return a ``(coordinate, column)`` root of the covariance that intervals add."""
     levels = [effective_levels(shrunk, placed) for placed in shrunk.terms]
-    trial = _follow(shrunk, [np.diag(np.diag(total) ** 0.5) for _, total in levels], outer_root)
+    trial = _follow(shrunk, [np.linalg.cholesky(total) for _, total in levels], outer_root)
     factors, columns = [], []
     for placed, (n, total) in zip(shrunk.terms, levels, strict=True):
         q = _n_coefficients(shrunk, placed, trial)

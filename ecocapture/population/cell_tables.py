@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from functools import partial
 
+import numpy as np
+
 from ecocapture.hmm.autodiff import Traced, sum_like
 from ecocapture.hmm.backend import Array
 
@@ -11,7 +13,8 @@ def stack_cells(cells: Iterable[Traced]) -> Traced:
     """Return ``(year, point, 1)`` cells as one ``(cell, point, year)`` table."""
     parts = list(cells)
     xp = parts[0].xp
-    columns = xp.broadcast_arrays(*(part.value for part in parts))
+    shape = np.broadcast_shapes(*(part.value.shape for part in parts))
+    columns = [xp.broadcast_to(part.value, shape) for part in parts]
     table = xp.permute_dims(xp.concat(columns, axis=2), (2, 1, 0))
 
     def pullback(k: int, g: Array) -> Array:

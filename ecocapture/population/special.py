@@ -44,7 +44,7 @@ def log_normal_cdf(z: Traced) -> Traced:
 def softplus(x: Traced) -> Traced:
     """Return log(1 + exp(x)), without overflow."""
     xp, value = x.xp, x.value
-    result = xp.logaddexp(value, xp.zeros_like(value))
+    result = xp.maximum(value, xp.zeros_like(value)) + xp.log1p(xp.exp(-xp.abs(value)))
     return x.derive(result, (x, lambda g: g * xp.exp(value - result)))
 
 

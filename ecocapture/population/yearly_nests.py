@@ -56,9 +56,9 @@ class NestsByYear(Nests):
         begun, ended = (day.value - values["first day"].value for day in (start, stop))
         ages = xp.reshape(xp.cumulative_sum(xp.ones_like(log_daily.value[:, 0, 0])), (-1, 1, 1))
         # A simulated nest may outlast the oldest real one, and then keeps that age's rate.
-        until = xp.where(ages < n_ages, xp.minimum(ages, ended), ended)
-        days = xp.clip(until - xp.maximum(ages - 1, begun), 0.0, None)
-        return sum_over_time(log_daily * Traced(xp, days))
+        until = xp.where((ages < n_ages) & (ages < ended), ages, ended)
+        since = xp.maximum(ages - 1, begun)
+        return sum_over_time(log_daily * Traced(xp, xp.maximum(until, since) - since))
 
     def identified(self, values: Values) -> Sequence[Traced]:
         return self._spans(values) if _is_by_age(values) else [self._log_daily(values)]
