@@ -8,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from ecocapture import IntegratedPopulation, Param, Scenario, StateSpaceCounts
+from ecocapture.model_selection import ModelSet
 from ecocapture.plotting import plot_forecast
 from tests.population.marked_flock import OPTIONS, PHI, share_covered, study
 
@@ -181,3 +182,12 @@ def test_ten_year_forecasts_cover():
         future = model.fit(**tables).forecast(10, n_runs=1000, random_state=seed)
         covered.append(share_covered(future, numbers, np.random.default_rng(seed), 0.4, 0.3))
     assert 0.9 < np.mean(covered) < 0.99
+
+
+def test_averaged_contributions_add_up_and_lie_within_their_limits():
+    tables = study(0)[0]
+    models = [IntegratedPopulation(f=f, **OPTIONS).fit(**tables) for f in ("~ 1", "~ Time")]
+    table = ModelSet.from_fitted(models).average("growth_contribution").set_index("term")
+    assert table["estimate"].drop("total").sum() == pytest.approx(table["estimate"]["total"])
+    assert table["estimate"].between(table["lower"], table["upper"]).all()
+    assert table["lower"]["f[2]"] < table["upper"]["f[2]"]

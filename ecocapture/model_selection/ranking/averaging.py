@@ -1,6 +1,7 @@
 """Model averaging of a result table: its rows, and each model's values for them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -120,8 +121,10 @@ def _fitted(model: Model, name: str) -> Estimates:
     fit, table = model.fit_, model.estimates_[name].assign(**{GIVEN_ROW: 0})
     draws = fit.posterior.tables.get(name) if fit.posterior else None
     if name not in fit.estimands.labels:
-        # These are rates of loss on capture.
-        return Estimates.of(table, Quantity(table["estimate"].to_numpy()[None], 0.0, 1.0), draws)
+        values = table["estimate"].to_numpy()[None]
+        if name == "loss_rate":
+            return Estimates.of(table, Quantity(values, 0.0, 1.0), draws)
+        return replace(Estimates.of(table, Quantity(values), None), is_skewed=True)
     with np.errstate(all="ignore"):
         return Estimates.of(
             table, fit.estimands.quantity(name, fit.extended(fit.point)[None]), draws

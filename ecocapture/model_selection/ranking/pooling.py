@@ -32,12 +32,15 @@ class Estimates:
         The scale of the intervals, if they have one.
     draws
         ``(draw, row)``, from a posterior.
+    is_skewed
+        Whether the table's intervals are symmetric on no scale, so that each side is averaged.
     """
 
     table: pd.DataFrame
     limits: np.ndarray
     link: Link | None = None
     draws: np.ndarray | None = None
+    is_skewed: bool = False
 
     @classmethod
     def of(cls, table: pd.DataFrame, quantity: Quantity, draws: np.ndarray | None) -> "Estimates":
@@ -99,7 +102,11 @@ def pool(
         [confounded, on_boundary, fixed], ["confounded", "boundary", "fixed"], "estimated"
     )
     if models[0].draws is None:
-        spread = np.array([error, *_wald_interval(models, estimate, error, level)])
+        if models[0].is_skewed:
+            limits = _skewed_interval(models, share, estimate, level)
+        else:
+            limits = _wald_interval(models, estimate, error, level)
+        spread = np.array([error, *limits])
         spread[:, verdict != "estimated"] = np.nan
     else:
         spread = np.array([error, *_credible_interval(models, share, level)])
@@ -130,6 +137,20 @@ def _wald_interval(
             quantity = replace(quantity, link=link, predictor=predictor[None])
             error = error / np.abs(link.to_real(predictor)[1])
         return np.clip(interval(quantity, error, normal_quantile(level))[1:], least, most)
+
+
+def _skewed_interval(
+    models: Sequence[Estimates], share: np.ndarray, estimate: np.ndarray, level: float
+) -> np.ndarray:
+    """Return ``(2, row)`` limits, averaging each side of the 95% intervals as if it were an SE."""
+    value, *limits = (
+        np.nan_to_num([model.table[column] for model in models])
+        for column in ("estimate", "lower", "upper")
+    )
+    sides = (np.array(limits) - value) / normal_quantile(0.95)
+    sides *= [(model.table["status"] == "estimated") for model in models]
+    errors = np.sqrt((share * (sides**2 + (value - estimate) ** 2)).sum(axis=1))
+    return estimate + normal_quantile(level) * errors * [[-1], [1]]
 
 
 def _credible_interval(models: Sequence[Estimates], share: np.ndarray, level: float) -> np.ndarray:
