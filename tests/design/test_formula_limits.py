@@ -54,7 +54,6 @@ def absurd_calls():
         lambda: CormackJollySeber("~ id", 0.5).simulate(animals, n_occasions=3),
         lambda: CormackJollySeber(Param(index=number[:, None]), groups="id").fit(X),
         lambda: CormackJollySeber(Param(index=cells), groups="id").fit(X),
-        lambda: CormackJollySeber("~ (1 | number)").design_table(X, "phi"),
         lambda: CormackJollySeber("~ (a | b)", 0.5).simulate(animals, n_occasions=3),
         lambda: JollySeber(p="~ id").fit(X),
         lambda: Occupancy("~ id").fit(X),
@@ -91,3 +90,10 @@ def test_absurd_formulas_are_refused_under_a_cap_on_memory_and_time():
 def test_a_thousand_occasions_are_within_the_limits():
     X = ["1" * 1000, "10" * 500]
     assert len(CormackJollySeber("~ time").design_table(X, "phi")) == 999
+
+
+def test_a_random_effect_for_every_animal_needs_no_column_for_each():
+    X = pd.DataFrame({"ch": "111", "number": np.arange(N)})
+    n_rows, n_columns = CormackJollySeber("~ (1 | number)").design_table(X, "phi").shape
+    assert n_rows == 2 * N
+    assert n_columns < 10
